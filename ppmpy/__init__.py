@@ -1,0 +1,17 @@
+"""Distributed particle-mesh methods, and diffusion in reconstructed organelles."""
+
+from ppmpy.runtime.exports import export
+
+__version__ = "0.1.0"
+
+__all__, __getattr__, __dir__ = export(
+    __name__,
+    {
+        "domain": ["Box", "Topology"],
+        "particles": ["Particles"],
+        "mesh": ["Mesh", "Poisson"],
+        "analysis.run": ["run"],
+        "runtime.errors": ["InputError"],
+    },
+    packages=["geometry", "io", "methods", "nbody", "operators", "stepping"],
+)

@@ -1,0 +1,1 @@
+"""FRAP fits, scaling reports and plots."""

@@ -1,0 +1,1 @@
+"""Shapes, label images and surfaces, sampled into particles."""

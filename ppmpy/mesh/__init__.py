@@ -1,0 +1,1 @@
+"""The PETSc mesh, interpolation, remeshing and Poisson solves."""

@@ -1,0 +1,1 @@
+"""Whole methods, composed from the framework."""

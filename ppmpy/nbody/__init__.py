@@ -1,0 +1,1 @@
+"""Long-range sums without a mesh."""

@@ -1,0 +1,1 @@
+"""Communication patterns, collective errors, the compile policy, random streams and timers."""

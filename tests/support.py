@@ -1,0 +1,50 @@
+"""What tests in several folders share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from hypothesis import given, settings
+
+ROOT = Path(__file__).parents[1]
+
+
+def examples(comm, strategy, count=20):
+    """Seeded draws from a Hypothesis strategy, the same on every rank."""
+    drawn = []
+
+    @settings(max_examples=count)
+    @given(strategy)
+    def draw(value):
+        drawn.append(value)
+
+    if comm.rank == 0:
+        draw()
+    return comm.bcast(drawn)
+
+
+def command(*arguments, ranks=None):
+    """The words that start ``python ARGUMENTS``, under mpirun if ``ranks`` is given."""
+    mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return [*([mpirun, "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)]
+
+
+def environment(**changes):
+    return os.environ | {"PYTHONPATH": str(ROOT)} | changes
+
+
+def launch(*arguments, ranks=None, status=0, cwd=None, env=None, timeout=400):
+    """Run ``python ARGUMENTS`` as a user would, from a serial test, and check its exit status."""
+    done = subprocess.run(
+        command(*arguments, ranks=ranks),
+        cwd=cwd,
+        env=environment(**env or {}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == status, f"status {done.returncode}\n{done.stdout}\n{done.stderr}"
+    return done
