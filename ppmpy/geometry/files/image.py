@@ -1,0 +1,160 @@
+"""An image of any format as one volume in x, y, z order, read block by block."""
+
+import math
+import os
+import weakref
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppmpy.geometry.files.containers import ZARR_MARKERS, open_hdf5, open_zarr
+from ppmpy.geometry.files.raw import open_mrc, open_nifti, open_npy
+from ppmpy.geometry.files.slices import PICTURE_SUFFIXES, TIFF_SUFFIXES, open_folder, open_picture
+from ppmpy.geometry.files.stack import Stack
+from ppmpy.geometry.files.stream import GIB, format_suffix, open_bytes, reading
+from ppmpy.geometry.files.tiff import open_tiff
+from ppmpy.runtime.errors import InputError
+
+MAX_VOXELS = 2**38
+MAX_SIDE = 2**20
+MAX_UNPACKED_BYTES = 16 * GIB
+PLAUSIBLE_VOXEL_UM = (1e-5, 100.0)
+PLAUSIBLE_ANISOTROPY = 200.0
+
+_SINGLE = dict.fromkeys((".mrc", ".rec", ".map", ".ccp4", ".st", ".mrcs"), open_mrc)
+_SINGLE |= {".nii": open_nifti, ".npy": open_npy} | dict.fromkeys(PICTURE_SUFFIXES, open_picture)
+_SEVERAL = dict.fromkeys(TIFF_SUFFIXES, open_tiff) | dict.fromkeys(
+    (".h5", ".hdf5", ".hdf", ".ims"), open_hdf5
+)
+
+
+class Image:
+    """A volume in a file. Made by `open_image`.
+
+    Attributes:
+        shape: Voxels along x, y and z.
+        voxel: A voxel's sides in µm, or None if the file gives none that can be trusted.
+        voxel_source: Where ``voxel`` came from, or why there is none.
+        notes: What was assumed in reading the file, for the user to check.
+        may_be_inverted: Whether the format leaves open which of a mask's two values is the object.
+        chunk: The sides of the pieces that are unpacked whole; reads aligned to them waste nothing.
+    """
+
+    def __init__(self, path: Path, stack: Stack, channel: int | None) -> None:
+        self.path = path
+        self.notes = list(stack.notes)
+        self.may_be_inverted = stack.may_be_inverted
+        self._stack = stack
+        if stack.dtype.kind not in "biuf":
+            raise InputError(f"{path} holds values of type {stack.dtype}, not real numbers")
+        if not {"X", "Y"} <= set(stack.axes) or 0 in stack.shape:
+            raise InputError(f"{path} holds an array of shape {stack.shape}, which is no image")
+        self.dtype = np.dtype(np.uint8) if stack.dtype == bool else stack.dtype.newbyteorder("=")
+        self._fixed, self._spatial = self._assign_axes(channel)
+        self.shape = self._along_xyz(stack.shape)
+        self.chunk = self._along_xyz(stack.chunk or (1,) * len(stack.shape))
+        if max(self.shape) > MAX_SIDE or math.prod(self.shape) > MAX_VOXELS:
+            raise InputError(
+                f"{path} claims {' x '.join(map(str, self.shape))} voxels; the limits are "
+                f"{MAX_SIDE:,} along an axis and {MAX_VOXELS:,} in all"
+            )
+        self.voxel, self.voxel_source = _trusted_voxel(stack, flat=self.shape[2] == 1)
+
+    def read(self, lower: Sequence[int] = (0, 0, 0), upper: Sequence[int] | None = None) -> NDArray[Any]:
+        """The voxels from ``lower`` up to but excluding ``upper``, indexed [x, y, z]."""
+        upper = self.shape if upper is None else upper
+        if not all(0 <= a < b <= n for a, b, n in zip(lower, upper, self.shape, strict=True)):
+            raise IndexError(f"the block {lower} to {upper} is not within {self.shape}")
+        index = [slice(at, at + 1) for at in self._fixed]
+        for axis, start, stop in zip(self._spatial, lower, upper, strict=False):
+            index[axis] = slice(int(start), int(stop))
+        with reading(self.path):
+            block = np.asarray(self._stack.read(tuple(index)), dtype=self.dtype)
+        block = np.moveaxis(block, self._spatial, range(len(self._spatial)))
+        return block.reshape(np.subtract(upper, lower))
+
+    def _along_xyz(self, sizes: Sequence[int]) -> tuple[int, int, int]:
+        x, y, z, *_ = [int(sizes[axis]) for axis in self._spatial] + [1]
+        return x, y, z
+
+    def _assign_axes(self, channel: int | None) -> tuple[list[int], list[int]]:
+        """The index to take on each stored axis, and the stored axes that are x, y and z."""
+        axes, shape = self._stack.axes, self._stack.shape
+        fixed, spatial = [0] * len(axes), [axes.index("X"), axes.index("Y")]
+        others = [axis for axis, n in enumerate(shape) if n > 1 and axis not in spatial]
+        channels = [axis for axis in others if axes[axis] in "CS"]
+        if not channels and len(others) > 1:
+            channels = [axis for axis in others if axes[axis] == "Q"]
+            channels = sorted(channels, key=lambda axis: shape[axis])
+        count = shape[channels[0]] if channels else 1
+        if channel is not None and not 1 <= channel <= count:
+            raise InputError(f"{self.path} has no channel {channel}: it has {count}, counted from 1")
+        if channel is not None and channels:
+            fixed[channels[0]] = channel - 1
+            others.remove(channels[0])
+        elif channels and (len(others) > 1 or axes[channels[0]] == "S"):
+            raise InputError(f"{self.path} has {count} channels; choose one with `channel`, counted from 1")
+        if len(others) > 1:
+            raise InputError(
+                f"{self.path} holds several volumes (axes {axes}, shape {shape}); "
+                "save the one time point that you want"
+            )
+        if others and axes[others[0]] in "CT":
+            kind = "channels" if axes[others[0]] == "C" else "time points"
+            self.notes.append(f"it has no z axis, so its {shape[others[0]]} {kind} are the slices")
+        return fixed, spatial + others
+
+
+def open_image(
+    path: str | os.PathLike[str], *, channel: int | None = None, dataset: str | None = None
+) -> Image:
+    """Open an image file, a Zarr store or a folder of slices, reading only its header.
+
+    ``channel`` counts from 1. ``dataset`` names one of several images in an HDF5 file or a Zarr
+    store, or gives its number in a TIFF file.
+    """
+    path = Path(path)
+    suffix = format_suffix(path)
+    with reading(path), ExitStack() as files:
+        path.stat()
+        if any((path / marker).exists() for marker in ZARR_MARKERS):
+            stack = open_zarr(path, dataset)
+        elif dataset is not None and suffix not in _SEVERAL:
+            raise InputError(f"{path} holds one image, so `dataset` does not apply")
+        elif path.is_dir():
+            stack = open_folder(path)
+        elif suffix in _SINGLE or suffix in _SEVERAL:
+            stream = files.enter_context(open_bytes(path, unpacked_limit=MAX_UNPACKED_BYTES))
+            if suffix in _SINGLE:
+                stack = _SINGLE[suffix](path, stream)
+            else:
+                stack = _SEVERAL[suffix](path, stream, dataset)
+        else:
+            raise InputError(
+                f"{path} has no known format; ppmpy reads surfaces as STL, OBJ, PLY, OFF or VTK, "
+                "and images as TIFF, MRC, NIfTI, NPY, HDF5, Zarr, PNG or a folder of slices"
+            )
+        image = Image(path, stack, channel)
+        weakref.finalize(image, files.pop_all().close)
+    return image
+
+
+def _trusted_voxel(stack: Stack, *, flat: bool) -> tuple[tuple[float, float, float] | None, str]:
+    sizes = {axis: size for axis, size in stack.voxel.items() if size > 0}
+    source = stack.voxel_source
+    if not {"X", "Y"} <= sizes.keys():
+        return None, f"{source} gives no voxel size"
+    if "Z" not in sizes and not flat:
+        pixel = f"{sizes['X']:.6g} x {sizes['Y']:.6g} um"
+        return None, f"{source} gives pixels of {pixel} but no distance between slices"
+    # The thickness of a lone slice changes no concentration.
+    x, y, z = (float(f"{sizes.get(axis, sizes['X']):.12g}") for axis in "XYZ")
+    least, most = min(x, y, z), max(x, y, z)
+    smallest, largest = PLAUSIBLE_VOXEL_UM
+    if least < smallest or most > largest or most > PLAUSIBLE_ANISOTROPY * least:
+        return None, f"{source} gives the implausible voxel size {x:.6g} x {y:.6g} x {z:.6g} um"
+    return (x, y, z), source
