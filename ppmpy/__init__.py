@@ -8,7 +8,7 @@ __all__, __getattr__, __dir__ = export(
     __name__,
     {
         "domain": ["Box", "Topology"],
-        "particles": ["Particles"],
+        "particles": ["Neighbours", "Particles", "pair_kernel", "vector"],
         "mesh": ["Mesh", "Poisson"],
         "analysis.run": ["run"],
         "runtime.errors": ["InputError"],

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 
 
@@ -30,11 +31,54 @@ class Box:
     def __repr__(self) -> str:
         return f"Box({self.lower.tolist()}, {self.upper.tolist()}, periodic={self.periodic.tolist()})"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Box) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def positions(self, x: ArrayLike) -> np.ndarray:
+        """``x`` as an array of shape (n, dimension). One point, or points on a line, may be a flat list."""
+        x = np.ascontiguousarray(x, float)
+        if x.size == 0 or (x.ndim == 1 and self.dimension in (1, len(x))):
+            return x.reshape(-1, self.dimension)
+        if x.shape[1:] != (self.dimension,):
+            raise InputError(
+                f"positions in this box must have the shape (n, {self.dimension}), not {x.shape}"
+            )
+        return x
+
     def wrap(self, x: np.ndarray) -> None:
         """Bring positions of shape (n, dimension) into the box along its periodic axes, in place."""
-        for axis in np.flatnonzero(self.periodic):
-            column, lower, upper = x[:, axis], self.lower[axis], self.upper[axis]
-            out = np.flatnonzero((column < lower) | (column >= upper))
-            with np.errstate(invalid="ignore"):
-                wrapped = lower + (column[out] - lower) % self.lengths[axis]
-            column[out] = np.where(wrapped >= upper, lower, wrapped)  # -1e-17 % 1.0 is 1.0
+        _wrap(x, self.lower, self.upper, self.periodic)
+
+    def confine(self, x: np.ndarray, ids: np.ndarray | None = None) -> int:
+        """As ``wrap``, but refuse a position that is not finite or lies past a closed wall.
+
+        Returns the number of coordinates that were wrapped.
+        """
+        wrapped, row = _wrap(x, self.lower, self.upper, self.periodic)
+        if row < 0:
+            return wrapped
+        what = f"{'a point' if ids is None else f'particle {ids[row]}'} is at {x[row].tolist()}"
+        if not np.isfinite(x[row]).all():
+            raise InputError(f"{what}, which is not finite; check the forces and the time step")
+        raise InputError(f"{what}, outside {self}; reflect or remove particles that pass a closed wall")
+
+
+@jit
+def _wrap(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray) -> tuple[int, int]:
+    """Returns the number of coordinates wrapped, and a row that stays outside the box, or -1."""
+    wrapped, lost = 0, -1
+    for p in range(len(x)):
+        for axis in range(x.shape[1]):
+            value, low, high = x[p, axis], lower[axis], upper[axis]
+            if low <= value < high:
+                continue
+            if periodic[axis] and np.isfinite(value):
+                value = low + (value - low) % (high - low)
+                x[p, axis] = value if value < high else low  # -1e-17 % 1.0 is 1.0
+                wrapped += 1
+            elif value != high and lost < 0:
+                lost = p
+    return wrapped, lost

@@ -1,12 +1,11 @@
 """A tree of axis-aligned cuts, which every decomposition is, and the searches in it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.runtime.compile import jit
-
-_MAX_DEPTH = 128
 
 
 class Cuts(NamedTuple):
@@ -33,6 +32,21 @@ class Cuts(NamedTuple):
         return corners[:, 0].copy(), corners[:, 1].copy()
 
 
+def grid_cuts(lower: np.ndarray, upper: np.ndarray, shape: Sequence[int]) -> Cuts:
+    """Cuts into a grid of equal subdomains, numbered with x fastest."""
+    nodes: list[tuple[int, float, int]] = []
+    blocks = [(np.zeros(len(shape), int), np.array(shape))]
+    for first, last in blocks:  # grows as it is walked, so that a block's place is its node
+        axis = int((last - first).argmax())
+        if last[axis] - first[axis] == 1:
+            nodes.append((-1, 0.0, int(np.ravel_multi_index(tuple(first), shape, order="F"))))
+            continue
+        plane, cut = (first[axis] + last[axis]) // 2, np.arange(len(shape)) == axis
+        nodes.append((axis, lower[axis] + (upper[axis] - lower[axis]) * plane / shape[axis], len(blocks)))
+        blocks += [(first, np.where(cut, plane, last)), (np.where(cut, plane, first), last)]
+    return Cuts(*map(np.array, zip(*nodes, strict=True)))
+
+
 @jit
 def locate(cuts: Cuts, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """``labels`` of the subdomain that holds each position."""
@@ -43,41 +57,3 @@ def locate(cuts: Cuts, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
             node = cuts.child[node] + (x[p, cuts.axis[node]] >= cuts.position[node])
         found[p] = labels[cuts.child[node]]
     return found
-
-
-@jit
-def ranks_near(
-    cuts: Cuts,
-    ranks: np.ndarray,
-    x: np.ndarray,
-    rows: np.ndarray,
-    shift: np.ndarray,
-    below: np.ndarray,
-    above: np.ndarray,
-    skip: int,
-) -> np.ndarray:
-    """Pairs (row, rank), each once, for which ``x[row] + shift`` lies in a subdomain of that rank once the
-    subdomain is widened by ``below`` and ``above``. Rank ``skip`` is left out."""
-    found = np.empty((1024, 2), np.int64)
-    stack = np.empty(_MAX_DEPTH, np.int64)
-    last_row = np.full(ranks.max() + 1, -1)
-    count = 0
-    for row in rows:
-        stack[0], depth = 0, 1
-        while depth:
-            depth -= 1
-            node = stack[depth]
-            axis, child = cuts.axis[node], cuts.child[node]
-            if axis >= 0:
-                distance = x[row, axis] + shift[axis] - cuts.position[node]
-                if distance < above[axis]:
-                    stack[depth], depth = child, depth + 1
-                if distance >= -below[axis]:
-                    stack[depth], depth = child + 1, depth + 1
-            elif ranks[child] != skip and last_row[ranks[child]] != row:
-                last_row[ranks[child]] = row
-                if count == len(found):
-                    found = np.concatenate((found, found))
-                found[count, 0], found[count, 1] = row, ranks[child]
-                count += 1
-    return found[:count]

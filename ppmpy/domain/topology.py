@@ -1,6 +1,7 @@
 """A box cut into subdomains, each assigned to a rank."""
 
-from itertools import product
+from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ from numpy.typing import ArrayLike
 
 from ppmpy.domain.bisection import bisect
 from ppmpy.domain.box import Box
-from ppmpy.domain.cuts import Cuts, locate, ranks_near
-from ppmpy.runtime.mpi import Comm, world
+from ppmpy.domain.cuts import Cuts, grid_cuts, locate
+from ppmpy.domain.hilbert import hilbert_order
+from ppmpy.domain.layers import Layers, placements, places
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
 
 _RESOLUTION = 1 << 24  # cuts between free particles fall on a grid of this many cells per axis
 
@@ -23,7 +27,7 @@ class GhostTargets(NamedTuple):
 
 
 class Topology:
-    """A decomposition of ``box`` over the ranks of ``comm``. Collective.
+    """A decomposition of ``box`` over the ranks of ``comm``. Collective, as are the other constructors.
 
     Without ``cuts`` each rank gets an equal volume. Subdomain ``s`` spans ``lower[s]`` to ``upper[s]``
     and belongs to rank ``ranks[s]``. A point on a cut belongs to the upper side.
@@ -34,16 +38,80 @@ class Topology:
     ) -> None:
         self.box = box
         self.comm = world(comm)
-        self.cuts = _bisect(box, self.comm, np.empty((0, box.dimension)), None) if cuts is None else cuts
+        if cuts is None:
+            cuts = _bisect(box, self.comm, np.empty((0, box.dimension)), None, self.comm.size)
+        self.cuts = cuts
         self.lower, self.upper = self.cuts.boxes(box.lower, box.upper)
         self.ranks = np.asarray(np.arange(len(self.lower)) if ranks is None else ranks, np.int32)
+        if self.ranks.shape != (len(self.lower),) or not np.isin(self.ranks, range(self.comm.size)).all():
+            raise InputError(
+                f"each of the {len(self.lower)} subdomains needs a rank below {self.comm.size}, "
+                f"not {self.ranks.tolist()}"
+            )
+
+    @classmethod
+    def slab(cls, box: Box, *, axis: int = -1, comm: Comm | None = None) -> "Topology":
+        """One slab per rank, stacked along ``axis``."""
+        return cls.cartesian(box, shape=_grid(box, world(comm).size, _only(box, axis)), comm=comm)
+
+    @classmethod
+    def pencil(cls, box: Box, *, axis: int = 0, comm: Comm | None = None) -> "Topology":
+        """One pencil per rank, each spanning the box along ``axis``. A line has no choice but to be cut."""
+        across = ~_only(box, axis) | (box.dimension == 1)
+        return cls.cartesian(box, shape=_grid(box, world(comm).size, across), comm=comm)
+
+    @classmethod
+    def cartesian(
+        cls, box: Box, *, shape: Sequence[int] | None = None, comm: Comm | None = None
+    ) -> "Topology":
+        """A grid of equal subdomains: by default one per rank, in the shape with the least surface.
+
+        If ``shape`` has more, they are dealt out along a Hilbert curve.
+        """
+        size = world(comm).size
+        shape = _grid(box, size, np.ones(box.dimension, bool)) if shape is None else shape
+        if np.shape(shape) != (box.dimension,) or not all(isinstance(n, Integral) and n > 0 for n in shape):
+            raise InputError(f"shape must be {box.dimension} positive whole numbers, not {shape!r}")
+        cuts, count = grid_cuts(box.lower, box.upper, shape), int(np.prod(shape))
+        ranks = None if count <= size else _along_curve(box, cuts, np.ones(count), size)
+        return cls(box, comm=comm, cuts=cuts, ranks=ranks)
 
     @classmethod
     def bisection(
-        cls, box: Box, x: np.ndarray, *, weights: np.ndarray | None = None, comm: Comm | None = None
+        cls, box: Box, x: ArrayLike, *, weights: ArrayLike | None = None, comm: Comm | None = None
     ) -> "Topology":
-        """Give each rank an equal share of the points ``x``, of which any rank holds any part. Collective."""
-        return cls(box, comm=comm, cuts=_bisect(box, world(comm), x, weights))
+        """Give each rank an equal share of the points ``x``, of which any rank holds any part."""
+        comm = world(comm)
+        return cls(box, comm=comm, cuts=_bisect(box, comm, *_checked(box, comm, x, weights), comm.size))
+
+    @classmethod
+    def curve(
+        cls,
+        box: Box,
+        x: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        per_rank: int = 8,
+        comm: Comm | None = None,
+    ) -> "Topology":
+        """Bisect into ``per_rank`` subdomains for each rank, and deal them out as ``reassigned`` does."""
+        comm = world(comm)
+        if not isinstance(per_rank, Integral) or per_rank < 1:
+            raise InputError(f"per_rank must be a positive whole number, not {per_rank!r}")
+        count = per_rank * comm.size
+        cuts = _bisect(box, comm, *_checked(box, comm, x, weights), count)
+        return cls(box, comm=comm, cuts=cuts, ranks=np.zeros(count)).reassigned(x, weights=weights)
+
+    def reassigned(self, x: ArrayLike, *, weights: ArrayLike | None = None) -> "Topology":
+        """The same subdomains, with a stretch of the Hilbert curve of equal cost for each rank. Collective.
+
+        A subdomain costs the sum of ``weights`` over the points ``x`` in it.
+        """
+        x, weights = _checked(self.box, self.comm, x, weights)
+        subdomains = locate(self.cuts, x, np.arange(len(self.ranks), dtype=np.int32))
+        costs = allreduce(self.comm, np.bincount(subdomains, weights, len(self.ranks)).astype(float))
+        ranks = _along_curve(self.box, self.cuts, costs if costs.any() else costs + 1, self.comm.size)
+        return Topology(self.box, comm=self.comm, cuts=self.cuts, ranks=ranks)
 
     def owner(self, x: np.ndarray) -> np.ndarray:
         """The rank that owns each position, of shape (n, dimension), inside the box."""
@@ -52,23 +120,65 @@ class Topology:
     def ghost_targets(self, x: np.ndarray, *, below: ArrayLike, above: ArrayLike) -> GhostTargets:
         """Where this rank's positions ``x`` and their periodic images are ghosts, when every subdomain has
         a layer ``below`` wide at its lower faces and ``above`` wide at its upper ones."""
-        box = self.box
-        under, over = np.full(box.dimension, below, float), np.full(box.dimension, above, float)
-        pairs, shifts = [], []
-        for image in product(*[(0, 1, -1) if periodic else (0,) for periodic in box.periodic]):
-            shift, rows = np.array(image) * box.lengths, np.arange(len(x))
-            for axis in np.flatnonzero(image):
-                moved = x[rows, axis] + shift[axis]
-                rows = rows[(moved >= box.lower[axis] - under[axis]) & (moved < box.upper[axis] + over[axis])]
-            skip = -1 if any(image) else self.comm.rank
-            pairs.append(ranks_near(self.cuts, self.ranks, x, rows, shift, under, over, skip))
-            shifts.append(np.broadcast_to(shift, (len(pairs[-1]), box.dimension)))
-        rows, ranks = np.concatenate(pairs).T
-        return GhostTargets(rows, ranks, np.concatenate(shifts))
+        layers = Layers.around(self.box, below, above)
+        rows, ranks, images = placements(self.cuts, self.ranks, x, layers, skip=self.comm.rank)
+        dimension = self.box.dimension
+        return GhostTargets(rows, ranks, layers.shift[places(images, dimension), np.arange(dimension)])
+
+    def require_same_space(self, other: "Topology") -> None:
+        """Refuse a topology of another box, or of other ranks."""
+        if other.box != self.box:
+            raise InputError(f"both topologies must cut the same box, not {self.box} and {other.box}")
+        if self.comm.Compare(other.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(
+                "both topologies must be on the same ranks, in the same order; pass the same comm"
+            )
 
 
-def _bisect(box: Box, comm: Comm, x: np.ndarray, weights: np.ndarray | None) -> Cuts:
+def _only(box: Box, axis: int) -> np.ndarray:
+    if axis not in range(-box.dimension, box.dimension):
+        raise InputError(f"a box in {box.dimension} dimensions has no axis {axis!r}")
+    return np.arange(box.dimension) == axis % box.dimension
+
+
+def _grid(box: Box, count: int, may_cut: np.ndarray) -> tuple[int, ...]:
+    """The grid of ``count`` subdomains with the least surface, cut only along the given axes."""
+    divisors = [n for n in range(1, count + 1) if count % n == 0]
+    shapes: list[tuple[int, ...]] = [()]
+    for free in may_cut:
+        shapes = [
+            (*s, n) for s in shapes for n in (divisors if free else [1]) if count % (n * np.prod(s)) == 0
+        ]
+    return min((s for s in shapes if np.prod(s) == count), key=lambda s: (s / box.lengths).sum())
+
+
+def _along_curve(box: Box, cuts: Cuts, costs: np.ndarray, size: int) -> np.ndarray:
+    lower, upper = cuts.boxes(box.lower, box.upper)
+    order = hilbert_order(box, (lower + upper) / 2)
+    middle = np.empty(len(costs))
+    middle[order] = costs[order].cumsum() - costs[order] / 2
+    return np.minimum(middle / costs.sum() * size, size - 1).astype(np.int32)
+
+
+def _checked(
+    box: Box, comm: Comm, x: ArrayLike, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    with collective(comm):
+        x = box.positions(x).copy()
+        box.confine(x)
+        if weights is not None:
+            weights = np.asarray(weights, float)
+            if weights.shape != (len(x),):
+                raise InputError(
+                    f"{len(x)} points need as many weights, not an array of shape {weights.shape}"
+                )
+            if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+                raise InputError(f"a weight must be finite and not negative, not {weights[bad][0]}")
+    return x, weights
+
+
+def _bisect(box: Box, comm: Comm, x: np.ndarray, weights: np.ndarray | None, parts: int) -> Cuts:
     spacing = box.lengths / _RESOLUTION
     cells = ((x - box.lower) / spacing).clip(0, _RESOLUTION - 1).astype(np.int32)
     shape = np.full(box.dimension, _RESOLUTION)
-    return bisect(comm, cells, weights, parts=comm.size, shape=shape, origin=box.lower, spacing=spacing)
+    return bisect(comm, cells, weights, parts=parts, shape=shape, origin=box.lower, spacing=spacing)

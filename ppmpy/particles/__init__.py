@@ -1,5 +1,21 @@
 """Particle data, migration, ghosts, neighbour lists and pair loops."""
 
-from ppmpy.particles.particles import Particles
+from typing import TYPE_CHECKING
 
-__all__ = ["Particles"]
+from ppmpy.particles.particles import Particles as Particles
+from ppmpy.runtime.exports import export
+
+if TYPE_CHECKING:
+    from ppmpy.particles.kernels import pair_kernel as pair_kernel
+    from ppmpy.particles.neighbours import Neighbours as Neighbours
+    from ppmpy.particles.values import vector as vector
+
+__all__, __getattr__, __dir__ = export(
+    __name__,
+    {
+        "particles": ["Particles"],
+        "neighbours": ["Neighbours"],
+        "kernels": ["pair_kernel"],
+        "values": ["vector"],
+    },
+)

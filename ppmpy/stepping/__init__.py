@@ -1,1 +1,11 @@
 """Time integrators."""
+
+from ppmpy.runtime.exports import export
+
+__all__, __getattr__, __dir__ = export(
+    __name__,
+    {
+        "explicit": ["euler", "rk2", "rk4"],
+        "verlet": ["velocity_verlet"],
+    },
+)

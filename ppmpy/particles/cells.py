@@ -1,0 +1,174 @@
+"""Cell lists, and the search in them that gives each particle its list of neighbours.
+
+Cells are never stored: slots are sorted by the number of their cell, with x fastest, so empty space costs
+nothing and three cells along x are one run of slots. Each subdomain has its own grid, with one more layer of
+cells around it for the ghosts.
+
+The diagonal scheme gives a pair to the subdomain that holds its lowest corner, min(x_p, x_q) along each
+axis. Both particles are then inside it or past its upper faces. Exactly one subdomain holds that corner
+however the box is cut, so the grids of two subdomains need not line up. In cells, these are the pairs whose
+lowest corner is an inner cell: 2 per cell in 1D, 5 in 2D and 14 in 3D.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.domain import Topology
+from ppmpy.domain.layers import Layers, image_coordinate
+from ppmpy.particles.halo import Halo
+from ppmpy.runtime.compile import jit
+
+DIAGONAL, HALF_SHELL, ONE_SIDED, BETWEEN = range(4)
+
+#: A slot's flags: bit ``axis`` if it is past its subdomain's upper face, and this bit if past a lower one.
+_PAST_LOWER_FACE = 8
+_MARGIN = 2  # cells before the first inner one: the ghosts' and an empty one, which keeps rows apart
+
+
+class Cells(NamedTuple):
+    """Slots in the order of their cells. ``x`` has three rows, with zeros for axes that the box lacks."""
+
+    numbers: np.ndarray
+    flags: np.ndarray
+    x: np.ndarray
+
+
+class Lists(NamedTuple):
+    """The neighbours of slot i are ``partners[starts[i] : starts[i + 1]]``."""
+
+    starts: np.ndarray
+    partners: np.ndarray
+
+
+class Grid:
+    """Cells at least ``reach`` wide on each of this rank's subdomains."""
+
+    def __init__(self, topology: Topology, reach: float) -> None:
+        box, mine = topology.box, topology.ranks == topology.comm.rank
+        lower, upper = topology.lower[mine], topology.upper[mine]
+        # What lies on a closed wall, or is mirrored past it, belongs to the subdomain at the wall.
+        far = np.where(box.periodic, 0, np.inf)
+        self._floor, self._ceiling = (
+            ends[mine] for ends in topology.cuts.boxes(box.lower - far, box.upper + far)
+        )
+        most = 2 ** min(50, (62 - len(lower).bit_length()) // box.dimension) - 2 * _MARGIN
+        self._counts = np.clip((upper - lower) // reach, 1, most).astype(np.int64)
+        self._lower, self._width = lower, np.maximum((upper - lower) / self._counts, reach)
+        self._strides = np.cumprod([1, *(self._counts.max(axis=0, initial=1) + 2 * _MARGIN)])
+        self._reach = reach
+
+    def sort(self, halo: Halo, layers: Layers) -> Cells:
+        """Sort the halo's slots into cells."""
+        slots = halo.wrapped, halo.sources, halo.subdomains, halo.images
+        grids = self._floor, self._ceiling, self._lower, self._width, self._counts, self._strides
+        numbers, flags, x = _bin(*slots, layers, *grids)
+        order = np.argsort(numbers)
+        halo.sort(order)
+        return Cells(numbers[order], flags[order], x.take(order, axis=1))
+
+    def search(self, scheme: int, cells: Cells, others: Cells, expected: int) -> Lists:
+        """List the slots of ``others`` within reach of each of ``cells``: about ``expected`` in all."""
+        dimension = len(self._strides) - 1
+        steps = [(y, z) for z, y in product(*[(-1, 0, 1) if dimension > a else (0,) for a in (2, 1)])]
+        steps = steps[len(steps) // 2 :] if scheme in (DIAGONAL, HALF_SHELL) else steps
+        offsets = np.array([np.dot(step[: dimension - 1], self._strides[1:-1]) for step in steps], np.int64)
+        # Two cells past the same upper face have their lowest corner outside the subdomain.
+        shared = np.array([2 * (y == 0) + 4 * (z == 0) for y, z in steps])
+        starts = np.zeros(len(cells.numbers) + 1, np.int64)
+        partners, done = np.empty(expected + expected // 8 + 4096, np.uint32), 0
+        while True:
+            done = _search(scheme, cells, others, offsets, shared, self._reach**2, done, starts, partners)
+            if done == len(cells.numbers):
+                return Lists(starts, partners[: starts[-1]])
+            found, partners = partners[: starts[done]], np.empty(2 * len(partners), np.uint32)
+            partners[: len(found)] = found
+
+
+@jit
+def _bin(
+    wrapped: np.ndarray,
+    sources: np.ndarray,
+    subdomains: np.ndarray,
+    images: np.ndarray,
+    layers: Layers,
+    floor: np.ndarray,
+    ceiling: np.ndarray,
+    lower: np.ndarray,
+    width: np.ndarray,
+    counts: np.ndarray,
+    strides: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    numbers, flags = np.empty(len(sources), np.int64), np.empty(len(sources), np.uint8)
+    x = np.zeros((3, len(sources)))
+    for slot in range(len(sources)):
+        s = subdomains[slot]
+        number, flag = s * strides[-1], 0
+        for axis in range(wrapped.shape[1]):
+            value = image_coordinate(layers, wrapped[sources[slot], axis], images[slot] >> 2 * axis & 3, axis)
+            if value >= ceiling[s, axis]:
+                cell, flag = counts[s, axis], flag | 1 << axis
+            elif value < floor[s, axis]:
+                cell, flag = -1, flag | _PAST_LOWER_FACE
+            else:
+                cell = max(0, min(int((value - lower[s, axis]) / width[s, axis]), counts[s, axis] - 1))
+            number += (cell + _MARGIN) * strides[axis]
+            x[axis, slot] = value
+        numbers[slot], flags[slot] = number, flag
+    return numbers, flags, x
+
+
+@jit
+def _search(
+    scheme: int,
+    cells: Cells,
+    others: Cells,
+    offsets: np.ndarray,
+    shared: np.ndarray,
+    reach2: float,
+    first: int,
+    starts: np.ndarray,
+    partners: np.ndarray,
+) -> int:
+    """Fill the lists from slot ``first`` on. Returns the slot at which ``partners`` ran out of room."""
+    numbers, (xs, ys, zs) = others.numbers, (others.x[0], others.x[1], others.x[2])
+    # For each row of cells beside the current one: where its cells at x - 1 and x begin, and x + 1 ends.
+    marks = np.zeros((len(offsets), 3), np.int64)
+    close = np.empty(len(numbers), np.uint8)
+    count, current, candidates = starts[first], -1, 0
+    for i in range(first, len(cells.numbers)):
+        flag = cells.flags[i]
+        if cells.numbers[i] != current:
+            current, candidates = cells.numbers[i], 0
+            for row in range(len(offsets)):
+                for mark in range(3):
+                    j, wanted = marks[row, mark], current + offsets[row] + (-1, 0, 2)[mark]
+                    while j < len(numbers) and numbers[j] < wanted:
+                        j += 1
+                    marks[row, mark] = j
+                candidates += marks[row, 2] - marks[row, 0]
+        if count + candidates > len(partners):
+            return i
+        x, y, z = cells.x[0, i], cells.x[1, i], cells.x[2, i]
+        for row in range(0 if scheme >= ONE_SIDED and flag else len(offsets)):
+            begin, end = marks[row, 0], marks[row, 2]
+            if scheme <= HALF_SHELL and row == 0:
+                begin = i + 1
+            if scheme == DIAGONAL and flag & (shared[row] | 1):
+                end = begin if flag & shared[row] else max(begin, marks[row, 1])
+            # Unsigned indices spare the test for negative ones, which would keep this from being vectorised.
+            for k in range(np.uint64(begin), np.uint64(end)):
+                close[k] = (xs[k] - x) ** 2 + (ys[k] - y) ** 2 + (zs[k] - z) ** 2 < reach2
+            if scheme == ONE_SIDED:
+                close[i] = False
+            if scheme == HALF_SHELL:
+                for j in range(begin, end):
+                    if close[j] and (flag or others.flags[j]):  # the pair goes with its lower particle
+                        above = zs[j] > z if zs[j] != z else ys[j] > y if ys[j] != y else xs[j] > x
+                        close[j] = not (flag if above else others.flags[j])
+            for k in range(np.uint64(begin), np.uint64(end)):
+                partners[np.uint64(count)] = k
+                count += close[k]
+        starts[i + 1] = count
+    return len(cells.numbers)

@@ -1,0 +1,218 @@
+"""Verlet lists with their ghosts: built from cell lists, and kept for as long as they hold."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppmpy.domain import Box
+from ppmpy.domain.layers import Layers
+from ppmpy.particles import cells, kernels
+from ppmpy.particles.halo import Halo
+from ppmpy.particles.kernels import PairKernel, Side
+from ppmpy.particles.particles import Particles
+from ppmpy.runtime.compile import jit
+from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.timers import timers
+
+_SCHEMES = {"diagonal": cells.DIAGONAL, "half-shell": cells.HALF_SHELL, "one-sided": cells.ONE_SIDED}
+
+
+class Neighbours:
+    """The pairs of particles closer than ``cutoff``. Collective, as is every method.
+
+    The lists reach ``skin`` further, and are rebuilt when next used once a particle has moved half of that,
+    or the set has changed. Only ``update`` and ``rebuild`` migrate; nothing else disturbs the particles'
+    order.
+
+    Args:
+        other: A second set, on any topology of the same box. Pairs are then (p, q) with q from this one.
+        scheme: "diagonal" lists each pair once, with ghosts past the upper faces only; "half-shell" once,
+            with ghosts past all faces but one; "one-sided" lists it for both particles. Between two sets,
+            each pair is listed once, with ghosts of ``other`` past all faces.
+        automatic: False leaves it to the caller to ``rebuild`` before pairs are missed.
+        mirrors: The closed walls at which particles also meet mirror images: one flag, or flags [side, axis].
+
+    Attributes:
+        builds: How often the lists have been built.
+        local_ghosts: The ghosts around this rank's subdomains, periodic images included.
+    """
+
+    def __init__(
+        self,
+        particles: Particles,
+        cutoff: float,
+        *,
+        skin: float = 0.0,
+        other: Particles | None = None,
+        scheme: str = "diagonal",
+        automatic: bool = True,
+        mirrors: ArrayLike = False,
+    ) -> None:
+        box = particles.topology.box
+        if scheme not in _SCHEMES:
+            raise InputError(f"there is no scheme {scheme!r}; {suggestion(str(scheme), list(_SCHEMES))}")
+        self._sets = [particles] if other is None or other is particles else [particles, other]
+        particles.topology.require_same_space(self._sets[-1].topology)
+        self._mirrors = np.full((2, box.dimension), mirrors, bool) & ~box.periodic
+        _check_reach(box, cutoff, skin, self._mirrors.any(axis=0))
+        self.particles, self.cutoff, self.skin = particles, float(cutoff), float(skin)
+        self._scheme = _SCHEMES[scheme] if len(self._sets) == 1 else cells.BETWEEN
+        self._automatic = automatic
+        self.builds = 0
+        self._listed = 0
+        self._build()
+
+    def update(self) -> bool:
+        """After a move, ``rebuild`` if the lists have expired. Returns whether they had."""
+        expired = self._expired()
+        if expired:
+            self.rebuild()
+        return expired
+
+    def rebuild(self) -> None:
+        """Migrate the particles, and build the lists and the ghosts' plan anew."""
+        for particles in self._sets:
+            particles.migrate()
+        self._build()
+
+    def refresh(self) -> None:
+        """If the lists have expired, build them anew, and leave each particle where it is stored."""
+        if self._expired():
+            self._build()
+
+    def apply(self, kernel: PairKernel, /, **parameters: Any) -> float:
+        """Run a ``pair_kernel`` on all pairs; returns the sum, over all ranks, of what it returns.
+
+        What it reads is fetched for the ghosts first, and what it adds to them goes back to their owners.
+        """
+        if not isinstance(kernel, PairKernel):
+            raise InputError(
+                f"{kernel!r} is not a pair kernel; decorate it with @pair_kernel(reads=..., adds=...)"
+            )
+        arguments = kernel.arguments(parameters)
+        self.refresh()
+        sides = [self._side(kernel, k) for k in range(len(self._sets))]
+        mode = kernels.AS_LISTED
+        if self._scheme != cells.BETWEEN and kernel.symmetric == (self._scheme == cells.ONE_SIDED):
+            mode = kernels.OWN_SHARE if kernel.symmetric else kernels.BOTH_ORDERS
+        with timers("pairs"):
+            total = kernel.run(mode, self.lists, self.cutoff, sides[0], sides[-1], arguments)
+        for particles, halo, side in zip(self._sets, self.halos, sides, strict=True):
+            for name, slots in side.adds.items():
+                halo.put(slots, particles[name])
+        return float(allreduce(self.particles.comm, total))
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """This rank's pairs: rows i and j in the arrays that ``get`` returns, and x_j - x_i."""
+        self.refresh()
+        x = [halo.positions(particles.x) for particles, halo in zip(self._sets, self.halos, strict=True)]
+        i, j = (
+            np.repeat(np.arange(len(x[0])), np.diff(self.lists.starts)),
+            self.lists.partners.astype(np.int64),
+        )
+        dx = x[-1].take(j, axis=0) - x[0].take(i, axis=0)
+        near = np.flatnonzero(sum(column**2 for column in dx.T) < self.cutoff**2)
+        return i[near], j[near], dx.take(near, axis=0)
+
+    def get(self, name: str, *, other: bool = False) -> np.ndarray:
+        """Ghost get: a property of the particles in this rank's subdomains and of their ghosts.
+
+        With ``other`` it is that of the second set. Positions are those of the images.
+        """
+        self.refresh()
+        self._sets[-other].conform()
+        values, halo = self._sets[-other][name], self.halos[-other]
+        return halo.positions(values) if name == "x" else halo.get(values)
+
+    def put(self, name: str, values: ArrayLike, *, other: bool = False) -> None:
+        """Ghost put: add ``values``, laid out as ``get`` returns them, to a property of their owners."""
+        particles, halo, values = self._sets[-other], self.halos[-other], np.asarray(values)
+        owned, shape = particles[name], (len(halo), *particles[name].shape[1:])
+        misfit = values.shape != shape or (
+            values.size and not np.can_cast(values.dtype, owned.dtype, "same_kind")
+        )
+        stale, misfit = allreduce(particles.comm, [int(self._changed()), int(misfit)], MPI.MAX)
+        if stale:
+            raise InputError(
+                f"the particles have changed since their ghosts were fetched; get {name!r} again"
+            )
+        if misfit:
+            raise InputError(
+                f"the values to put must have the type and, on each rank, the shape of get({name!r})"
+            )
+        halo.put(values.astype(owned.dtype, copy=False), owned)
+
+    def _side(self, kernel: PairKernel, k: int) -> Side:
+        particles, halo = self._sets[k], self.halos[k]
+        sides = "pq" if len(self._sets) == 1 else "pq"[k]
+        particles.conform()
+        reads: dict[str, np.ndarray] = {}
+        adds: dict[str, np.ndarray] = {}
+        for name in kernels.names(kernel.reads, sides):
+            reads[name] = halo.get(
+                particles[name].astype(kernels.slot_type(name, particles[name]), copy=False)
+            )
+        for name in kernels.names(kernel.adds, sides) if kernel.symmetric or k == 0 else ():
+            values = particles[name]
+            adds[name] = np.zeros((len(halo), *values.shape[1:]), kernels.slot_type(name, values))
+        return Side(halo.positions(particles.x), reads, adds)
+
+    def _changed(self) -> bool:
+        return self._revisions != [particles.revision for particles in self._sets]
+
+    def _expired(self) -> bool:
+        expired = self._changed()
+        for particles, origin in zip(self._sets, self._origins, strict=True):
+            limit = (self.skin / 2) ** 2 if self._automatic else np.inf
+            expired = expired or _strayed(particles.x, origin, limit)
+        return bool(allreduce(self.particles.comm, int(expired), MPI.MAX))
+
+    def _build(self) -> None:
+        topology = self.particles.topology
+        box = topology.box
+        # A little more, so that rounding loses no pair on its way to the exact test.
+        reach = (self.cutoff + self.skin) * (1 + 1e-12) + 1e-14 * np.abs([box.lower, box.upper]).max()
+        below = np.full(box.dimension, 0.0 if self._scheme == cells.DIAGONAL else reach)
+        below[-1] *= self._scheme != cells.HALF_SHELL
+        layers = [Layers.around(box, 0, 0)] * (len(self._sets) - 1)
+        layers.append(Layers.around(box, below, reach, self._mirrors))
+        self.halos = [Halo(topology, s.x, s.ids, one) for s, one in zip(self._sets, layers, strict=True)]
+        with timers("neighbour lists"):
+            grid = cells.Grid(topology, reach)
+            binned = [grid.sort(halo, one) for halo, one in zip(self.halos, layers, strict=True)]
+            vars(self).pop("lists", None)  # so that the old and the new are not held at once
+            self.lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
+        self._listed = len(self.lists.partners)
+        self.local_ghosts = int(np.count_nonzero(binned[-1].flags))
+        self._origins = [particles.x.copy() for particles in self._sets]
+        self._revisions = [particles.revision for particles in self._sets]
+        self.builds += 1
+
+
+def _check_reach(box: Box, cutoff: float, skin: float, mirrored: np.ndarray) -> None:
+    if not (isinstance(cutoff, Real) and 0 < cutoff < np.inf):
+        raise InputError(f"the cutoff must be a positive, finite number, not {cutoff!r}")
+    if not (isinstance(skin, Real) and 0 <= skin < np.inf):
+        raise InputError(f"the skin must be a finite number that is not negative, not {skin!r}")
+    for axis, length in enumerate(box.lengths):
+        side = f"which is {length} long along {'xyz'[axis]}"
+        if box.periodic[axis] and cutoff > length / 2:
+            raise InputError(f"the cutoff {cutoff} is more than half of the periodic box, {side}")
+        if (box.periodic[axis] or mirrored[axis]) and cutoff + skin > length:
+            raise InputError(f"the cutoff {cutoff} and the skin {skin} reach further than the box, {side}")
+
+
+@jit
+def _strayed(x: np.ndarray, origin: np.ndarray, limit: float) -> bool:
+    """Whether any squared displacement is above the limit, or is not finite."""
+    limit = min(limit, 1e300)
+    for p in range(len(x)):
+        moved = 0.0
+        for axis in range(x.shape[1]):
+            moved += (x[p, axis] - origin[p, axis]) ** 2
+        if not moved <= limit:
+            return True
+    return False

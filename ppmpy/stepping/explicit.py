@@ -1,0 +1,36 @@
+"""Fixed explicit steps for du/dt = f(t, u), on arrays of any shape.
+
+Each returns the new state and leaves ``u`` as it was. ``f`` may communicate, and may return the same buffer
+every time, but must keep the particles in their order.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Derivative = Callable[[float, np.ndarray], np.ndarray]
+Stepper = Callable[[Derivative, float, np.ndarray, float], np.ndarray]
+
+
+def euler(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
+    """u + dt f(t, u), of order 1."""
+    return u + dt * f(t, u)
+
+
+def rk2(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
+    """Heun's Runge-Kutta step of order 2, which stays non-negative wherever Euler's does."""
+    return (u + euler(f, t + dt, euler(f, t, u, dt), dt)) / 2
+
+
+def rk4(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
+    """The classic Runge-Kutta step of order 4."""
+    slope = f(t, u)
+    change = dt / 6 * slope
+    for ahead, weight in ((dt / 2, dt / 3), (dt / 2, dt / 3), (dt, dt / 6)):
+        slope = f(t + ahead, u + ahead * slope)
+        change += weight * slope
+    return u + change
+
+
+#: A step is stable for du/dt = -λu while λ dt is at most this.
+STABILITY_LIMIT: dict[Stepper, float] = {euler: 2.0, rk2: 2.0, rk4: 2.785}
