@@ -1,0 +1,147 @@
+"""A regular mesh over a box, shared out among the ranks."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppmpy.domain import Box
+from ppmpy.mesh import remeshing
+from ppmpy.mesh.field import Field
+from ppmpy.mesh.halo import Halo
+from ppmpy.mesh.layout import GHOSTS, Layout
+from ppmpy.mesh.placement import Placement
+from ppmpy.mesh.sides import Side, Sides, resolve
+from ppmpy.particles import Particles
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.mpi import Comm, world
+
+
+class Mesh:
+    """``box`` cut into ``shape`` cells, with a node at the centre of each. Collective, as are its methods.
+
+    ``sides`` says what holds at the walls, for fields that do not say otherwise: "neumann", "dirichlet",
+    "free", a ``Dirichlet`` or a ``Neumann``, or a dict of those under "x", "x-", "x+", "y" and so on.
+
+    Attributes:
+        spacing, cell_volume: The size of a cell.
+        offset, block: The first node that this rank owns, and how many along each axis.
+        dropped: Per property, the net strength that fell under the threshold in the last ``remesh``.
+    """
+
+    def __init__(
+        self, box: Box, shape: int | Sequence[int], *, sides: Sides = "neumann", comm: Comm | None = None
+    ) -> None:
+        self.box, self.comm = box, world(comm)
+        counts = np.asarray(shape)
+        if (
+            counts.shape not in ((), (box.dimension,))
+            or counts.dtype.kind not in "iu"
+            or counts.min() < GHOSTS
+        ):
+            raise InputError(
+                f"a mesh on this box needs {box.dimension} whole numbers of nodes, each at least {GHOSTS}, "
+                f"not {shape!r}"
+            )
+        self.shape: tuple[int, ...] = tuple(np.full(box.dimension, counts).tolist())
+        self.spacing = box.lengths / self.shape
+        self.cell_volume = float(self.spacing.prod())
+        self.sides = resolve(box, sides)
+        self.layout = Layout.even(self.comm, self.shape)
+        self.offset, self.block = self.layout.offset, self.layout.block
+        self.halo = Halo(self.layout, box.periodic)
+        self.dropped: dict[str, np.ndarray] = {}
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.box}, shape={self.shape})"
+
+    def dm(self, components: int = 1) -> object:
+        """The DMDA, whose global vectors are laid out as ``Field.values``: its x is the mesh's last axis."""
+        return self.halo.dm(components)
+
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """x, y, z of the nodes owned here, shaped to broadcast against each other. Not collective."""
+        indices = self.layout.indices()
+        return np.ix_(*(self.box.lower[a] + (i + 0.5) * self.spacing[a] for a, i in enumerate(indices)))
+
+    def walls(self, sides: Sides | None) -> dict[str, Side]:
+        """The mesh's sides with ``sides`` laid over them. Not collective."""
+        return self.sides if sides is None else resolve(self.box, sides, self.sides)
+
+    def field(
+        self,
+        values: ArrayLike | Callable[..., object] = 0.0,
+        *,
+        components: int | None = None,
+        sides: Sides | None = None,
+    ) -> Field:
+        """A new field from a number, this rank's block, or a function of x, y, z.
+
+        A tuple of those, given or returned by the function, makes a vector field.
+        """
+        with collective(self.comm):
+            given = values(*self.coordinates()) if callable(values) else values
+            extra = () if components is None else (components,)
+            try:
+                if isinstance(given, tuple):
+                    given = np.stack([np.broadcast_to(part, self.block) for part in given], axis=-1)
+                given = np.asarray(given, float)
+                block = np.empty(self.block + (extra or given.shape[len(self.block) :]))
+                block[...] = given
+            except (TypeError, ValueError) as error:
+                raise InputError(f"the values do not fit a block of {self.block + extra}: {error}") from None
+        return Field(self, block, self.walls(sides))
+
+    def deposit(
+        self,
+        particles: Particles | ArrayLike,
+        strength: str | ArrayLike = 1.0,
+        *,
+        kernel: str = "m4",
+        sides: Sides | None = None,
+    ) -> Field:
+        """The strength per volume: sum over p of strength_p W(x - x_p) / cell_volume.
+
+        ``strength`` is a property's name, a number, or an array with a row per particle. ``kernel`` is "m4",
+        or a B-spline: "nearest", "linear" (cloud in cell), "quadratic", "cubic" or "quartic".
+        """
+        placement, walls = Placement(self, particles, kernel), self.walls(sides)
+        density = placement.deposit(placement.strengths(strength), walls)
+        density /= self.cell_volume
+        return Field(self, density, walls)
+
+    def remesh(
+        self,
+        particles: Particles,
+        names: str | Sequence[str],
+        *,
+        kernel: str = "m4",
+        threshold: float = 1e-12,
+        margin: int = 0,
+        restore: bool = True,
+        sides: Sides | None = None,
+    ) -> Particles:
+        """New particles on the nodes, with the strengths ``names``, on the topology of the old ones.
+
+        A node gets a particle where some strength exceeds ``threshold`` times its largest, or within
+        ``margin`` nodes of such a place. What the other nodes held is kept in ``dropped``, and with
+        ``restore`` it is shared among the new particles. An id is the node's index in C order.
+        """
+        fresh, self.dropped = remeshing.remesh(
+            Placement(self, particles, kernel),
+            particles.topology,
+            [names] if isinstance(names, str) else names,
+            self.walls(sides),
+            threshold=threshold,
+            margin=margin,
+            restore=restore,
+        )
+        return fresh
+
+    def distortion(self, particles: Particles, strength: str | ArrayLike = 1.0) -> float:
+        """How far the particles are from one per cell: 0 after ``remesh``; remesh again at about 0.05.
+
+        It is the root mean square of (particles per cell - 1) at the particles, weighted by the magnitude of
+        ``strength``, so that the weak rim of a cloud hardly counts.
+        """
+        return remeshing.distortion(Placement(self, particles, "m4"), strength)
