@@ -29,7 +29,7 @@ class Lattice:
         lower, upper = np.floor(bounds[0] / spacing + 1e-6) - 1, np.ceil(bounds[1] / spacing - 1e-6) + 1
         if not (upper - lower < MAX_CELLS_PER_AXIS).all():
             raise InputError(
-                f"a spacing of {spacing.min():.3g} um gives {(upper - lower).max():.3g} cells along one axis, "
+                f"a spacing of {spacing.min():.3g} um gives {(upper - lower).max():.3g} cells on one axis, "
                 f"and the limit is {MAX_CELLS_PER_AXIS}; check the spacing and the geometry's unit"
             )
         return cls(spacing, lower.astype(np.int64), (upper - lower).astype(np.int64))

@@ -1,0 +1,119 @@
+"""Sampling geometries in parallel, and balancing the particles over the ranks."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.domain import Topology
+from ppmpy.domain.bisection import bisect
+from ppmpy.geometry.base import Geometry, Measures
+from ppmpy.geometry.compartment import Compartment, chunks
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.memory import available_bytes
+from ppmpy.runtime.mpi import Comm, world
+from ppmpy.runtime.route import Route
+
+#: The peak memory of a run with one species, set-up included.
+BYTES_PER_PARTICLE = 140
+_MAX_PER_RANK = 2**31 - 2**27  # rows within a rank are 32-bit, ghosts included
+
+
+class SamplingPlan(NamedTuple):
+    """What is known before any particle is made. ``particles`` is an estimate."""
+
+    lattice: Lattice
+    measures: list[Measures]
+    particles: float
+
+
+def sample(geometry: Geometry, *, spacing: float | None = None, comm: Comm | None = None) -> Compartment:
+    """Fill a geometry with particles ``spacing`` µm apart, an equal share on each rank. Collective."""
+    return sample_together([geometry], spacing, world(comm))[0]
+
+
+def plan_sampling(
+    geometries: Sequence[Geometry], spacing: float | None, comm: Comm, bytes_each: float
+) -> SamplingPlan:
+    """Lay out the lattice, and refuse it if its particles would not fit in memory. Collective."""
+    lattice = common_lattice(geometries, spacing)
+    measures = [geometry.measure(comm, lattice) for geometry in geometries]
+    particles = sum(expected_particles(one, lattice.spacing) for one in measures)
+    _refuse_if_too_large(comm, particles, bytes_each, lattice)
+    return SamplingPlan(lattice, measures, particles)
+
+
+def sample_together(
+    geometries: Sequence[Geometry], spacing: float | None, comm: Comm, bytes_each: float = BYTES_PER_PARTICLE
+) -> list[Compartment]:
+    """Sample on one lattice and one topology, so that particles in the same cell share a rank. Collective."""
+    lattice, measures, _ = plan_sampling(geometries, spacing, comm, bytes_each)
+    with collective(comm):
+        shares = [_collect(geometry, lattice, comm) for geometry in geometries]
+    topology = _balance(comm, lattice, [share[0] for share in shares])
+    return [
+        Compartment(geometry, measure, lattice, topology, _to_owners(share, lattice, topology))
+        for geometry, measure, share in zip(geometries, measures, shares, strict=True)
+    ]
+
+
+def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Lattice:
+    """The lattice over all geometries. One that has a grid of its own, an image, sets the spacing."""
+    gridded = [geometry for geometry in geometries if type(geometry).spacing is not Geometry.spacing]
+    spacing, *others = [geometry.spacing(wanted) for geometry in gridded or geometries]
+    for other in others:
+        if not np.allclose(other, spacing, rtol=1e-6, atol=0):
+            raise InputError(f"the images need one voxel size, but give spacings of {spacing} and {other} um")
+    corners = np.concatenate([geometry.bounds for geometry in geometries])
+    return Lattice.covering(np.array([corners.min(axis=0), corners.max(axis=0)]), spacing)
+
+
+def expected_particles(measures: Measures, spacing: np.ndarray) -> float:
+    """The cells inside, plus half of those that a wall of random direction cuts."""
+    cut = 0.0 if measures.bodies is None else 0.25 * measures.area * spacing.sum()
+    return float((measures.volume + cut) / spacing.prod())
+
+
+def _refuse_if_too_large(comm: Comm, particles: float, bytes_each: float, lattice: Lattice) -> None:
+    available = available_bytes(comm)
+    room = min(available / bytes_each, _MAX_PER_RANK * comm.size)
+    if particles > room:
+        spacing = lattice.spacing.min()
+        raise InputError(
+            f"a spacing of {1e3 * spacing:.3g} nm gives about {particles:.2g} particles, which need "
+            f"{particles * bytes_each / 1e9:.3g} GB of memory where {available / 1e9:.3g} GB are free; "
+            f"use a spacing of {1.2e3 * spacing * (particles / room) ** (1 / 3):.2g} nm or more, or more nodes"
+        )
+
+
+def _collect(geometry: Geometry, lattice: Lattice, comm: Comm) -> list[np.ndarray]:
+    """This rank's share, as the columns of ``Cells`` in a list from which they can be freed one by one."""
+    columns: list[np.ndarray] = [np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 3), np.float32)]
+    for batch in geometry.cells(lattice, comm.rank, comm.size):
+        for column, values in zip(columns, batch, strict=True):
+            start = len(column)
+            column.resize((start + len(values), *column.shape[1:]), refcheck=False)  # remaps; does not copy
+            column[start:] = values
+    return columns
+
+
+def _balance(comm: Comm, lattice: Lattice, keys: list[np.ndarray]) -> Topology:
+    if comm.size == 1:
+        return Topology(lattice.box, comm=comm)
+    cells = lattice.indices(np.concatenate(keys))
+    grid = {"shape": lattice.shape, "origin": lattice.origin, "spacing": lattice.spacing}
+    return Topology(lattice.box, comm=comm, cuts=bisect(comm, cells, None, parts=comm.size, **grid))
+
+
+def _to_owners(columns: list[np.ndarray], lattice: Lattice, topology: Topology) -> Cells:
+    """Empty ``columns`` into the cells that this rank owns, sorted by key."""
+    if topology.comm.size > 1:
+        owners = np.empty(len(columns[0]), np.int32)
+        for rows in chunks(len(owners)):
+            owners[rows] = topology.owner(lattice.centres(columns[0][rows]))
+        route = Route(topology.comm, owners)
+        for k in range(len(columns)):
+            columns[k] = route.send(columns[k])
+    order = np.argsort(columns[0], kind="stable")
+    return Cells(*(columns.pop(0).take(order, axis=0) for _ in Cells._fields))
