@@ -1,0 +1,78 @@
+"""The compact exchange operator: each particle trades with its six neighbours through their open faces."""
+
+import numpy as np
+
+from ppmpy.geometry.compartment import Compartment, Faces
+from ppmpy.operators import strips
+from ppmpy.operators.exchange import Exchange, Links
+from ppmpy.runtime.compile import jit
+
+#: No particle exchanges faster than this many times one in the interior. Slivers at the wall would be up
+#: to hundreds of times faster, and the fastest particle sets the number of sweeps for all.
+_RATE_CAP = 2.0
+
+
+class CompactExchange(Exchange):
+    """Particle strength exchange at its smallest support: w = open area / spacing. Collective.
+
+    It is second order, keeps concentrations non-negative, and is closed at the walls.
+    """
+
+    def __init__(self, compartment: Compartment) -> None:
+        self.ghosts, self.sizes = compartment.ghosts, compartment.particles["volume"]
+        spacing, faces = compartment.lattice.spacing, compartment.faces
+        self._unit = compartment.lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
+        whole = (spacing[0] / spacing) ** 2
+        above = faces.above(self.ghosts.owned)
+        limit = np.empty(len(faces.below), np.float32)
+        cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
+        _limit_slivers(faces, above, whole, self.sizes, cap, limit)
+        self.ghosts.get(limit)
+        self._strips = strips.pack(
+            lambda rows: _stencils(faces, above, whole, limit, rows.start, rows.stop), len(above)
+        )
+
+    def sweep(
+        self, u: np.ndarray, v: np.ndarray, a: float, b: float = 0.0, c: float = 0.0
+    ) -> tuple[float, ...]:
+        self.ghosts.get(u)
+        return strips.sweep(*self._strips, self.sizes, u, v, a * self._unit, b, c, -1.0)
+
+    def links(self) -> Links:
+        starts, other, weight = strips.unpack(*self._strips)
+        return Links(starts, other, weight * self._unit)
+
+    def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
+        self.ghosts.get(x)
+        strips.sweep(*self._strips, self.sizes, x, y, self._unit, 0.0, 0.0, 1.0)
+
+
+@jit
+def _limit_slivers(
+    faces: Faces, above: np.ndarray, whole: np.ndarray, volumes: np.ndarray, cap: float, limit: np.ndarray
+) -> None:
+    """The factor on its weights that holds each particle's rate, Σ w / V, to ``cap``."""
+    for i in range(len(above)):
+        total = 0.0
+        for axis in range(3):
+            total += whole[axis] * faces.open[i, axis]
+            if above[i, axis] >= 0:
+                total += whole[axis] * faces.open[above[i, axis], axis]
+        limit[i] = min(1.0, cap * volumes[i] / total) if total > 0 else 1.0
+
+
+@jit
+def _stencils(
+    faces: Faces, above: np.ndarray, whole: np.ndarray, limit: np.ndarray, first: int, last: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The six neighbours and weights of some particles. Both ends of a link take the stricter limit."""
+    other, weight = np.empty((last - first, 6), np.int32), np.zeros((last - first, 6), np.float32)
+    for i in range(first, last):
+        for side in range(6):
+            axis = side // 2
+            j = above[i, axis] if side % 2 else faces.below[i, axis]
+            other[i - first, side] = j
+            if j >= 0:
+                area = faces.open[j if side % 2 else i, axis]
+                weight[i - first, side] = whole[axis] * area * min(limit[i], limit[j])
+    return other, weight

@@ -1,0 +1,175 @@
+"""exp(τ A) u as a series of Chebyshev polynomials: the cheapest way to take pure diffusion far in time.
+
+With the eigenvalues of A in [-λ, 0] and X = 1 + 2A/λ,
+
+    exp(τ A) = Σ_k c_k T_k(X),   c_k = (2 - δ_k0) exp(-z) I_k(z),   z = τ λ / 2.
+
+The vectors T_k(X) u do not depend on τ, so their sums over the regions, the *moments*, give the regions'
+amounts at every τ. About sqrt(2 z ln(1 / tolerance)) terms are needed, and none needs a reduction.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppmpy.geometry.compartment import chunks
+from ppmpy.geometry.region import Region
+from ppmpy.operators.exchange import Exchange
+from ppmpy.runtime.compile import jit
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, allreduce
+
+MAX_TERMS = 20_000_000
+_PARTICLES_BETWEEN_PAUSES = 2e7
+
+
+def coefficients(z: float, tolerance: float) -> np.ndarray:
+    """The c_k of a series that errs by at most ``tolerance`` on [-1, 1]. They sum to 1, which conserves mass."""
+    terms = 12 * math.sqrt(z) + 40
+    if not terms < 3 * MAX_TERMS:
+        raise InputError(
+            f"reaching this time takes over {MAX_TERMS:,} sweeps; check the end time, the diffusivity and "
+            'the spacing, or use stepper = "implicit"'
+        )
+    return _scaled_bessel(z, int(terms), tolerance) if z > 0 else np.ones(1)
+
+
+@jit
+def _scaled_bessel(z: float, terms: int, tolerance: float) -> np.ndarray:
+    """By Miller's downward recurrence for I_k / I_(k-1), which holds at any z; SciPy's ive stops at 1e9."""
+    c = np.zeros(terms + 1)
+    for k in range(terms - 1, 0, -1):
+        c[k] = 1 / (2 * k / z + c[k + 1])
+    c[0], total = 2.0, 1.0
+    for k in range(1, terms):
+        c[k] *= c[k - 1]
+        total += c[k]
+    c[0], tail = 1.0, 0.0
+    while terms > 1 and tail + c[terms - 1] <= tolerance / 2 * total:
+        terms -= 1
+        tail += c[terms]
+    for k in range(terms):
+        c[k] /= total - tail
+    return c[:terms]
+
+
+class Chebyshev:
+    """The recurrence T_(k+1) = 2 X T_k - T_(k-1) from the values ``field``. Collective.
+
+    ``extend`` runs it, as often as needed, and ``amounts`` reads the result. If ``field_at`` is given,
+    ``field`` is overwritten, and holds the solution at that τ once ``extend`` has finished.
+    The root-mean-square error is at most ``tolerance`` times the standard deviation of the start.
+    """
+
+    def __init__(
+        self,
+        operator: Exchange,
+        field: np.ndarray,
+        regions: Sequence[Region],
+        tolerance: float,
+        field_at: float | None = None,
+    ) -> None:
+        self._operator, self._field, self._regions, self._tolerance = operator, field, regions, tolerance
+        self._comm, sizes = operator.ghosts.comm, operator.sizes
+        self._bound = operator.bound
+        self._weights = np.empty(0) if field_at is None else self._coefficients(field_at)
+        self._weights = np.pad(self._weights, (0, len(self._weights) % 2))  # terms are added two at a time
+        self._sizes = allreduce(self._comm, [sizes.sum(), *(region.local_size(sizes) for region in regions)])
+        # A constant does not change, so the series runs on the rest. If that is the region's own shape,
+        # T_2k = 2 T_k² - 1 and T_(2k+1) = 2 T_(k+1) T_k - T_1 give two moments per sweep.
+        self._level, self._depth = _level_and_depth(operator, field, regions)
+        self._current, self._previous = operator.vector(field), operator.vector()
+        self._current[: len(field)] -= self._level
+        self._done = 0
+        total, square, cross = operator.sweep(self._current, self._previous, 0.0, 1.0)
+        self._moments = np.array([self._row(total, square, cross)])
+
+    def sweeps_for(self, tau: float) -> int:
+        """The number of sweeps after which the amounts up to ``tau``, and the field, are known."""
+        terms = len(self._coefficients(tau))
+        return max(terms // 2 if self._depth else terms - 1, len(self._weights) - 1)
+
+    def extend(self, tau: float) -> Iterator[float]:
+        """Sweep as far as ``tau`` needs, pausing now and then, on all ranks alike, to yield the share done."""
+        operator, last = self._operator, self.sweeps_for(tau)
+        self._moments = np.pad(self._moments, ((0, max(0, last + 1 - len(self._moments))), (0, 0)))
+        most = int(allreduce(self._comm, len(self._field), MPI.MAX))
+        stride, scale = max(1, int(_PARTICLES_BETWEEN_PAUSES / (most + 2e4))), 2 / (self._bound or 1.0)
+        while self._done < last:
+            k = self._done = self._done + 1
+            a, b, c = (scale, 1.0, 0.0) if k == 1 else (2 * scale, 2.0, -1.0)
+            sums = operator.sweep(self._current, self._previous, a, b, c)
+            self._current, self._previous = self._previous, self._current
+            self._moments[k] = self._row(*sums)
+            if k == 1 and len(self._weights):
+                self._field[:] = self._level
+            if k % 2 and k < len(self._weights):
+                _accumulate(
+                    self._field, self._weights[k - 1], self._previous, self._weights[k], self._current
+                )
+            if k % stride == 0 and k < last:
+                yield k / last
+
+    def amounts(self, taus: Sequence[float] | np.ndarray) -> np.ndarray:
+        """For each τ that ``extend`` has reached: Σ V u over all particles, then over each region. Collective."""
+        moments = allreduce(self._comm, self._moments[: self._done + 1])
+        if self._depth:
+            total, square, cross = moments.T
+            moments = np.empty((2 * self._done + 1, 2))
+            moments[0::2] = np.c_[2 * total - total[0], (2 * square - square[0]) / self._depth]
+            moments[1::2] = np.c_[2 * total[1:] - total[1:2], (2 * cross[1:] - cross[1:2]) / self._depth]
+        series = map(self._coefficients, taus)
+        changing = np.array([c @ moments[: len(c)] for c in series]).reshape(len(taus), len(self._sizes))
+        return changing + self._level * self._sizes
+
+    def vectors(self) -> dict[str, np.ndarray]:
+        """Views of what a checkpoint must keep per particle, beside the field."""
+        return {"current": self._current[: len(self._field)], "previous": self._previous[: len(self._field)]}
+
+    def memory(self) -> dict[str, Any]:
+        """The rest of the recurrence's state. Collective."""
+        moments = allreduce(self._comm, self._moments[: self._done + 1])
+        return {"level": self._level, "depth": self._depth, "moments": moments}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self._level, self._depth, self._done = memory["level"], memory["depth"], len(memory["moments"]) - 1
+        self._moments = np.array(memory["moments"]) * (self._comm.rank == 0)
+
+    def _coefficients(self, tau: float) -> np.ndarray:
+        return coefficients(tau * self._bound / 2, self._tolerance)
+
+    def _row(self, total: float, square: float, cross: float) -> list[float]:
+        if self._depth:
+            return [total, square, cross]
+        return [
+            total,
+            *(region.local_amount(self._operator.sizes, self._current) for region in self._regions),
+        ]
+
+
+def _level_and_depth(operator: Exchange, field: np.ndarray, regions: Sequence[Region]) -> tuple[float, float]:
+    """(a, b) if the field is a + b × the fraction inside the only region, as after a bleach; else (mean, 0)."""
+    comm, sizes = operator.ghosts.comm, operator.sizes
+    amount, size = allreduce(comm, [sizes @ field, sizes.sum()])
+    if len(regions) == 1:
+        rows, fraction = regions[0]
+        outside = np.ones(len(field), bool)
+        outside[rows] = False
+        extremes = [field.max(initial=-np.inf, where=outside), -field.min(initial=np.inf, where=outside)]
+        level, negated = allreduce(comm, extremes, MPI.MAX)
+        if level == -negated:
+            pieces = [(field[rows[part]] - level, fraction[part].astype(float)) for part in chunks(len(rows))]
+            along, norm = allreduce(comm, sum((np.array([u @ r, r @ r]) for u, r in pieces), np.zeros(2)))
+            depth = along / norm if norm else 0.0
+            misfit = max((np.abs(u - depth * r).max() for u, r in pieces), default=0.0)
+            if allreduce(comm, misfit, MPI.MAX) < 1e-13 * abs(depth):
+                return float(level), float(depth)
+    return float(amount / size), 0.0
+
+
+@jit
+def _accumulate(field: np.ndarray, a: float, u: np.ndarray, b: float, v: np.ndarray) -> None:
+    for i in range(len(field)):
+        field[i] += a * u[i] + b * v[i]
