@@ -1,0 +1,91 @@
+"""Particles as a VTKHDF file, which ParaView opens."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppmpy.geometry.compartment import chunks
+from ppmpy.io.shared import Column, write_shared
+from ppmpy.particles import Particles
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, offset_and_total
+
+FORMAT_VERSION = 1
+_VTK_VERTEX = 1
+
+
+def write_snapshot(
+    path: str | os.PathLike[str], particles: Particles, properties: Sequence[str] = (), *, time: float = 0.0
+) -> None:
+    """Write positions, ids and the named properties of all ranks' particles to one file. Collective."""
+    arrays = {"x": particles.x, "particle_id": particles.ids} | {name: particles[name] for name in properties}
+    write_points(path, particles.comm, [arrays], time)
+
+
+def write_points(
+    path: str | os.PathLike[str], comm: Comm, sets: Sequence[Mapping[str, np.ndarray]], time: float
+) -> None:
+    """Write sets of points, each with positions ``x`` and any arrays. What a set lacks is NaN. Collective."""
+    count = sum(len(one["x"]) for one in sets)
+    first, total = offset_and_total(comm, count)
+    ends = count + (comm.rank == comm.size - 1)
+    columns = {
+        "Points": Column(count, float, (3,), _positions(sets)),
+        "Connectivity": Column(count, np.int64, (), _counting(first, count)),
+        "Offsets": Column(ends, np.int64, (), _counting(first, ends)),
+        "Types": Column.of(np.full(count, _VTK_VERTEX, np.uint8)),
+    }
+    examples = {name: values for one in sets for name, values in one.items() if name != "x"}
+    for name, example in examples.items():
+        check_array_name(name)
+        dtype = np.uint8 if example.dtype == bool else example.dtype
+        shape = (int(np.prod(example.shape[1:])),) if example.ndim > 1 else ()
+        columns[f"PointData/{name}"] = Column(count, dtype, shape, _values(sets, name))
+
+    def describe(file: Any) -> None:
+        root = describe_vtk(file, "UnstructuredGrid", time, list(examples))
+        for name in ("NumberOfPoints", "NumberOfCells", "NumberOfConnectivityIds"):
+            root[name] = [total]
+        for name in ("PartOffsets", "PointOffsets"):
+            root[f"Steps/{name}"] = [0]
+        for name in ("CellOffsets", "ConnectivityIdOffsets"):
+            root[f"Steps/{name}"] = [[0]]
+        root["Steps/NumberOfParts"] = [1]
+
+    write_shared(path, comm, {f"VTKHDF/{name}": column for name, column in columns.items()}, describe)
+
+
+def check_array_name(name: str) -> None:
+    if "." in name or "/" in name:
+        raise InputError(f"VTK cannot read an array named {name!r}; use a name without '.' and '/'")
+
+
+def describe_vtk(file: Any, kind: str, time: float, point_arrays: Sequence[str]) -> Any:
+    """Mark an h5py file as VTKHDF of one time step, and return its root group."""
+    file.attrs["ppmpy_snapshot_version"] = FORMAT_VERSION
+    root = file.require_group("VTKHDF")
+    root.attrs["Version"] = [2, 0]
+    root.attrs["Type"] = np.bytes_(kind)  # VTK reads only fixed-length ASCII
+    root["Steps/Values"] = [float(time)]
+    root["Steps"].attrs["NSteps"] = 1
+    for name in point_arrays:
+        root[f"Steps/PointDataOffsets/{name}"] = [0]
+    return root
+
+
+def _counting(first: int, count: int) -> Iterator[np.ndarray]:
+    return (np.arange(first + rows.start, first + rows.stop) for rows in chunks(count))
+
+
+def _positions(sets: Sequence[Mapping[str, np.ndarray]]) -> Iterator[np.ndarray]:
+    for one in sets:
+        for rows in chunks(len(one["x"])):
+            yield np.pad(one["x"][rows], ((0, 0), (0, 3 - one["x"].shape[1])))
+
+
+def _values(sets: Sequence[Mapping[str, np.ndarray]], name: str) -> Iterator[np.ndarray]:
+    for one in sets:
+        for rows in chunks(len(one["x"])):
+            yield one[name][rows] if name in one else np.full(rows.stop - rows.start, np.nan)
