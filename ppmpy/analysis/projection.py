@@ -1,0 +1,70 @@
+"""Views of distributed particles along an axis, as small images that one rank can draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.geometry.lattice import Lattice
+from ppmpy.runtime.compile import jit
+from ppmpy.runtime.mpi import MPI, Comm, allreduce
+
+_MAX_PIXELS = 600
+
+
+class View(NamedTuple):
+    """A view from the upper end of an axis. Images are indexed [vertical, horizontal], and NaN where empty.
+
+    Attributes:
+        axes: The horizontal and the vertical axis.
+        extent: Left, right, bottom and top, in µm.
+        height: The coordinate of the nearest wall, in pixels.
+        mean: The mean of the values along the line of sight.
+    """
+
+    axes: tuple[int, int]
+    extent: tuple[float, ...]
+    height: np.ndarray
+    mean: np.ndarray
+
+
+def project(
+    comm: Comm, lattice: Lattice, along: int, x: np.ndarray, sizes: np.ndarray, values: np.ndarray
+) -> View:
+    """Collective."""
+    across, up = (axis for axis in range(3) if axis != along)
+    plane = [across, up]
+    cells = -(-lattice.shape[plane] // _MAX_PIXELS)
+    shape, pixel, corner = (
+        -(-lattice.shape[plane] // cells),
+        cells * lattice.spacing[plane],
+        lattice.origin[plane],
+    )
+    sums, height = np.zeros((2, *shape[::-1])), np.full(shape[::-1], -np.inf)
+    # A partly filled cell counts as filled from below, which smooths the shading.
+    lift = lattice.spacing[along] / float(allreduce(comm, sizes.max(initial=1e-300), MPI.MAX))
+    _bin(x, sizes, values, np.array([across, up, along]), corner, pixel, lift, sums, height)
+    size, amount = allreduce(comm, sums)
+    empty = np.where(size > 0, 0.0, np.nan)
+    height = allreduce(comm, height, MPI.MAX) / pixel.mean() + empty
+    extent = tuple(np.c_[corner, corner + shape * pixel].ravel())
+    return View((across, up), extent, height, amount / (size + empty))
+
+
+@jit
+def _bin(
+    x: np.ndarray,
+    sizes: np.ndarray,
+    values: np.ndarray,
+    axes: np.ndarray,
+    corner: np.ndarray,
+    pixel: np.ndarray,
+    lift: float,
+    sums: np.ndarray,
+    height: np.ndarray,
+) -> None:
+    for p in range(len(x)):
+        i = min(max(int((x[p, axes[0]] - corner[0]) / pixel[0]), 0), height.shape[1] - 1)
+        j = min(max(int((x[p, axes[1]] - corner[1]) / pixel[1]), 0), height.shape[0] - 1)
+        sums[0, j, i] += sizes[p]
+        sums[1, j, i] += sizes[p] * values[p]
+        height[j, i] = max(height[j, i], x[p, axes[2]] + lift * sizes[p])

@@ -1,0 +1,67 @@
+"""Sampling a case's compartments, and warning where the spacing changes their connectivity."""
+
+from ppmpy.case.reader import at
+from ppmpy.case.schema import Case
+from ppmpy.geometry.base import Geometry
+from ppmpy.geometry.compartment import Compartment
+from ppmpy.geometry.sampling import BYTES_PER_PARTICLE, sample, sample_together
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.mpi import Comm
+
+_BYTES_PER_SPECIES = 8
+_TRIAL_PARTICLES = 3e6  # a finer spacing is tried out before it is named, while it stays this cheap
+
+
+def build_geometries(case: Case, comm: Comm) -> dict[str, Geometry]:
+    """Read or generate each compartment's geometry. Collective."""
+    geometries = {}
+    for name, table in case.compartments.items():
+        with at(f"compartments.{name}"), collective(comm):
+            geometries[name] = table.build()
+    return geometries
+
+
+def bytes_per_particle(case: Case) -> float:
+    return BYTES_PER_PARTICLE + _BYTES_PER_SPECIES * (len(case.species) - 1)
+
+
+def sample_compartments(case: Case, geometries: dict[str, Geometry], comm: Comm) -> dict[str, Compartment]:
+    """Collective."""
+    sampled = sample_together(list(geometries.values()), case.solver.spacing, comm, bytes_per_particle(case))
+    for name, compartment in zip(geometries, sampled, strict=True):
+        if compartment.volume == 0:
+            extent = compartment.geometry.bounds[1] - compartment.geometry.bounds[0]
+            raise InputError(
+                f"compartments.{name}: it is at most {extent.max():.3g} um across, and no particle "
+                f"{compartment.lattice.spacing.min():.3g} um wide falls inside; check its unit and solver.spacing"
+            )
+    return dict(zip(geometries, sampled, strict=True))
+
+
+def warnings_about(name: str, compartment: Compartment) -> list[str]:
+    """Collective."""
+    warnings = [f"{name}: {text}" for text in getattr(compartment.geometry, "warnings", [])]
+    bodies, pieces = compartment.bodies, compartment.components
+    if bodies is not None and pieces != bodies:
+        change = "merges or loses bodies" if pieces < bodies else "breaks thin connections"
+        warnings.append(
+            f"{name}: a spacing of {1e3 * compartment.lattice.spacing.min():.4g} nm {change}: the geometry "
+            f"has {bodies}, and the particles form {pieces}; {_advice(compartment)}"
+        )
+    return warnings
+
+
+def _advice(compartment: Compartment) -> str:
+    comm, spacing = compartment.particles.comm, float(compartment.lattice.spacing.min())
+    particles, tried = compartment.particles.count(), 0
+    while True:
+        spacing = float(f"{spacing / 2:.2g}")
+        if 8 * particles > _TRIAL_PARTICLES or tried == 8:
+            touching = ", unless the bodies really touch" if tried else ""
+            return f'try spacing = "{1e3 * spacing:.4g} nm"{touching}'
+        trial = sample(compartment.geometry, spacing=spacing, comm=comm)
+        if trial.bodies in (None, trial.components):
+            return (
+                f'try spacing = "{1e3 * trial.lattice.spacing.min():.6g} nm", which gives {trial.components}'
+            )
+        particles, tried = trial.particles.count(), tried + 1

@@ -1,0 +1,138 @@
+"""The tables that describe compartments and regions, and the geometries that they build."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
+
+from ppmpy.case.table import File, Table
+from ppmpy.case.units import Extent, LengthUnit, Point, Size
+from ppmpy.geometry.base import Geometry
+from ppmpy.geometry.reticulum import Reticulum
+from ppmpy.geometry.shapes import Ball, Cuboid, Cylinder, Shape
+from ppmpy.geometry.surface import Surface
+from ppmpy.runtime.errors import InputError, suggestion
+
+
+class CompartmentTable(Table):
+    """What every kind of compartment has."""
+
+    def build(self) -> Geometry:
+        """Read or generate the geometry. It does not communicate."""
+        raise TypeError("a compartment needs a kind")
+
+
+class BallKeys(Table):
+    center: Point = (0.0, 0.0, 0.0)
+    radius: Size
+
+    def build(self) -> Shape:
+        return Ball(self.center, self.radius)
+
+
+class BoxKeys(Table):
+    lower: Point
+    upper: Point
+
+    def build(self) -> Shape:
+        return Cuboid(self.lower, self.upper)
+
+
+class CylinderKeys(Table):
+    start: Point
+    end: Point
+    radius: Size
+
+    def build(self) -> Shape:
+        return Cylinder(self.start, self.end, self.radius)
+
+
+class BallTable(BallKeys, CompartmentTable):
+    shape: Literal["ball"]
+
+
+class BoxTable(BoxKeys, CompartmentTable):
+    shape: Literal["box"]
+
+
+class CylinderTable(CylinderKeys, CompartmentTable):
+    shape: Literal["cylinder"]
+
+
+class ReticulumTable(CompartmentTable):
+    shape: Literal["reticulum"]
+    size: Extent = (2.0, 2.0, 0.5)
+    radius: Size = 0.03
+    pitch: Size = 0.25
+    sheets: float = Field(0.1, ge=0, le=1)
+    seed: int = Field(0, ge=0, strict=True)
+
+    def build(self) -> Geometry:
+        return Reticulum(self.size, radius=self.radius, pitch=self.pitch, sheets=self.sheets, seed=self.seed)
+
+
+class SurfaceTable(CompartmentTable):
+    file: File
+    unit: LengthUnit | None = None
+
+    @model_validator(mode="after")
+    def _has_a_unit(self) -> "SurfaceTable":
+        if self.unit is None:
+            raise InputError(
+                f'{self.file.name} does not say what its coordinates mean; add unit = "um" or "nm"'
+            )
+        return self
+
+    def build(self) -> Geometry:
+        assert self.unit is not None
+        return Surface.read(self.file, unit=self.unit)
+
+
+class RegionTable(Table):
+    box: BoxKeys | None = None
+    ball: BallKeys | None = None
+    cylinder: CylinderKeys | None = None
+
+    @model_validator(mode="after")
+    def _has_one_shape(self) -> "RegionTable":
+        if [self.box, self.ball, self.cylinder].count(None) != 2:
+            raise InputError("a region needs exactly one of box, ball and cylinder")
+        return self
+
+    def build(self) -> Shape:
+        keys = self.box or self.ball or self.cylinder
+        assert keys is not None
+        return keys.build()
+
+
+SHAPES: dict[str, type[CompartmentTable]] = {
+    "ball": BallTable,
+    "box": BoxTable,
+    "cylinder": CylinderTable,
+    "reticulum": ReticulumTable,
+}
+
+
+def _of_its_kind(given: Any, info: ValidationInfo) -> CompartmentTable:
+    from ppmpy.case.image import ImageTable
+    from ppmpy.geometry.files import is_surface_file
+
+    if not isinstance(given, dict) or ("shape" in given) == ("file" in given):
+        kinds: list[type[Table]] = [*SHAPES.values(), SurfaceTable, ImageTable]
+        known = sorted({key for kind in kinds for key in kind.known_keys()})
+        for key in given if isinstance(given, dict) else ():
+            if key not in known:
+                raise InputError(f"unknown key {key!r}; {suggestion(key, known)}")
+        raise InputError("a compartment is a table with either a file or a shape")
+    if "file" in given:
+        kind: type[CompartmentTable] = (
+            SurfaceTable if is_surface_file(Path(str(given["file"]))) else ImageTable
+        )
+    elif str(given["shape"]) in SHAPES:
+        kind = SHAPES[given["shape"]]
+    else:
+        raise InputError(f"unknown shape {given['shape']!r}; {suggestion(str(given['shape']), list(SHAPES))}")
+    return kind.model_validate(given, context=info.context)
+
+
+AnyCompartment = Annotated[SerializeAsAny[CompartmentTable], BeforeValidator(_of_its_kind)]

@@ -1,0 +1,130 @@
+"""From the bytes of a case file, and the settings that override it, to a validated case."""
+
+import codecs
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ppmpy.case.schema import Case
+from ppmpy.runtime.errors import InputError, suggestion
+
+MAX_BYTES = 1 << 22
+
+CaseSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
+    """Read a case file, or take its tables as a mapping. ``settings`` override keys such as "time.end"."""
+    if isinstance(source, Mapping):
+        tables, folder, name = copy.deepcopy(dict(source)), Path.cwd(), "the case"
+    else:
+        tables, folder, name = _parse(Path(source)), Path(source).absolute().parent, str(source)
+    for key, value in (settings or {}).items():
+        _override(tables, key, value)
+    try:
+        return Case.model_validate(tables, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{name}: {_explain(error.errors()[0])}") from None
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML or else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, such as time.end=2s, not {text!r}")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return key.strip(), value.strip()
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Put the place in the case file before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the case file {path}: {error.strerror}") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is not a case file: it is larger than {MAX_BYTES >> 20} MB")
+    text = re.sub(r"\r\n?", "\n", _decode(content)).rstrip("\0\x1a")
+    try:
+        return tomllib.loads(text.replace("\xa0", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} is not a case file: its values are too long or too deeply nested") from None
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", "replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if content[:4].count(0) == 2:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")  # µ has the same byte in the other Western code pages
+
+
+def _hint(text: str, message: str) -> str:
+    place = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
+    if re.search("[“”‘’„]", line):  # noqa: RUF001
+        return f"; use straight quotes in {line!r}"
+    if "\\" in line:
+        return f"; write paths with / in {line!r}"
+    if re.search(r"=\s*[-+]?\d+,\d", line):
+        return f"; write the decimal mark as a point in {line!r}"
+    if re.search(r"=\s*[\d.]*\s*[^\W\d]", line):
+        return f"; text and quantities with units need quotes in {line!r}"
+    return f", in {line!r}" if line else ""
+
+
+def _override(tables: dict[str, Any], key: str, value: Any) -> None:
+    table: Any = tables
+    parts = key.split(".")
+    for depth, part in enumerate(parts, 1):
+        if isinstance(table, list) and part.isdecimal() and int(part) < len(table):
+            index: int | str = int(part)
+        elif isinstance(table, dict):
+            index = part
+            table.setdefault(part, {})
+        else:
+            raise InputError(f"cannot set {key}: {'.'.join(parts[: depth - 1])} has no entry {part!r}")
+        if depth == len(parts):
+            table[index] = value
+        table = table[index]
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    place = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"] if part != "[key]"
+    )
+    place, given = place.removeprefix("."), repr(error["input"])[:80]
+    if error["type"] == "value_error":
+        return f"{place}: {error['ctx']['error']}".removeprefix(": ")
+    if error["type"] == "missing":
+        return f"{place} is missing"
+    if error["type"] == "literal_error":
+        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
+        return f"{place}: {given} is not a choice; {suggestion(str(error['input']), choices)}"
+    wanted = error["msg"].replace("Input", "it").replace("Dictionary", "it").replace("dictionary", "table")
+    return f"{place}: {wanted}, but is {given}"

@@ -1,0 +1,96 @@
+"""``ppmpy check``: what a case holds and what it will cost, without running it."""
+
+import time
+from argparse import Namespace
+from math import ceil
+from pathlib import Path
+
+from ppmpy.analysis.report import duration, write_geometry
+from ppmpy.case.compartments import build_geometries, bytes_per_particle
+from ppmpy.case.reader import parse_setting, read_case
+from ppmpy.case.schema import Case
+from ppmpy.case.simulation import Simulation, span
+from ppmpy.cli.progress import Progress
+from ppmpy.geometry.sampling import plan_sampling
+from ppmpy.io.atomic import explained
+from ppmpy.runtime.errors import RunError, on_root
+from ppmpy.runtime.mpi import MPI, allreduce, world
+
+_MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
+_TRIAL_SECONDS = 0.5
+_BYTES_PER_RANK = 300e6  # Python and its libraries
+
+
+def command(options: Namespace) -> int:
+    comm = world()
+    say = Progress(comm.rank == 0).say
+    case = on_root(comm, lambda: read_case(options.case, dict(map(parse_setting, options.set))))
+    geometries = build_geometries(case, comm)
+    plan = plan_sampling(list(geometries.values()), case.solver.spacing, comm, bytes_per_particle(case))
+    factor = ceil((plan.particles / _MOST_PARTICLES) ** (1 / 3))
+    tried = case if factor <= 1 else _with_spacing(case, factor * float(plan.lattice.spacing.min()))
+    simulation = Simulation(tried, comm, geometries=geometries)
+
+    for name, one in simulation.compartments.items():
+        say(f"compartment {name}: {span(one.geometry.bounds)}")
+        for line in one.geometry.describe():
+            say(f"  {line}")
+        pieces = f"{one.components} connected piece{'s' * (one.components != 1)}"
+        say(f"  volume {one.volume:.6g} um^3, area {one.area:.6g} um^2, {pieces}")
+    for species in simulation.model.species:
+        whole = float(allreduce(comm, species.operator.sizes.sum()))
+        shares = [
+            f"{name} holds {size / whole:.1%}"
+            for name, size in zip(species.regions, species.region_sizes(), strict=True)
+        ]
+        say("; ".join([f"species {species.name}: D = {species.diffusivity:g} um^2/s", *shares]))
+
+    sampled = sum(one.particles.count() for one in simulation.compartments.values())
+    particles = sampled if tried is case else plan.particles
+    spacing = " x ".join(dict.fromkeys(f"{1e3 * side:.4g}" for side in plan.lattice.spacing))
+    if tried is case:
+        say(f"particles: {sampled:,} at a spacing of {spacing} nm")
+    else:
+        say(
+            f"particles: about {particles:.3g} at {spacing} nm; the rest is from a spacing {factor} times as wide"
+        )
+    say(
+        f"memory: about {(particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK) / 1e9:.2g} GB in all"
+    )
+    growth = particles / sampled * max(factor, 1) ** (2 if simulation.stepper in ("euler", "rk4") else 1)
+    seconds = duration(float(f"{_solve_seconds(simulation) * growth:.2g}"))
+    say(
+        f"expected time: about {seconds} of solving on {comm.size} rank{'s' * (comm.size > 1)}, projected from a trial"
+    )
+    for warning in simulation.warnings if tried is case else []:
+        say(f"warning: {warning}")
+
+    picture = (options.out or options.case.parent) / f"{options.case.stem}-geometry.png"
+    try:
+        on_root(comm, lambda: _make_folder(picture.parent))
+        write_geometry(picture, simulation.compartments, simulation.shapes)
+        say(f"picture: {picture}")
+    except RunError as error:
+        say(f"warning: {error}; name another folder for the picture with --out")
+    return 0
+
+
+def _with_spacing(case: Case, spacing: float) -> Case:
+    return case.model_copy(update={"solver": case.solver.model_copy(update={"spacing": spacing})})
+
+
+def _make_folder(folder: Path) -> None:
+    with explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+
+
+def _solve_seconds(simulation: Simulation) -> float:
+    """Run for a moment and extrapolate, from the first pause on, since compiling comes before that."""
+    start, first = time.perf_counter(), None
+    for share in simulation.timeline.run(lambda number, at: None):
+        if first is None:
+            start, first = time.perf_counter(), share
+        elapsed = float(allreduce(simulation.comm, time.perf_counter() - start, MPI.MAX))
+        if elapsed > _TRIAL_SECONDS and share > first:
+            return elapsed / (share - first)
+    return (time.perf_counter() - start) / max(1 - (first or 0), 0.1)
