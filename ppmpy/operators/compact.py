@@ -9,7 +9,7 @@ from ppmpy.runtime.compile import jit
 
 #: No particle exchanges faster than this many times one in the interior. Slivers at the wall would be up
 #: to hundreds of times faster, and the fastest particle sets the number of sweeps for all.
-_RATE_CAP = 2.0
+_RATE_CAP = 3.0
 
 
 class CompactExchange(Exchange):
@@ -51,14 +51,27 @@ class CompactExchange(Exchange):
 def _limit_slivers(
     faces: Faces, above: np.ndarray, whole: np.ndarray, volumes: np.ndarray, cap: float, limit: np.ndarray
 ) -> None:
-    """The factor on its weights that holds each particle's rate, Σ w / V, to ``cap``."""
+    """The ceiling on each particle's weights that holds its rate, Σ w / V, to ``cap``.
+
+    Trimming only the widest faces leaves the narrow ones, which carry the flow along the wall, as they are.
+    """
+    weights = np.empty(6)
     for i in range(len(above)):
         total = 0.0
         for axis in range(3):
-            total += whole[axis] * faces.open[i, axis]
-            if above[i, axis] >= 0:
-                total += whole[axis] * faces.open[above[i, axis], axis]
-        limit[i] = min(1.0, cap * volumes[i] / total) if total > 0 else 1.0
+            weights[axis] = whole[axis] * faces.open[i, axis]
+            weights[axis + 3] = whole[axis] * faces.open[above[i, axis], axis] if above[i, axis] >= 0 else 0.0
+            total += weights[axis] + weights[axis + 3]
+        budget = cap * volumes[i]
+        ceiling = np.inf if total <= budget else budget / 6
+        for _ in range(6 if total > budget else 0):
+            kept, trimmed = 0.0, 0
+            for weight in weights:
+                kept += weight if weight <= ceiling else 0.0
+                trimmed += weight > ceiling
+            if trimmed:
+                ceiling = (budget - kept) / trimmed
+        limit[i] = ceiling
 
 
 @jit
@@ -74,5 +87,5 @@ def _stencils(
             other[i - first, side] = j
             if j >= 0:
                 area = faces.open[j if side % 2 else i, axis]
-                weight[i - first, side] = whole[axis] * area * min(limit[i], limit[j])
+                weight[i - first, side] = min(whole[axis] * area, limit[i], limit[j])
     return other, weight
