@@ -25,6 +25,8 @@ MAX_UNPACKED_BYTES = 16 * GIB
 PLAUSIBLE_VOXEL_UM = (1e-5, 100.0)
 PLAUSIBLE_ANISOTROPY = 200.0
 
+Corner = Sequence[int] | NDArray[Any]
+
 _SINGLE = dict.fromkeys((".mrc", ".rec", ".map", ".ccp4", ".st", ".mrcs"), open_mrc)
 _SINGLE |= {".nii": open_nifti, ".npy": open_npy} | dict.fromkeys(PICTURE_SUFFIXES, open_picture)
 _SEVERAL = dict.fromkeys(TIFF_SUFFIXES, open_tiff) | dict.fromkeys(
@@ -64,7 +66,7 @@ class Image:
             )
         self.voxel, self.voxel_source = _trusted_voxel(stack, flat=self.shape[2] == 1)
 
-    def read(self, lower: Sequence[int] = (0, 0, 0), upper: Sequence[int] | None = None) -> NDArray[Any]:
+    def read(self, lower: Corner = (0, 0, 0), upper: Corner | None = None) -> NDArray[Any]:
         """The voxels from ``lower`` up to but excluding ``upper``, indexed [x, y, z]."""
         upper = self.shape if upper is None else upper
         if not all(0 <= a < b <= n for a, b, n in zip(lower, upper, self.shape, strict=True)):
