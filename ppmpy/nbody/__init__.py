@@ -1,1 +1,7 @@
-"""Long-range sums without a mesh."""
+"""Long-range sums without a mesh: direct, Barnes-Hut and the fast multipole method."""
+
+from ppmpy.nbody.kernels import Kernel
+from ppmpy.nbody.queries import within
+from ppmpy.nbody.sums import Sum, evaluate, potential
+
+__all__ = ["Kernel", "Sum", "evaluate", "potential", "within"]

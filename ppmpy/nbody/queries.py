@@ -1,0 +1,69 @@
+"""Neighbour queries on the tree of the fast sums."""
+
+import numpy as np
+
+from ppmpy.nbody import inputs
+from ppmpy.nbody.inputs import Points
+from ppmpy.nbody.near import NearField
+from ppmpy.nbody.tree import Tree
+from ppmpy.particles import Particles
+from ppmpy.runtime.compile import jit
+from ppmpy.runtime.errors import collective
+from ppmpy.runtime.mpi import Comm, offset_and_total
+
+_LEAF_SIZE = 16
+
+
+def within(
+    sources: Points, radius: float, *, targets: Points | None = None, comm: Comm | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All sources closer than ``radius`` to this rank's targets, in free space. Collective.
+
+    Returns the target's row, the source's id and x_source - x_target for each pair, sorted by row and id.
+    Plain arrays are numbered through the ranks in turn. Without ``targets`` the sources are the targets,
+    and none is its own neighbour.
+    """
+    comm = inputs.communicator(sources, targets, comm)
+    with collective(comm):
+        y = inputs.positions(sources, "sources")
+        x = None if targets is None else inputs.positions(targets, "targets", (len(y),))
+        radius = inputs.length(radius, "the radius")
+    inputs.agree(comm, [len(y), x is None, radius])
+    first = offset_and_total(comm, y.shape[1])[0]
+    ids = sources.ids if isinstance(sources, Particles) else first + np.arange(y.shape[1])
+    tree = Tree(comm, y, x, leaf_size=_LEAF_SIZE, reach=radius)
+    near = NearField(tree)
+    y = near.with_ghosts(y.take(tree.source_order, axis=1))
+    i, j = _pairs(tree.targets, y, *near.blocks, radius**2, x is None).T
+    rows, found = tree.target_order[i], near.with_ghosts(ids[None, tree.source_order])[0, j]
+    order = np.lexsort((found, rows))
+    return rows[order], found[order], y.T[j[order]] - tree.targets.T[i[order]]
+
+
+@jit
+def _pairs(
+    x: np.ndarray,
+    y: np.ndarray,
+    targets: np.ndarray,
+    offsets: np.ndarray,
+    spans: np.ndarray,
+    limit: float,
+    same: bool,
+) -> np.ndarray:
+    found = np.empty((0, 2), np.int64)
+    for writing in range(2):  # the first pass counts
+        count = 0
+        for block in range(len(targets)):
+            for span in range(offsets[block], offsets[block + 1]):
+                for i in range(targets[block, 0], targets[block, 1]):
+                    for j in range(spans[span, 0], spans[span, 1]):
+                        square = 0.0
+                        for axis in range(len(x)):
+                            square += (x[axis, i] - y[axis, j]) ** 2
+                        if square < limit and not (same and i == j):
+                            if writing:
+                                found[count, 0], found[count, 1] = i, j
+                            count += 1
+        if not writing:
+            found = np.empty((count, 2), np.int64)
+    return found
