@@ -1,7 +1,7 @@
 """Chebyshev expansions in a cell, which know nothing of the kernel.
 
-In coordinates s that run from -1 to 1 across the cell, the moments are the sums of (q + p · grad) T_a(s) over
-its sources, and a local expansion is the sum of c_a T_a(s). The index a has one degree below ``order`` per axis.
+In coordinates s that run from -1 to 1 across the cell, the moments are the sums of (q + p · grad) T_a(s)
+over its sources, and a local expansion is the sum of c_a T_a(s). Along each axis, a is below ``order``.
 """
 
 from functools import cache
@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from ppmpy.nbody.tree import corners
 from ppmpy.runtime.compile import FAST, jit
 
-#: Points at a time, which fills the vector loops. It is passed in, as a constant count unrolls to scalar code.
+#: Points at a time, which fills the vector loops. It is an argument, as a constant unrolls to scalar code.
 LANES = 32
 
 
@@ -25,7 +25,9 @@ def interpolation(order: int) -> np.ndarray:
 @cache
 def _halves(order: int) -> np.ndarray:
     """Entry (side, b, a) is the coefficient of a half's T_b in the whole interval's T_a."""
-    return np.array([interpolation(order) @ chebvander((chebpts1(order) + s) / 2, order - 1) for s in (-1, 1)])
+    values = [chebvander((chebpts1(order) + side) / 2, order - 1) for side in (-1, 1)]
+    # Exact zeros: rounding that leaked from a constant into a slope would double with every level.
+    return np.triu(interpolation(order) @ values)
 
 
 def along_axes(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -113,7 +115,7 @@ def add_expansions(
     expansions: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the expansions of cells ``rows`` at their targets to ``out[0]``, and their gradients to further rows."""
+    """Add the expansions of cells ``rows`` at their targets to ``out[0]``, and gradients to further rows."""
     dimension = centres.shape[1]
     t, dt = np.ones((3, order, lanes)), np.zeros((3, order, lanes))
     sums, plain, derived = np.zeros((4, lanes)), np.zeros(lanes), np.zeros(lanes)

@@ -14,8 +14,10 @@ from ppmpy.runtime.route import Route
 _SAMPLE = 128
 
 
-def add_direct(comm: Comm, kernel: Kernel, x: np.ndarray, sources: Sources, smoothing: float, out: np.ndarray) -> None:
-    """Add all sources at the targets ``x``. The ranks' sources go round a ring, one share at a time. Collective."""
+def add_direct(
+    comm: Comm, kernel: Kernel, x: np.ndarray, sources: Sources, smoothing: float, out: np.ndarray
+) -> None:
+    """Add all sources at the targets ``x``. The ranks' shares go round a ring, one at a time. Collective."""
     for turn in range(comm.size):
         if turn:
             ring = Route(comm, np.full(sources.table.shape[1], (comm.rank + 1) % comm.size))
@@ -27,46 +29,54 @@ def add_direct(comm: Comm, kernel: Kernel, x: np.ndarray, sources: Sources, smoo
 class SpotCheck:
     """Exact sums at a random sample of the targets ``x``, with ``rows`` as in ``Kernel._add``. Collective.
 
-    A target is drawn by a hash of its position, so the sample does not depend on the rank count.
+    A position is drawn by its hash, so the sample does not depend on the rank count, and in proportion to
+    the number of targets there, by priority sampling.
     """
 
     def __init__(
         self, comm: Comm, kernel: Kernel, x: np.ndarray, sources: Sources, smoothing: float, rows: int
     ) -> None:
-        self._comm, self._targets = comm, int(allreduce(comm, x.shape[1]))
         digits = np.zeros(x.shape[1], np.int64)
         for axis in x:
             digits = random.child_ids(0, digits ^ axis.view(np.int64))
-        lots = random.uniforms(0, digits)
-        best = _least_distinct(lots)
-        offers = np.ones((_SAMPLE, 1 + len(x)))
-        offers[: len(best)] = np.column_stack([lots[best], x[:, best].T])
-        gathered = np.empty((comm.size * _SAMPLE, 1 + len(x)))
+        lots, columns, counts = _least(random.uniforms(0, digits))
+        offers = np.ones((_SAMPLE + 1, 2 + len(x)))
+        offers[: len(lots)] = np.column_stack([lots, counts, x[:, columns].T])
+        gathered = np.empty((comm.size * len(offers), offers.shape[1]))
         comm.Allgather(offers, gathered)
-        drawn = _least_distinct(gathered[:, 0])
-        places = np.ascontiguousarray(gathered[drawn, 1:].T)
-        exact = np.zeros((rows, len(drawn)))
+
+        lots, first, which = np.unique(gathered[:, 0], return_index=True, return_inverse=True)
+        counts = np.bincount(which, gathered[:, 1])
+        priorities = np.where(lots < 1, lots / counts, 1.0)
+        threshold = np.sort(priorities)[_SAMPLE] if len(lots) > _SAMPLE else 1.0
+        drawn, weights = (
+            first[priorities < threshold],
+            np.maximum(counts, 1 / threshold)[priorities < threshold],
+        )
+
+        places, exact = np.ascontiguousarray(gathered[drawn, 2:].T), np.zeros((rows, len(drawn)))
+        everything = Blocks.all_pairs(len(drawn), sources.table.shape[1])
         with collective(comm):
-            kernel._add(places, sources, Blocks.all_pairs(len(drawn), sources.table.shape[1]), smoothing, exact)
-        mine = drawn // _SAMPLE == comm.rank
-        self._columns, self._exact = best[drawn[mine] % _SAMPLE], allreduce(comm, exact)[:, mine]
-        self._drawn = len(drawn)
+            kernel._add(places, sources, everything, smoothing, exact)
+        mine = drawn // len(offers) == comm.rank
+        self._comm, self._columns = comm, columns[drawn[mine] % len(offers)]
+        self._exact, self._weights = allreduce(comm, exact)[:, mine], weights[mine]
 
     def error(self, values: np.ndarray) -> float:
-        """The estimated relative L2 error of the potentials or of the gradients, whichever is larger. Collective."""
-        squares = [((values[:, self._columns] - self._exact) ** 2).sum(axis=1), (values**2).sum(axis=1)]
+        """The larger of the estimated relative L2 errors of the potentials and the gradients. Collective."""
+        squares = [(values[:, self._columns] - self._exact) ** 2 @ self._weights, (values**2).sum(axis=1)]
         misses, norms = allreduce(self._comm, squares)
-        misses *= self._targets / max(self._drawn, 1)
         parts = [(misses[0], norms[0]), (misses[1:].sum(), norms[1:].sum())]
         return max(math.sqrt(miss / norm) if norm else math.inf if miss else 0.0 for miss, norm in parts)
 
 
-def _least_distinct(lots: np.ndarray) -> np.ndarray:
-    """Where the smallest distinct lots below 1 are."""
-    limit = min(2 * _SAMPLE / max(len(lots), 1), 1.0)
-    while True:
-        candidates = np.flatnonzero(lots < limit)
-        first = np.unique(lots[candidates], return_index=True)[1]
-        if len(first) >= _SAMPLE or limit == 1:
-            return candidates[first[:_SAMPLE]]
-        limit = min(8 * limit, 1.0)
+def _least(lots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct lots that are least when divided by their counts: their values, places and counts."""
+    values, counts = np.unique(lots, return_counts=True)
+    if len(values) > _SAMPLE + 1:
+        best = np.sort(np.argpartition(values / counts, _SAMPLE)[: _SAMPLE + 1])
+        values, counts = values[best], counts[best]
+    candidates = np.flatnonzero(lots <= values[counts == 1].max(initial=0))
+    candidates = np.r_[candidates, np.flatnonzero(np.isin(lots, values[counts > 1]))]
+    found, first = np.unique(lots[candidates], return_index=True)
+    return values, candidates[first[np.searchsorted(found, values)]], counts

@@ -29,7 +29,8 @@ class FarField:
         self._depths = range(2, len(tree.levels))  # above these, all cells touch
         with collective(tree.comm):
             self._skeletons = {
-                depth: skeletons(kernel, tree.dimension, precision, tree.levels[depth].width) for depth in self._depths
+                depth: skeletons(kernel, tree.dimension, precision, tree.levels[depth].width)
+                for depth in self._depths
             }
         self.received = 0
         own = self._ascend(sources)
@@ -51,19 +52,23 @@ class FarField:
                     self._kernel._add(tree.targets, proxies, blocks, 0.0, out)
 
     def add_multipole(self, out: np.ndarray) -> None:
-        """Add the far field to ``out`` through local expansions, which are handed down to the finest cells."""
-        tree, order, above = self._tree, self.order, None
+        """Add the far field to ``out`` through local expansions, handed down to the finest cells."""
+        tree, order, above = self._tree, self.order, np.empty(0)
         for depth in self._depths:
             level, own = tree.levels[depth], tree.levels[depth].own
             expansions = np.zeros((len(own.parent), order**tree.dimension))
             for skeleton, charges in self._zones(depth):
                 self._translate(depth, skeleton, charges, expansions)
             for rows in _batches(np.flatnonzero(level.has_targets)):
-                for octant in np.unique(own.octant[rows]) if above is not None else ():
+                for octant in np.unique(own.octant[rows]) if depth > self._depths[0] else range(0):
                     some = rows[own.octant[rows] == octant]
-                    expansions[some] += chebyshev.to_child(above[own.parent[some]], order, tree.dimension, octant)
+                    expansions[some] += chebyshev.to_child(
+                        above[own.parent[some]], order, tree.dimension, octant
+                    )
             last, centres = np.flatnonzero(~level.descends), level.centres[level.index]
-            chebyshev.add_expansions(tree.targets, last, own.targets, centres, level.width, order, chebyshev.LANES, expansions, out)
+            chebyshev.add_expansions(
+                tree.targets, last, own.targets, centres, level.width, order, chebyshev.LANES, expansions, out
+            )
             above = expansions
 
     def _ascend(self, sources: Sources) -> dict[int, np.ndarray]:
@@ -76,14 +81,24 @@ class FarField:
             moments = np.zeros((len(level.index), order**tree.dimension))
             leaves, centres = np.flatnonzero(level.leaf[level.index]), level.centres[level.index]
             chebyshev.add_moments(
-                sources.table, places, leaves, level.own.sources, centres, level.width, order, chebyshev.LANES, moments
+                sources.table,
+                places,
+                leaves,
+                level.own.sources,
+                centres,
+                level.width,
+                order,
+                chebyshev.LANES,
+                moments,
             )
             if depth + 1 < len(tree.levels):
                 children = tree.levels[depth + 1].own
                 filled = children.sources[:, 1] > children.sources[:, 0]
                 for octant in np.unique(children.octant[filled]):
                     some = np.flatnonzero(filled & (children.octant == octant))
-                    moments[children.parent[some]] += chebyshev.to_parent(below[some], order, tree.dimension, octant)
+                    moments[children.parent[some]] += chebyshev.to_parent(
+                        below[some], order, tree.dimension, octant
+                    )
             weights = np.hstack([skeleton.weights for skeleton in self._skeletons[depth]])
             charges[depth], below = moments @ weights, moments
         return charges
@@ -125,7 +140,9 @@ class FarField:
             potentials = np.zeros((len(rows), nodes.shape[1]))
             for step, (start, stop) in enumerate(pairwise(ends)):
                 if stop > start:
-                    _add_rows(potentials, targets[start:stop], charges.take(cells[start:stop], 0) @ matrix(step))
+                    _add_rows(
+                        potentials, targets[start:stop], charges.take(cells[start:stop], 0) @ matrix(step)
+                    )
             _add_rows(expansions, rows, potentials @ skeleton.weights.T)
 
 

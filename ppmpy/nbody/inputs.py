@@ -58,14 +58,18 @@ def source_table(sources: Points, charges: Strengths, dipoles: Strengths) -> Sou
 def length(value: float, name: str, *, zero: bool = False) -> float:
     """A finite number above zero, or with ``zero`` not below it."""
     if not isinstance(value, Real) or not math.isfinite(value) or value < 0 or (value == 0 and not zero):
-        raise InputError(f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}")
+        raise InputError(
+            f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}"
+        )
     return float(value)
 
 
 def _strengths(sources: Points, given: str | ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(given, str):
         if not isinstance(sources, Particles):
-            raise InputError(f"{given!r} names a property, but the sources are an array; give the {name}s too")
+            raise InputError(
+                f"{given!r} names a property, but the sources are an array; give the {name}s too"
+            )
         given = sources[given]
     values = _numbers(given, f"{name}s")
     if values.shape not in (shape, shape[1:]):

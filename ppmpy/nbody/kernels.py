@@ -56,8 +56,10 @@ class Kernel:
         """K between the columns of ``x`` and those of ``y``."""
         return self._at(_distances(np.ascontiguousarray(x), np.ascontiguousarray(y)))
 
-    def _add(self, x: np.ndarray, sources: Sources, blocks: Blocks, smoothing: float, out: np.ndarray) -> None:
-        """Add the blocks' potentials to ``out[0]``, and their gradients to the further rows if there are any."""
+    def _add(
+        self, x: np.ndarray, sources: Sources, blocks: Blocks, smoothing: float, out: np.ndarray
+    ) -> None:
+        """Add the blocks' potentials to ``out[0]``, and their gradients to any further rows."""
         for (start, stop), first, last in zip(
             blocks.targets, blocks.offsets[:-1], blocks.offsets[1:], strict=True
         ):
@@ -124,7 +126,9 @@ class _Laplace(Kernel):
     def _require(self, *, dipoles: bool, gradient: bool, smoothing: float) -> None:
         """The compiled loop has every derivative."""
 
-    def _add(self, x: np.ndarray, sources: Sources, blocks: Blocks, smoothing: float, out: np.ndarray) -> None:
+    def _add(
+        self, x: np.ndarray, sources: Sources, blocks: Blocks, smoothing: float, out: np.ndarray
+    ) -> None:
         loop = pair_loop(sources.dimension, sources.has_charges, sources.has_dipoles, len(out) > 1)
         loop(x, sources.table, *blocks, smoothing**2, out)
 

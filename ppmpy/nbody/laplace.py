@@ -16,7 +16,7 @@ _ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 
 @jit(fastmath=FAST, forceinline=True)
 def log(value: float) -> float:
-    """The logarithm of a positive normal number. Unlike the C library's it vectorises, which is 5 times faster."""
+    """The logarithm of a positive normal number. Unlike the C library's, it vectorises."""
     bits = np.float64(value).view(np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
@@ -31,7 +31,7 @@ def log(value: float) -> float:
 def _fill(
     buffer: np.ndarray, table: np.ndarray, spans: np.ndarray, span: int, last: int, done: int, dimension: int
 ) -> tuple[int, int, int]:
-    """Copy sources into the buffer, from number ``done`` of ``span`` on. Return their count, and where to go on."""
+    """Buffer sources from number ``done`` of ``span`` on. Return their count, and where to go on."""
     count = 0
     while span < last and count < _BUFFER:
         start = spans[span, 0] + done
@@ -68,7 +68,7 @@ def pair_loop(dimension: int, charges: bool, dipoles: bool, gradient: bool) -> C
     ) -> None:
         near = np.empty((len(table), _BUFFER))
         for block in range(len(targets)):
-            span, done = offsets[block], np.int64(0)
+            span, done = offsets[block], int(np.int64(0))  # a literal 0 would compile _fill twice
             while span < offsets[block + 1]:
                 count, span, done = _fill(near, table, spans, span, offsets[block + 1], done, dimension)
                 for i in range(targets[block, 0], targets[block, 1]):

@@ -41,6 +41,6 @@ class NearField:
         self.ghosts = self._route.received
 
     def with_ghosts(self, table: np.ndarray) -> np.ndarray:
-        """A table with a column per source in the tree's order, and the ghosts' columns after it. Collective."""
+        """A table with a column per source in the tree's order, followed by the ghosts'. Collective."""
         ghosts = self._route.send_packed(table.take(self._route.rows, axis=1).T)
         return np.ascontiguousarray(np.concatenate([table, ghosts.T], axis=1)) if len(ghosts) else table

@@ -1,6 +1,6 @@
 """The few Chebyshev nodes of a cell that stand for all of them, as seen from cells that do not touch it.
 
-Translating between two cells costs the square of the node count, so this is where the time is saved. The nodes
+Translating between two cells costs the square of the node count, so this is where time is saved. The nodes
 come from an interpolative decomposition of the kernel between all nodes and a sample of far points.
 """
 
@@ -42,7 +42,7 @@ def order_for(precision: float, dimension: int) -> int:
 
 
 def skeletons(kernel: Kernel, dimension: int, precision: float, width: float) -> list[Skeleton]:
-    """A cell's skeleton for each zone. Sums through them have a relative error of a third of ``precision``."""
+    """A cell's skeleton for each zone. Sums through them err by about a third of ``precision``."""
     scale = 1.0 if kernel._scale_free else width
     found = [_decompose(kernel, dimension, precision, scale, zone) for zone in range(len(_ZONES[dimension]))]
     return [skeleton._replace(nodes=skeleton.nodes * width) for skeleton in found]
@@ -79,7 +79,7 @@ def _decompose(kernel: Kernel, dimension: int, precision: float, width: float, z
 
 
 def _far_points(random: np.random.Generator, dimension: int, count: int, nearest: float) -> np.ndarray:
-    """Points in the far cells, at least ``nearest`` widths from the centre, most of them as near as can be."""
+    """Points in the far cells, at least ``nearest`` widths from the centre, and mostly near."""
     points = random.uniform(-1, 1, (dimension, count))
     points *= (1.5 + 2 * random.uniform(-0.5, 1, count).clip(0) ** 3) / np.abs(points).max(axis=0)
     return points * np.maximum(nearest / np.linalg.norm(points, axis=0), 1)

@@ -78,7 +78,7 @@ def evaluate(
     leaf_size: int | None = None,
     comm: Comm | None = None,
 ) -> Sum:
-    """The sum of (q + p · grad_y) K(|x - y|) over all sources y, and its gradient, at each target x. Collective.
+    """The sum of (q + p · grad_y) K(|x - y|) over sources y, and its gradient, at each target x. Collective.
 
     The sum is in free space: a periodic box adds no images. Coincident points' singular terms are left out.
 
@@ -164,14 +164,14 @@ def _fast(comm: Comm, sources: Sources, targets: np.ndarray | None, settings: _S
     counts = allreduce(comm, [float(len(tree.source_order)), len(tree.target_order)])
     if counts.prod() > _MOST_DIRECT_PAIRS:
         raise InputError(
-            f"the sum's relative error stays at {error:.1e}, short of the tolerance {settings.tolerance:g}: its "
+            f"the relative error stays at {error:.1e}, short of the tolerance {settings.tolerance:g}: its "
             "terms cancel, or the kernel is not smooth; raise the tolerance, or use method='direct'"
         )
     return _direct(comm, sources, targets, settings)
 
 
 def _fast_for_scattered(comm: Comm, sources: Sources, targets: np.ndarray | None, settings: _Settings) -> Sum:
-    """Plain arrays may lie anywhere, and then each rank would need every source. So first give each a region."""
+    """With points all over, each rank would need every source. So first give each rank a region."""
     if targets is None:
         topology = balanced_topology(comm, sources.x.T)
     else:
@@ -192,7 +192,9 @@ def balanced_topology(comm: Comm, x: np.ndarray, weights: np.ndarray | None = No
     """Equal shares of the points ``x``, of shape (n, dimension), in a box just around them. Collective."""
     lower, upper = bounds(comm, x.T)
     margin = 1e-3 * (upper - lower).max() + 1e-12 * np.abs(lower).max() or 1.0
-    return Topology.bisection(Box(lower - margin, upper + margin), np.ascontiguousarray(x), weights=weights, comm=comm)
+    return Topology.bisection(
+        Box(lower - margin, upper + margin), np.ascontiguousarray(x), weights=weights, comm=comm
+    )
 
 
 def _leaf_size(method: str, dimension: int, precision: float) -> int:

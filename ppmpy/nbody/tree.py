@@ -37,7 +37,7 @@ class Cells:
 
 @dataclass
 class Shares:
-    """The sources of known ``cell[k]`` on ``rank[k]``: ``size[k]`` from ``start[k]``, in its own cell ``row[k]``."""
+    """Known ``cell[k]`` is own cell ``row[k]`` of ``rank[k]``, with ``size[k]`` sources from ``start[k]``."""
 
     cell: np.ndarray
     rank: np.ndarray
@@ -60,7 +60,7 @@ class Level:
         own: The cells with points of this rank; ``index`` is their place among the known cells.
         touching: For each own cell, the known cells at the 3^d steps from it.
         family: For each known cell of the level above, its known children.
-        split, leaf: Which known cells have children with sources, and which have sources but no such children.
+        split, leaf: Which known cells hand their sources on to children, and which keep them.
         descends: The own cells whose targets go on to the next level.
     """
 
@@ -122,13 +122,17 @@ class Tree:
         and its parent touches theirs; otherwise -1."""
         level, above = self.levels[depth], self.levels[depth - 1]
         tables = [table.take(chosen, axis=1) for table in _cousin_tables(self.dimension, 3)]
-        found = _cousins(above.touching, level.family, level.own.parent[rows], level.own.octant[rows], *tables)
+        found = _cousins(
+            above.touching, level.family, level.own.parent[rows], level.own.octant[rows], *tables
+        )
         return np.where(level.has_sources[found], found, -1)
 
     def _learn(self, own: Cells, route: Route, width: float, root: np.ndarray | None = None) -> Level:
         """Report the own cells along ``route``, and make a level of the reports that arrive."""
         spans = own.sources
-        reports = np.column_stack([np.arange(len(spans)), own.parent, own.octant, spans[:, 0], np.diff(spans)])
+        reports = np.column_stack(
+            [np.arange(len(spans)), own.parent, own.octant, spans[:, 0], np.diff(spans)]
+        )
         row, parent, octant, start, size = route.send(reports).T
         rank, fan = route.sources, 2**self.dimension
         if root is None:
@@ -148,10 +152,12 @@ class Tree:
         split = (count > self._leaf_size) & (width / 2 >= self._finest)
         descends = (own.targets[:, 1] > own.targets[:, 0]) & split[touching].any(axis=1)
         shares, index = Shares(cell, rank, row, start, size), cell[rank == self.comm.rank]
-        return Level(width, centres, own, index, touching, family, shares, split, (count > 0) & ~split, descends)
+        return Level(
+            width, centres, own, index, touching, family, shares, split, (count > 0) & ~split, descends
+        )
 
     def _divide(self, level: Level) -> tuple[Cells, Route]:
-        """The own cells of the next level, and the route to the ranks that must hear of them."""
+        """The next level's own cells, and the route to the ranks that must hear of them."""
         own, splits = level.own, level.split[level.index]
         rows = np.flatnonzero(level.descends | splits)
         centres = level.centres[level.index[rows]]
@@ -174,14 +180,14 @@ class Tree:
 
 
 def bounds(comm: Comm, *point_sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the box around points with one row per axis; the origin if there are none. Collective."""
+    """The corners of the box around points with a row per axis; 0 if there are none. Collective."""
     extremes = [[x.min(axis=1, initial=np.inf), -x.max(axis=1, initial=-np.inf)] for x in point_sets]
     lower, upper = np.nan_to_num(allreduce(comm, np.min(extremes, axis=0), MPI.MIN), posinf=0.0)
     return lower, -upper
 
 
 def _root(lower: np.ndarray, upper: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
-    """The root's corner and width. Both have few digits, so halving is exact; some level just exceeds ``reach``."""
+    """The root's corner and width: few digits, so that halving is exact, and one level just above ``reach``."""
     extent = max((upper - lower).max(), reach, _FINEST * np.abs(lower).max()) or 1.0
     grain = _grain(extent)
     lower = np.floor(lower / grain) * grain
@@ -210,7 +216,7 @@ def steps(dimension: int, most: int) -> np.ndarray:
 
 @cache
 def _cousin_tables(dimension: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each octant and step: which cell touching the parent it leads into (or -1), and into which octant."""
+    """For each octant and step: the cell touching the parent that it leads into (or -1), and the octant."""
     across, within = np.divmod(corners(dimension)[:, None] + steps(dimension, most), 2)
     valid = (np.abs(across) <= 1).all(axis=2)
     places = np.arange(dimension)[::-1]
@@ -230,12 +236,16 @@ def _cousins(
     for cell in range(len(parent)):
         for step in range(across.shape[1]):
             side = across[octant[cell], step]
-            found[cell, step] = family[touching[parent[cell], side], within[octant[cell], step]] if side >= 0 else -1
+            found[cell, step] = (
+                family[touching[parent[cell], side], within[octant[cell], step]] if side >= 0 else -1
+            )
     return found
 
 
 @jit
-def _sort_into_octants(x: np.ndarray, order: np.ndarray, spans: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _sort_into_octants(
+    x: np.ndarray, order: np.ndarray, spans: np.ndarray, centres: np.ndarray
+) -> np.ndarray:
     """Sort each span of points by octant, in place, and return the octants' spans."""
     fan, longest = 1 << len(x), 0
     for cell in range(len(spans)):

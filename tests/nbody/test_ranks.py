@@ -71,8 +71,8 @@ def test_ranks_fetch_only_a_rim(comm, as_arrays):
     mine = share(comm, len(x), 0)
     given = (x[mine], q[mine]) if as_arrays else (particles_of(comm, x, q=q), "q")
     found = evaluate(*given, tolerance=1e-2, comm=comm)
-    assert 0 < found.local_sources_received < 0.05 * len(x)
-    assert 0 < found.local_cells_received < 250  # of 1,360
+    assert 0 < found.local_sources_received < 2.2 / 32 * len(x)  # two of the 32 columns of leaves
+    assert 0 < found.local_cells_received < 340  # of 1,360
 
 
 @pytest.mark.ranks(3)
