@@ -1,1 +1,11 @@
 """Whole methods, composed from the framework."""
+
+from ppmpy.runtime.exports import export
+
+__all__, __getattr__, __dir__ = export(
+    __name__,
+    {
+        "gradient_initial": ["InitialGradient"],
+        "gradient_walk": ["GradientWalk"],
+    },
+)

@@ -1,7 +1,7 @@
 """Checking what a user hands to a sum or a query."""
 
 import math
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,6 +64,19 @@ def length(value: float, name: str, *, zero: bool = False) -> float:
     return float(value)
 
 
+def count_of(value: int, name: str) -> int:
+    if not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} must be a whole number above 0, not {value!r}")
+    return int(value)
+
+
+def finite_array(given: ArrayLike, name: str) -> np.ndarray:
+    values = _numbers(given, name)
+    if not np.isfinite(values).all():
+        raise InputError(f"the {name} must be finite, but {values[~np.isfinite(values)][0]} was given")
+    return values
+
+
 def _strengths(sources: Points, given: str | ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(given, str):
         if not isinstance(sources, Particles):
@@ -81,7 +94,7 @@ def _numbers(given: ArrayLike, name: str) -> np.ndarray:
     try:
         return np.asarray(given).astype(float, casting="same_kind", copy=False)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the {name} must be an array of real numbers: {error}") from None
+        raise InputError(f"the {name} must be real numbers: {error}") from None
 
 
 def _finite(values: np.ndarray, points: Points, name: str) -> np.ndarray:

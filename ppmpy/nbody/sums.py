@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -101,8 +100,7 @@ def evaluate(
         check_options(method, tolerance, smoothing)
         if not isinstance(kernel, Kernel):
             raise InputError(f"kernel must be a ppmpy.nbody.Kernel, such as Kernel(function), not {kernel!r}")
-        if leaf_size is not None and not (isinstance(leaf_size, Integral) and leaf_size > 0):
-            raise InputError(f"leaf_size must be a whole number above 0, not {leaf_size!r}")
+        leaf_size = None if leaf_size is None else inputs.count_of(leaf_size, "leaf_size")
         kernel._require(dipoles=table.has_dipoles, gradient=gradient, smoothing=smoothing)
     shape = [table.dimension, table.has_charges, table.has_dipoles, x is None, isinstance(sources, Particles)]
     inputs.agree(comm, [*shape, gradient, smoothing, METHODS.index(method), tolerance, leaf_size or 0])

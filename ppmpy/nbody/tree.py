@@ -118,8 +118,8 @@ class Tree:
             self.levels.append(self._learn(*self._divide(self.levels[-1]), width))
 
     def far(self, depth: int, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """For own cells ``rows``, the known cell at each of ``steps(dimension, 3)[chosen]``, if it has sources
-        and its parent touches theirs; otherwise -1."""
+        """For own cells ``rows``, the known cell at each of ``steps(dimension, 3)[chosen]``, if it has
+        sources and its parent touches theirs; otherwise -1."""
         level, above = self.levels[depth], self.levels[depth - 1]
         tables = [table.take(chosen, axis=1) for table in _cousin_tables(self.dimension, 3)]
         found = _cousins(
@@ -187,7 +187,7 @@ def bounds(comm: Comm, *point_sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _root(lower: np.ndarray, upper: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
-    """The root's corner and width: few digits, so that halving is exact, and one level just above ``reach``."""
+    """The root's corner and width: few digits, so that halving is exact, and a level just above ``reach``."""
     extent = max((upper - lower).max(), reach, _FINEST * np.abs(lower).max()) or 1.0
     grain = _grain(extent)
     lower = np.floor(lower / grain) * grain

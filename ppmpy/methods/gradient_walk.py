@@ -1,0 +1,212 @@
+"""The gradient random walk for u_t = D laplace(u) + f(u), after Sherman and Mascagni."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppmpy.methods.gradient_initial import InitialGradient
+from ppmpy.methods.gradient_rezone import rezone
+from ppmpy.nbody import inputs, sums
+from ppmpy.nbody.line import step_sum
+from ppmpy.particles import Particles
+from ppmpy.runtime import random
+from ppmpy.runtime.errors import InputError, collective, suggestion
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
+
+_SCHEMES = ("replicate", "grow")
+_REZONED_SHARE = 0.8  # of max_particles, so that the next rezoning is some steps away
+_DIFFERENCE = 1e-5  # relative to the size of u
+
+
+class GradientWalk:
+    """Particles carry the gradient of u as vector masses. They walk at random, and their mass changes at the
+    rate f'(u), where u is the potential of the masses as dipoles. All calls are collective.
+
+    Args:
+        initial: The function at time 0.
+        dt: The time step.
+        reaction: f, as a function of an array; None for the heat equation.
+        scheme: "replicate" kills and copies particles at random; "grow" changes their masses.
+        smoothing: The distance within which a particle's singularity is cut off; by default
+            sqrt(diffusivity dt), and 0 in 1D.
+        wall: A no-flux wall at this x. The domain lies above it, and initial particles below are left out.
+        rezone_every: Rezone after this many steps, again and again.
+        max_particles: Rezone to fewer, heavier particles whenever there are more than this.
+        method, tolerance: For the sums in 2D and 3D, as in ``ppmpy.nbody.evaluate``.
+
+    Attributes:
+        particles: The particles, with the property "mass"; a new set after every step.
+        background: u far away; in 1D to the left, or with a wall to the right.
+    """
+
+    particles: Particles
+
+    def __init__(
+        self,
+        initial: InitialGradient,
+        *,
+        dt: float,
+        reaction: Callable[[np.ndarray], np.ndarray] | None = None,
+        diffusivity: float = 1.0,
+        scheme: str = "replicate",
+        smoothing: float | None = None,
+        wall: float | None = None,
+        rezone_every: int | None = None,
+        max_particles: int | None = None,
+        method: str = "fmm",
+        tolerance: float = 1e-3,
+        seed: int = 0,
+        comm: Comm | None = None,
+    ) -> None:
+        self.comm = comm = world(comm)
+        with collective(comm):
+            if not isinstance(initial, InitialGradient):
+                raise InputError(f"the initial data must be an InitialGradient, not {type(initial).__name__}")
+            if reaction is not None and not callable(reaction):
+                raise InputError(f"the reaction must be a function of u, not {reaction!r}")
+            if scheme not in _SCHEMES:
+                raise InputError(f"there is no scheme {scheme!r}; {suggestion(str(scheme), _SCHEMES)}")
+            self._dt, self._diffusivity = (
+                inputs.length(dt, "dt"),
+                inputs.length(diffusivity, "the diffusivity"),
+            )
+            self._wall = None if wall is None else float(inputs.finite_array(wall, "wall's place"))
+            self._rezone_every = (
+                math.inf if rezone_every is None else inputs.count_of(rezone_every, "rezone_every")
+            )
+            self._most = (
+                math.inf if max_particles is None else inputs.count_of(max_particles, "max_particles")
+            )
+            random.key(seed, "check")
+            ids = np.arange(*(initial.count * np.array([comm.rank, comm.rank + 1]) // comm.size))
+            x, masses = initial.place(ids)
+            self._dimension, self._reach = x.shape[1], math.sqrt(diffusivity * dt)
+            self._smoothing = self._reach * (self._dimension > 1) if smoothing is None else smoothing
+            sums.check_options(method, tolerance, self._smoothing)
+        self._reaction, self._scheme, self._seed = reaction, scheme, seed
+        self._method, self._tolerance = method, tolerance
+        self._mass = float(allreduce(comm, np.linalg.norm(masses, axis=1).sum())) / initial.count
+        self.time, self.steps, self.background = 0.0, 0, initial.background
+        if wall is not None:
+            self.background += float(allreduce(comm, masses.sum())) if self._dimension == 1 else 0.0
+            inside = x[:, 0] > wall
+            if not allreduce(comm, inside.sum()):
+                raise InputError(
+                    f"no initial particle lies above the wall at x = {wall}, where the domain is"
+                )
+            x, ids, masses = x[inside], ids[inside], masses[inside]
+        self._settle(x, ids, masses)
+
+    def run(self, until: float) -> None:
+        """Advance to the time ``until``, in equal steps of at most ``dt``."""
+        span = float(inputs.finite_array(until, "end time")) - self.time
+        if span < -1e-9 * self._dt:
+            raise InputError(f"the walk is at time {self.time:g} and cannot go back to {until:g}")
+        count = math.ceil(span / self._dt - 1e-9)
+        for _ in range(count):
+            self._step(span / count)
+        self.time = float(until)
+
+    def at(self, points: ArrayLike) -> np.ndarray:
+        """u at this rank's ``points``, of shape (n, dimension). Behind a wall it is the mirror image."""
+        with collective(self.comm):
+            x = inputs.finite_array(points, "points")
+            x = x[:, None] if self._dimension == 1 and x.ndim == 1 else x
+            inputs.positions(x, "points", (self._dimension,))
+        return self._values(x)
+
+    def rezone(self, *, spacing: float | None = None) -> None:
+        """Merge the particles in each cell of a grid, by default 2 sqrt(diffusivity dt) wide, and share them
+        out again with the initial mass, or a larger one if ``max_particles`` demands it."""
+        spacing = 2 * self._reach if spacing is None else inputs.length(spacing, "the spacing")
+        key, most = self._key("rezone"), _REZONED_SHARE * self._most
+        self._settle(*rezone(self.particles, spacing=spacing, mass=self._mass, most=most, key=key))
+
+    def _step(self, dt: float) -> None:
+        ids, masses = self.particles.ids, self.particles["mass"]
+        kicks = random.normals(self._key("walk"), ids, self._dimension)
+        x = self.particles.x + math.sqrt(2 * self._diffusivity * dt) * kicks
+        if self._wall is not None:
+            crossed = x[:, 0] < self._wall  # such a particle and its image change places
+            x[crossed], masses[crossed] = self._images(x[crossed], masses[crossed])
+        self._settle(x, ids, masses)
+        if self._reaction is not None:
+            self._react(dt)
+        self.steps, self.time = self.steps + 1, self.time + dt
+        if self.steps % self._rezone_every == 0:
+            self.rezone()
+        while self._most < math.inf and self.particles.count() > self._most:
+            self.rezone()
+
+    def _react(self, dt: float) -> None:
+        particles = self.particles
+        factors = self._growth(self._values(None), dt)
+        if self._scheme == "grow":
+            particles["mass"] *= factors[:, None]
+            return
+        copies = (factors + random.uniforms(self._key("fate"), particles.ids)).astype(np.int64)
+        kept, parents = np.flatnonzero(copies > 0), np.flatnonzero(copies > 1)
+        rows = np.r_[kept, parents]
+        ids = np.r_[particles.ids[kept], random.child_ids(self._key("birth"), particles.ids[parents])]
+        x, masses = particles.x.take(rows, axis=0), particles["mass"].take(rows, axis=0)
+        self.particles = Particles.adopt(particles.topology, x, ids, mass=masses)
+
+    def _growth(self, u: np.ndarray, dt: float) -> np.ndarray:
+        """exp(f' dt), with f' half a step on: second order, and never negative. Advances the background."""
+        f, u = self._reaction, np.r_[u, self.background]
+        assert f is not None
+        delta = _DIFFERENCE * float(allreduce(self.comm, np.abs(u).max(), MPI.MAX)) or _DIFFERENCE
+        with collective(self.comm), np.errstate(all="ignore"):
+            halfway = u + dt / 2 * f(u)
+            rates = np.broadcast_to(f(halfway + delta) - f(halfway - delta), u.shape)[:-1] / (2 * delta)
+            background = u[-1] + dt * np.broadcast_to(f(halfway[-1:]), 1)[0]
+            if len(bad := np.flatnonzero(~np.isfinite(np.r_[rates, background]))):
+                raise InputError(
+                    f"the reaction is not finite near u = {u[bad[0]]:.3g}; noise takes u beyond its exact "
+                    "range, so define f there too"
+                )
+            if rates.max(initial=0) * dt > math.log(2):
+                raise InputError(
+                    f"f' is {rates.max():.3g} near u = {u[rates.argmax()]:.3g}, so a step of {dt:g} would "
+                    f"more than double a mass; keep dt well below {math.log(2) / rates.max():.3g}"
+                )
+        self.background = float(background)
+        return np.exp(rates * dt)
+
+    def _values(self, targets: np.ndarray | None) -> np.ndarray:
+        """u at the targets, or for None at the particles."""
+        x, masses = self.particles.x, self.particles["mass"]
+        if targets is None and (self._wall is not None or self._dimension == 1):
+            targets = x
+        if self._wall is not None:
+            x, masses = map(np.concatenate, zip((x, masses), self._images(x, masses), strict=True))
+        if self._dimension == 1:
+            assert targets is not None
+            return self.background + step_sum(
+                self.comm, x[:, 0], masses[:, 0], targets[:, 0], self._smoothing
+            )
+        return self.background + sums.potential(
+            self.particles if targets is None else x,
+            dipoles=masses,
+            targets=targets,
+            smoothing=self._smoothing,
+            method=self._method,
+            tolerance=self._tolerance,
+            comm=self.comm,
+        )
+
+    def _images(self, x: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self._wall is not None
+        x, masses = x.copy(), masses.copy()
+        x[:, 0], masses[:, 0] = 2 * self._wall - x[:, 0], -masses[:, 0]
+        return x, masses
+
+    def _settle(self, x: np.ndarray, ids: np.ndarray, masses: np.ndarray) -> None:
+        """Space has no bounds, so the box and its shares follow the particles."""
+        self.particles = Particles.adopt(sums.balanced_topology(self.comm, x), x, ids, mass=masses)
+        self.particles.migrate()
+
+    def _key(self, purpose: str) -> int:
+        return random.key(self._seed, f"gradient {purpose}", self.steps)
