@@ -8,9 +8,9 @@ __all__, __getattr__, __dir__ = export(
     __name__,
     {
         "domain": ["Box", "Topology"],
-        "particles": ["Neighbours", "Particles", "pair_kernel", "vector"],
+        "particles": ["Balancer", "Mapping", "Neighbours", "Particles", "Search", "pair_kernel", "vector"],
         "mesh": ["Mesh", "Poisson"],
-        "analysis.run": ["run"],
+        "cli.run": ["run"],
         "runtime.errors": ["InputError"],
     },
     packages=["geometry", "io", "methods", "nbody", "operators", "stepping"],

@@ -10,6 +10,7 @@ from ppmpy.runtime.mpi import Comm, allreduce
 
 _BINS = 64
 _GOOD_ENOUGH = 0.004  # a cut that misses its share by less than this is judged by its shape alone
+_LOYALTY = 2.0  # a cut that turns sends half of its particles elsewhere
 
 
 @dataclass
@@ -30,11 +31,13 @@ def bisect(
     shape: np.ndarray,
     origin: np.ndarray,
     spacing: np.ndarray,
+    previous_axes: np.ndarray | None = None,
 ) -> Cuts:
     """Cut a grid into ``parts`` subdomains of equal weight, along the faces of its cells. Collective.
 
     ``cells`` holds the int32 grid index of each particle on this rank, whichever part it will fall in.
     All parts of one level are cut together, so the number of reductions grows with log(parts).
+    Each cut keeps the axis that its node had in ``previous_axes``, unless another is much better.
     """
     axis, child = np.full(2 * parts - 1, -1), np.zeros(2 * parts - 1, np.int64)
     plane = np.zeros(2 * parts - 1, np.int64)
@@ -42,8 +45,13 @@ def bisect(
     weights = np.empty(0) if weights is None else np.ascontiguousarray(weights, float)
     level = [_Part(0, 0, parts, np.zeros(len(shape), np.int64), np.array(shape, np.int64))] * (parts > 1)
     nodes = 1
+    favour = np.ones((len(axis), len(shape)))
+    if previous_axes is not None and len(previous_axes) == len(axis):
+        favour[previous_axes[:, None] == np.arange(len(shape))] = _LOYALTY
     while level:
-        axes, planes = _choose_cuts(comm, level, cells, weights, member, spacing)
+        axes, planes = _choose_cuts(
+            comm, level, cells, weights, member, spacing * favour[[p.node for p in level]]
+        )
         following: list[_Part] = []
         places = np.full((len(level), 2), -1, np.int32)
         for k, part in enumerate(level):
@@ -72,7 +80,10 @@ def _choose_cuts(
     member: np.ndarray,
     spacing: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each part, find the best plane on every axis by refining a histogram, then pick the axis."""
+    """For each part, find the best plane on every axis by refining a histogram, then pick the axis.
+
+    ``spacing`` is the length that a cell counts for, for each part and axis.
+    """
     lower, upper = np.array([p.lower for p in level]), np.array([p.upper for p in level])
     share = np.array([p.count // 2 / p.count for p in level])[:, None]
     start, span, before = lower.copy(), np.maximum(upper - lower, 1), np.zeros(lower.shape)

@@ -78,11 +78,22 @@ class Topology:
 
     @classmethod
     def bisection(
-        cls, box: Box, x: ArrayLike, *, weights: ArrayLike | None = None, comm: Comm | None = None
+        cls,
+        box: Box,
+        x: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        previous: "Topology | None" = None,
+        comm: Comm | None = None,
     ) -> "Topology":
-        """Give each rank an equal share of the points ``x``, of which any rank holds any part."""
+        """Give each rank an equal share of the points ``x``, of which any rank holds any part.
+
+        The cuts keep the directions that they had in ``previous`` where they can, so that few particles move.
+        """
         comm = world(comm)
-        return cls(box, comm=comm, cuts=_bisect(box, comm, *_checked(box, comm, x, weights), comm.size))
+        return cls(
+            box, comm=comm, cuts=_bisect(box, comm, *_checked(box, comm, x, weights), comm.size, previous)
+        )
 
     @classmethod
     def curve(
@@ -92,6 +103,7 @@ class Topology:
         *,
         weights: ArrayLike | None = None,
         per_rank: int = 8,
+        previous: "Topology | None" = None,
         comm: Comm | None = None,
     ) -> "Topology":
         """Bisect into ``per_rank`` subdomains for each rank, and deal them out as ``reassigned`` does."""
@@ -99,7 +111,7 @@ class Topology:
         if not isinstance(per_rank, Integral) or per_rank < 1:
             raise InputError(f"per_rank must be a positive whole number, not {per_rank!r}")
         count = per_rank * comm.size
-        cuts = _bisect(box, comm, *_checked(box, comm, x, weights), count)
+        cuts = _bisect(box, comm, *_checked(box, comm, x, weights), count, previous)
         return cls(box, comm=comm, cuts=cuts, ranks=np.zeros(count)).reassigned(x, weights=weights)
 
     def reassigned(self, x: ArrayLike, *, weights: ArrayLike | None = None) -> "Topology":
@@ -177,8 +189,24 @@ def _checked(
     return x, weights
 
 
-def _bisect(box: Box, comm: Comm, x: np.ndarray, weights: np.ndarray | None, parts: int) -> Cuts:
+def _bisect(
+    box: Box,
+    comm: Comm,
+    x: np.ndarray,
+    weights: np.ndarray | None,
+    parts: int,
+    previous: Topology | None = None,
+) -> Cuts:
     spacing = box.lengths / _RESOLUTION
     cells = ((x - box.lower) / spacing).clip(0, _RESOLUTION - 1).astype(np.int32)
     shape = np.full(box.dimension, _RESOLUTION)
-    return bisect(comm, cells, weights, parts=parts, shape=shape, origin=box.lower, spacing=spacing)
+    return bisect(
+        comm,
+        cells,
+        weights,
+        parts=parts,
+        shape=shape,
+        origin=box.lower,
+        spacing=spacing,
+        previous_axes=previous.cuts.axis if previous else None,
+    )

@@ -16,6 +16,9 @@ __all__, __getattr__, __dir__ = export(
         "particles": ["Particles"],
         "neighbours": ["Neighbours"],
         "kernels": ["pair_kernel"],
+        "balance": ["Balancer"],
+        "mapping": ["Mapping"],
+        "queries": ["Search"],
         "values": ["vector"],
     },
 )

@@ -42,6 +42,11 @@ class Halo:
     def __len__(self) -> int:
         return len(self.sources)
 
+    @property
+    def mirrored(self) -> np.ndarray:
+        """Whether each slot holds a mirror image."""
+        return self.images & self._closed != 0
+
     def sort(self, order: np.ndarray) -> None:
         """Put the slots in their final order, and let go of what only served to find it."""
         self.sources, self.images = self.sources[order], self.images[order]

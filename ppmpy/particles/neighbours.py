@@ -37,7 +37,8 @@ class Neighbours:
 
     Attributes:
         builds: How often the lists have been built.
-        local_ghosts: The ghosts around this rank's subdomains, periodic images included.
+        ghosts: For each row that ``get`` returns, of the second set if there is one, whether it lies outside
+            its subdomain.
     """
 
     def __init__(
@@ -186,7 +187,7 @@ class Neighbours:
             vars(self).pop("lists", None)  # so that the old and the new are not held at once
             self.lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
         self._listed = len(self.lists.partners)
-        self.local_ghosts = int(np.count_nonzero(binned[-1].flags))
+        self.ghosts = binned[-1].flags != 0
         self._origins = [particles.x.copy() for particles in self._sets]
         self._revisions = [particles.revision for particles in self._sets]
         self.builds += 1

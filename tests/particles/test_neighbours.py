@@ -127,7 +127,7 @@ def test_ghost_get_and_put_count_neighbours_and_stale_ghosts_are_refreshed_or_re
 def test_ghosts_lie_past_the_faces_that_each_scheme_needs(comm, dimension, layers):
     x = (np.indices([6] * dimension).reshape(dimension, -1).T + 0.5) / 6
     particles = distribute(comm, unit_box(dimension), x)
-    ghosts = [ppm.Neighbours(particles, 1 / 6, scheme=scheme).local_ghosts for scheme in SCHEMES[::-1]]
+    ghosts = [ppm.Neighbours(particles, 1 / 6, scheme=scheme).ghosts.sum() for scheme in SCHEMES[::-1]]
     assert ghosts == [count - 6**dimension for count in layers]
 
 

@@ -1,0 +1,149 @@
+"""Radius and nearest-neighbour queries in any p-norm, on k-d trees, which suit clustered particles."""
+
+from itertools import chain
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppmpy.particles.particles import Particles
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.route import Route
+
+
+class Found(NamedTuple):
+    """Particle ``ids[k]`` is ``distances[k]`` from point number ``points[k]``, and ``dx[k]`` leads to it."""
+
+    points: np.ndarray
+    ids: np.ndarray
+    distances: np.ndarray
+    dx: np.ndarray
+
+
+class Search:
+    """Finds particles near any points, which each rank chooses for itself. Collective, as is every method.
+
+    Each rank keeps a k-d tree of its particles, made anew once they have changed, and a point goes only to
+    the ranks whose particles may be near it. Along periodic axes the nearest image counts.
+    """
+
+    def __init__(self, particles: Particles) -> None:
+        self.particles = particles
+        self._build()
+
+    def within(self, points: ArrayLike, radius: ArrayLike, *, norm: float = 2) -> Found:
+        """The particles up to ``radius`` from each point, sorted by point, distance and id.
+
+        ``radius`` is one number, or one per point. ``norm`` is p, from 1 to ``np.inf``.
+        """
+        x = self._prepare(points, norm)
+        with collective(self.particles.comm):
+            radii = np.asarray(radius, float)
+            if radii.shape not in ((), (len(x),)):
+                raise InputError(f"{len(x)} points need one radius, or one each, not the shape {radii.shape}")
+            if not (radii >= 0).all():
+                raise InputError(f"a radius must be a number that is not negative, not {radii.min()}")
+        return self._within(x, np.full(len(x), radii), norm)
+
+    def nearest(self, points: ArrayLike, k: int = 1, *, norm: float = 2) -> tuple[np.ndarray, np.ndarray]:
+        """The ids and distances, each of shape (points, k), of the nearest particles; ties go to the lower id.
+
+        A particle at the point itself is among them.
+        """
+        x = self._prepare(points, norm)
+        if not isinstance(k, Integral) or not 1 <= k <= self._counts.sum():
+            raise InputError(
+                f"k must be a whole number from 1 to the {self._counts.sum()} particles, not {k!r}"
+            )
+        # The nearest rank that has k particles bounds the search; those within that bound then sharpen it.
+        gap, ranks = np.full(len(x), np.inf), np.zeros(len(x), np.int32)
+        for rank in np.flatnonzero(self._counts >= min(k, self._counts.max())).tolist():
+            distance = self._gaps(x, rank, norm)
+            ranks[distance < gap], gap = rank, np.minimum(gap, distance)
+        bound = self._kth(x, np.arange(len(x)), ranks, k, norm)
+        if self.particles.comm.size > 1:
+            bound = self._kth(x, *self._ranks_within(x, bound, norm), k, norm)
+        found = self._within(x, self._widened(bound), norm)
+        first = np.searchsorted(found.points, np.arange(len(x)))[:, None] + np.arange(k)
+        return found.ids[first], found.distances[first]
+
+    def _build(self) -> None:
+        from scipy.spatial import KDTree
+
+        particles = self.particles
+        self._seen = particles.x.copy(), particles.ids.copy()
+        self._x = self._inside(particles.x, particles.ids)
+        box = particles.topology.box
+        self._tree = KDTree(
+            self._from_corner(self._x), boxsize=box.lengths * box.periodic, balanced_tree=False
+        )
+        bounds = self._x.min(axis=0, initial=np.inf), self._x.max(axis=0, initial=-np.inf), len(particles)
+        self._lower, self._upper, self._counts = map(
+            np.array, zip(*particles.comm.allgather(bounds), strict=True)
+        )
+
+    def _prepare(self, points: ArrayLike, norm: float) -> np.ndarray:
+        if not norm >= 1:
+            raise InputError(f"the norm must be from 1 to np.inf, not {norm!r}")
+        same = all(map(np.array_equal, self._seen, (self.particles.x, self.particles.ids)))
+        if not allreduce(self.particles.comm, int(same), MPI.MIN):
+            self._build()
+        return self._inside(points, None)
+
+    def _inside(self, x: ArrayLike, ids: np.ndarray | None) -> np.ndarray:
+        with collective(self.particles.comm):
+            x = self.particles.topology.box.positions(x).copy()
+            self.particles.topology.box.confine(x, ids)
+        return x
+
+    def _from_corner(self, x: np.ndarray) -> np.ndarray:
+        box = self.particles.topology.box
+        return np.minimum(x - box.lower, np.nextafter(box.lengths, 0))
+
+    def _widened(self, radii: np.ndarray) -> np.ndarray:
+        """A little more, since the tree rounds differently from the exact test."""
+        box = self.particles.topology.box
+        return radii * (1 + 1e-12) + 1e-14 * np.abs([box.lower, box.upper]).max()
+
+    def _nearest_image(self, dx: np.ndarray) -> np.ndarray:
+        box = self.particles.topology.box
+        return dx - box.periodic * box.lengths * np.round(dx / box.lengths)
+
+    def _gaps(self, x: np.ndarray, rank: int, norm: float) -> np.ndarray:
+        """From each point to the box around a rank's particles."""
+        lower, upper = self._lower[rank], self._upper[rank]
+        outside = np.abs(self._nearest_image(x - (lower + upper) / 2)) - (upper - lower) / 2
+        return np.linalg.norm(outside.clip(0), norm, axis=1)
+
+    def _ranks_within(self, x: np.ndarray, radii: np.ndarray, norm: float) -> tuple[np.ndarray, np.ndarray]:
+        ranks, radii = np.flatnonzero(self._counts), self._widened(radii)
+        rows = [np.flatnonzero(self._gaps(x, rank, norm) <= radii) for rank in ranks.tolist()]
+        return np.concatenate([ranks[:0], *rows]), np.repeat(ranks, [len(some) for some in rows])
+
+    def _kth(self, x: np.ndarray, rows: np.ndarray, ranks: np.ndarray, k: int, norm: float) -> np.ndarray:
+        """For each point, the distance to the k-th nearest of the particles on the ranks asked."""
+        route = Route(self.particles.comm, ranks, rows)
+        distances = self._tree.query(self._from_corner(route.send(x)), k, p=norm)[0]
+        distances, asked = route.send_back(distances.reshape(-1, k)).ravel(), np.repeat(route.rows, k)
+        order = np.lexsort((distances, asked))
+        return distances[order[np.searchsorted(asked[order], np.arange(len(x))) + k - 1]]
+
+    def _within(self, x: np.ndarray, radii: np.ndarray, norm: float) -> Found:
+        comm = self.particles.comm
+        rows, ranks = self._ranks_within(x, radii, norm)
+        route = Route(comm, ranks, rows)
+        x, radii, numbers = route.send(x), route.send(radii), route.send_packed(route.rows)
+        lists = self._tree.query_ball_point(
+            self._from_corner(x), self._widened(radii), p=norm, return_sorted=False
+        )
+        asked = np.repeat(np.arange(len(x)), [len(some) for some in lists])
+        hits = np.fromiter(chain.from_iterable(lists), np.int64, len(asked))
+        dx = self._nearest_image(self._x[hits] - x[asked])
+        distances = np.linalg.norm(dx, norm, axis=1)
+        near = np.flatnonzero(distances <= radii[asked])
+        reply = Route(comm, route.sources[asked[near]], near)
+        found = Found(*map(reply.send, (numbers[asked], self.particles.ids[hits], distances, dx)))
+        order = np.lexsort((found.ids, found.distances, found.points))
+        return Found(*(column[order] for column in found))
