@@ -7,5 +7,6 @@ __all__, __getattr__, __dir__ = export(
     {
         "gradient_initial": ["InitialGradient"],
         "gradient_walk": ["GradientWalk"],
+        "random_walk": ["random_walk_step"],
     },
 )

@@ -1,1 +1,14 @@
 """Differential operators on particles."""
+
+from ppmpy.runtime.exports import export
+
+__all__, __getattr__, __dir__ = export(
+    __name__,
+    {
+        "compact": ["CompactExchange"],
+        "derivative": ["Derivative"],
+        "field": ["evaluate"],
+        "pse": ["PSE"],
+        "pse_compartment": ["kernel_exchange"],
+    },
+)
