@@ -2,4 +2,10 @@
 
 from ppmpy.runtime.exports import export
 
-__all__, __getattr__, __dir__ = export(__name__, {"snapshot": ["write_snapshot"]})
+__all__, __getattr__, __dir__ = export(
+    __name__,
+    {
+        "checkpoint": ["Checkpoint", "write_checkpoint"],
+        "snapshot": ["write_snapshot"],
+    },
+)

@@ -32,10 +32,7 @@ class CompactExchange(Exchange):
             lambda rows: _stencils(faces, above, whole, limit, rows.start, rows.stop), len(above)
         )
 
-    def sweep(
-        self, u: np.ndarray, v: np.ndarray, a: float, b: float = 0.0, c: float = 0.0
-    ) -> tuple[float, ...]:
-        self.ghosts.get(u)
+    def _local_sweep(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float) -> tuple[float, ...]:
         return strips.sweep(*self._strips, self.sizes, u, v, a * self._unit, b, c, -1.0)
 
     def links(self) -> Links:
@@ -68,7 +65,7 @@ def _limit_slivers(
             kept, trimmed = 0.0, 0
             for weight in weights:
                 kept += weight if weight <= ceiling else 0.0
-                trimmed += weight > ceiling
+                trimmed += int(weight > ceiling)
             if trimmed:
                 ceiling = (budget - kept) / trimmed
         limit[i] = ceiling

@@ -9,6 +9,7 @@ import numpy as np
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.timers import timers
 
 #: Spare rows at the end of a work vector, which kernels may read but never depend on.
 PADDING = 4
@@ -51,7 +52,8 @@ class Exchange:
         Returns this rank's part of Σ V v, Σ V v² and Σ V v u. ``v`` must be finite, and needs no ghost rows.
         """
         self.ghosts.get(u)
-        return _sweep(*self._links, self.sizes, u, v, a, b, c)
+        timers.local_particle_sweeps += self.ghosts.owned
+        return self._local_sweep(u, v, a, b, c)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """A u, for the owned particles' values. Collective."""
@@ -90,6 +92,9 @@ class Exchange:
             x += y
         digit = 10.0 ** (floor(log10(bound)) - 2)
         return ceil(bound / digit + 0.0137) * digit  # the odd margin keeps round values off the step
+
+    def _local_sweep(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float) -> tuple[float, ...]:
+        return _sweep(*self._links, self.sizes, u, v, a, b, c)
 
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = |A| x, with the magnitude of each entry."""

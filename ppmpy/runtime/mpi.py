@@ -1,12 +1,15 @@
 """The one place where MPI is loaded, and the communicator that ppmpy talks on."""
 
+import os
 import sys
 from types import TracebackType
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
-from ppmpy.runtime.errors import InstallError
+from ppmpy.runtime.errors import InstallError, end_job
+from ppmpy.runtime.launcher import check_launch
 
 try:
     from mpi4py import MPI
@@ -20,15 +23,21 @@ __all__ = ["MPI", "Comm", "allreduce", "offset_and_total", "private", "world"]
 
 Comm = MPI.Intracomm
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
-_guarded = False
+_prepared = False
 
 
 def world(comm: Comm | None = None) -> Comm:
-    """Return ``comm``, or COMM_WORLD for None. From here on an uncaught exception ends the whole job."""
-    global _guarded
-    if not _guarded and MPI.COMM_WORLD.size > 1:
-        _guarded = True
-        _abort_on_uncaught_exceptions()
+    """Return ``comm``, or COMM_WORLD for None. The first call checks the launcher, and in a parallel job
+    makes an uncaught exception end all ranks and holds BLAS to one thread, unless the user chose a number."""
+    global _prepared
+    if not _prepared:
+        check_launch(MPI.COMM_WORLD.size, MPI.get_vendor()[0])
+        _prepared = True
+        if MPI.COMM_WORLD.size > 1:
+            _abort_on_uncaught_exceptions()
+            if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
+                os.environ["OMP_NUM_THREADS"] = "1"  # for the libraries that are not loaded yet
+                threadpool_limits(1)
     return MPI.COMM_WORLD if comm is None else comm
 
 
@@ -58,8 +67,6 @@ def _abort_on_uncaught_exceptions() -> None:
     report = sys.excepthook
 
     def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        from ppmpy.runtime.errors import end_job
-
         end_job(error, lambda: report(kind, error, trace))
 
     sys.excepthook = abort

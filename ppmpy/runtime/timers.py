@@ -1,4 +1,4 @@
-"""Wall-clock time per phase, and the bytes that this rank has sent."""
+"""Wall-clock time per phase, and the bytes that this rank has sent and the particles that it has swept."""
 
 import time
 from collections import defaultdict
@@ -18,7 +18,7 @@ class Timers:
 
     def __init__(self) -> None:
         self.local_seconds: defaultdict[str, float] = defaultdict(float)
-        self.local_bytes_sent = 0
+        self.local_bytes_sent = self.local_particle_sweeps = 0
         self._counted = 0.0
 
     @contextmanager
@@ -36,7 +36,7 @@ class Timers:
 
     def reset(self) -> None:
         self.local_seconds.clear()
-        self.local_bytes_sent = 0
+        self.local_bytes_sent = self.local_particle_sweeps = 0
 
     def report(self, comm: Comm | None = None) -> dict[str, dict[str, float]]:
         """The ``min``, ``mean`` and ``max`` over the ranks, per phase and of ``bytes_sent``. Collective."""

@@ -74,8 +74,8 @@ class Chebyshev:
         self._operator, self._field, self._regions, self._tolerance = operator, field, regions, tolerance
         self._comm, sizes = operator.ghosts.comm, operator.sizes
         self._bound = operator.bound
-        self._weights = np.empty(0) if field_at is None else self._coefficients(field_at)
-        self._weights = np.pad(self._weights, (0, len(self._weights) % 2))  # terms are added two at a time
+        weights = np.empty(0) if field_at is None else self._coefficients(field_at)
+        self._weights = np.pad(weights, (0, len(weights) % 2))  # terms are added two at a time
         self._sizes = allreduce(self._comm, [sizes.sum(), *(region.local_size(sizes) for region in regions)])
         # A constant does not change, so the series runs on the rest. If that is the region's own shape,
         # T_2k = 2 T_k² - 1 and T_(2k+1) = 2 T_(k+1) T_k - T_1 give two moments per sweep.
@@ -131,10 +131,12 @@ class Chebyshev:
     def memory(self) -> dict[str, Any]:
         """The rest of the recurrence's state. Collective."""
         moments = allreduce(self._comm, self._moments[: self._done + 1])
-        return {"level": self._level, "depth": self._depth, "moments": moments}
+        series = {"bound": self._bound, "weights": self._weights, "moments": moments}
+        return series | {"level": self._level, "depth": self._depth}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._level, self._depth, self._done = memory["level"], memory["depth"], len(memory["moments"]) - 1
+        self._bound, self._weights = memory["bound"], memory["weights"]
         self._moments = np.array(memory["moments"]) * (self._comm.rank == 0)
 
     def _coefficients(self, tau: float) -> np.ndarray:

@@ -1,0 +1,121 @@
+"""Checkpoints of particles, mesh fields and plain values, which any number of ranks can load."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppmpy.domain import Box, Topology
+from ppmpy.io.archive import Archive, Table, write_archive
+from ppmpy.particles import Particles
+from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.mpi import Comm, world
+from ppmpy.runtime.route import Route
+
+if TYPE_CHECKING:
+    from ppmpy.mesh.field import Field
+    from ppmpy.mesh.mesh import Mesh
+
+
+def write_checkpoint(
+    path: str | os.PathLike[str], items: Mapping[str, Any], *, comm: Comm | None = None
+) -> None:
+    """Store named particle sets, mesh fields and plain values in one file. Collective.
+
+    Plain values (numbers, text, NumPy arrays, and lists and dicts of them) are taken from rank 0. ``comm``
+    defaults to that of the particles or fields. An older file stays until the new one is complete.
+    """
+    from ppmpy.mesh.field import Field
+
+    tables: dict[str, Table] = {}
+    described: dict[str, dict[str, Any]] = {"particles": {}, "field": {}, "value": {}}
+    for name, item in items.items():
+        if isinstance(item, Particles):
+            comm = comm or item.comm
+            tables[name], described["particles"][name] = particle_table(item), _describe(item.topology.box)
+        elif isinstance(item, Field):
+            mesh, comm = item.mesh, comm or item.mesh.comm
+            tables[name] = {"values": item.values.reshape(-1, *item.components)}
+            blocks = mesh.comm.gather([mesh.offset, mesh.block])
+            described["field"][name] = _describe(mesh.box) | {"shape": mesh.shape, "blocks": blocks}
+        else:
+            described["value"][name] = item
+    write_archive(path, world(comm), tables, {"items": described})
+
+
+class Checkpoint:
+    """A file of ``write_checkpoint``. Collective, as are its methods.
+
+    Attributes:
+        values: The plain values by name, the same on every rank. Tuples come back as lists.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, comm: Comm | None = None) -> None:
+        self._archive = Archive(path, world(comm))
+        if "items" not in self._archive.values:
+            raise InputError(f"{path} is the checkpoint of a case; take it up with `ppmpy run --resume`")
+        self.values: dict[str, Any] = self._archive.values["items"]["value"]
+
+    def particles(self, name: str, topology: Topology | None = None) -> Particles:
+        """The particles, each on its owner. The default topology gives every rank an equal volume."""
+        stored = self._described("particles", name)
+        box = Box(stored["lower"], stored["upper"], periodic=stored["periodic"])
+        topology = topology or Topology(box, comm=self._archive.comm)
+        if topology.box != box:
+            raise InputError(f"the particles {name!r} were stored in {box}, not in {topology.box}")
+        return load_particles(self._archive, name, topology)
+
+    def field(self, name: str, mesh: "Mesh", **options: Any) -> "Field":
+        """The field, on a mesh of the same box and shape. Sides are not stored: give ``sides=`` again."""
+        stored = self._described("field", name)
+        if any(
+            stored[key] != value for key, value in (_describe(mesh.box) | {"shape": list(mesh.shape)}).items()
+        ):
+            box = Box(stored["lower"], stored["upper"], periodic=stored["periodic"])
+            raise InputError(
+                f"the field {name!r} was stored on {stored['shape']} nodes in {box}, not on {mesh}"
+            )
+        offsets, blocks = np.array(stored["blocks"]).swapaxes(0, 1)
+        starts, layout, values = np.r_[0, blocks.prod(axis=1).cumsum()], mesh.layout, None
+        for first, block in self._archive.read(name):
+            # A block of rows comes from one writer, whose nodes run in C order.
+            writer = min(np.searchsorted(starts, first, side="right") - 1, len(blocks) - 1)
+            rows = first - starts[writer] + np.arange(len(block["values"]))
+            nodes = np.transpose(np.unravel_index(rows, blocks[writer].clip(min=1))) + offsets[writer]
+            parts = [layout.part(axis, along) for axis, along in enumerate(nodes.T)]
+            route = Route(mesh.comm, np.asarray(np.ravel_multi_index(parts, layout.parts)))
+            if values is None:
+                values = np.empty(mesh.block + block["values"].shape[1:])
+            values[tuple((route.send(nodes) - mesh.offset).T)] = route.send(block["values"])
+        assert values is not None
+        return mesh.field(values, **options)
+
+    def _described(self, kind: str, name: str) -> dict[str, Any]:
+        known = self._archive.values["items"][kind]
+        if name not in known:
+            raise InputError(
+                f"{self._archive.path} holds no {kind} {name!r}; {suggestion(name, list(known))}"
+            )
+        return known[name]
+
+
+def particle_table(particles: Particles) -> Table:
+    """Collective."""
+    particles.conform()
+    return {name: particles[name] for name in ("x", "ids", *particles.properties)}
+
+
+def load_particles(archive: Archive, table: str, topology: Topology) -> Particles:
+    """Particles from a ``particle_table``, which need not have been migrated. Collective."""
+    pieces: dict[str, list[np.ndarray]] = {}
+    for _, block in archive.read(table):
+        topology.box.wrap(block["x"])
+        route = Route(topology.comm, topology.owner(block["x"]))
+        for name, values in block.items():
+            pieces.setdefault(name, []).append(route.send(values))
+    return Particles.adopt(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
+
+
+def _describe(box: Box) -> dict[str, Any]:
+    return {"lower": box.lower.tolist(), "upper": box.upper.tolist(), "periodic": box.periodic.tolist()}
