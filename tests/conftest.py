@@ -15,11 +15,19 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests start more ranks than there are cores, so a waiting rank must give way.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--without-petsc", action="store_true", help="skip tests on finding that they need PETSc"
+    )
 
 
 def _world():
@@ -57,9 +65,15 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item):
+def pytest_runtest_makereport(item, call):
     """A failure on one rank would leave the others waiting: print it and end the job."""
     report = yield
+    if (
+        report.failed
+        and item.config.getoption("--without-petsc")
+        and "needs PETSc" in str(call.excinfo.value)
+    ):
+        report.outcome, report.longrepr = "skipped", (str(item.path), 0, "needs PETSc")
     if report.failed and _parallel(item.config):
         item.config.pluginmanager.get_plugin("capturemanager").suspend_global_capture(in_=True)
         print(

@@ -1,12 +1,12 @@
 """What tests in several folders share."""
 
-import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 from hypothesis import given, settings
+
+from ppmpy.runtime.launcher import child_environment, find_mpirun
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,12 +27,11 @@ def examples(comm, strategy, count=20):
 
 def command(*arguments, ranks=None):
     """The words that start ``python ARGUMENTS``, under mpirun if ``ranks`` is given."""
-    mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    return [*([mpirun, "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)]
+    return [*([find_mpirun(), "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)]
 
 
 def environment(**changes):
-    return os.environ | {"PYTHONPATH": str(ROOT)} | changes
+    return child_environment() | {"PYTHONPATH": str(ROOT)} | changes
 
 
 def launch(*arguments, ranks=None, status=0, cwd=None, env=None, timeout=400):

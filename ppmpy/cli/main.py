@@ -12,29 +12,26 @@ from pathlib import Path
 from typing import NoReturn
 
 import ppmpy
+from ppmpy.runtime.clock import catching_signals
 from ppmpy.runtime.errors import InputError, InstallError, RunError, end_job, exit_status
-
-_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
+from ppmpy.runtime.launcher import is_first_process
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     with contextlib.ExitStack() as silenced:
-        if not _speaks():  # every rank parses the arguments, and one is enough to complain
+        if not is_first_process():  # every rank parses the arguments, and one is enough to complain
             silenced.enter_context(contextlib.redirect_stdout(io.StringIO()))
             silenced.enter_context(contextlib.redirect_stderr(io.StringIO()))
         options = _parser().parse_args(arguments)
     try:
-        status = import_module(f"ppmpy.cli.{options.command}").command(options)
+        # A batch system's signal may come while the libraries still load.
+        with catching_signals() if options.command == "run" else contextlib.nullcontext():
+            status = import_module(f"ppmpy.cli.{options.command}").command(options)
     except (Exception, KeyboardInterrupt) as error:
         _fail(error)
     sys.exit(status)
-
-
-def _speaks() -> bool:
-    """Whether this is rank 0, as far as the launcher tells without MPI."""
-    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
 
 
 def _fail(error: BaseException) -> NoReturn:
@@ -51,7 +48,7 @@ def _fail(error: BaseException) -> NoReturn:
     mpi = sys.modules.get("ppmpy.runtime.mpi")
     if mpi and mpi.MPI.COMM_WORLD.size > 1:
         end_job(error, report)
-    if _speaks():
+    if is_first_process():
         report()
     sys.exit(exit_status(error))
 
@@ -90,4 +87,26 @@ def _parser() -> argparse.ArgumentParser:
     )
     again = run.add_mutually_exclusive_group()
     again.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    again.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
+    run.add_argument(
+        "--walltime", metavar="TIME", help="stop with a checkpoint within this time, such as 50min"
+    )
+
+    scale = command("scale", "measure how a case scales with the number of ranks")
+    scale.add_argument("--ranks", metavar="1,2,4", help="the rank counts")
+    scale.add_argument("--weak", action="store_true", help="grow the case with the ranks")
+    scale.add_argument(
+        "--out", type=Path, metavar="DIR", help="the study's folder (default: scaling, beside CASE)"
+    )
+    scale.add_argument("--overwrite", action="store_true", help="replace an earlier study")
+    scale.add_argument(
+        "--launcher", metavar="WORDS", help="what starts the ranks (default: mpirun; srun for --slurm)"
+    )
+    scale.add_argument("--launched", action="store_true", help=argparse.SUPPRESS)
+    how = scale.add_mutually_exclusive_group()
+    how.add_argument("--slurm", action="store_true", help="write Slurm jobs instead of running here")
+    how.add_argument("--collect", action="store_true", help="make the table and plots from finished jobs")
+    how.add_argument("--plan", action="store_true", help="only decompose, and project the efficiency")
+
+    command("doctor", "report the MPI, PETSc and HDF5 in use, and whether they fit together", case=False)
     return parser
