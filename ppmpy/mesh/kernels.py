@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from ppmpy.mesh.intrinsics import add_four, plus_four
 from ppmpy.mesh.layout import GHOSTS
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError, suggestion
@@ -17,9 +18,9 @@ from ppmpy.runtime.errors import InputError, suggestion
 _SPLINES = {"nearest": 1, "linear": 2, "quadratic": 3, "cubic": 4, "quartic": 5}
 KERNELS = ("m4", *_SPLINES)
 _WIDEST = 2 * GHOSTS + 1
-_BATCH = 128
+_BATCH = 96
 #: The columns of a frame, which has one row per axis. A closed axis has a period of 0.
-LOWER, UPPER, DENSITY, TOP, PERIOD, OFFSET = range(6)
+LOWER, DENSITY, TOP, PERIOD, OFFSET, LEAST, MOST = range(7)
 _index = np.uintp  # unsigned, which spares numba's test for an index from the end
 
 
@@ -47,75 +48,116 @@ def polynomials(kernel: str) -> np.ndarray:
 @jit(inline="always")
 def _in_cells(x: float, lower: float, density: float, top: float, period: float) -> float:
     u = (x - lower) * density
-    if period > 0 and not 0 <= u < period:
-        u -= period * np.floor(u / period)
+    u -= period * np.floor(u / max(period, 1.0))
     return max(min(u, top), 0.0)
 
 
 @jit
-def classify(x: np.ndarray, frame: np.ndarray, codes: np.ndarray, keys: np.ndarray) -> int:
-    """Set each key to the sum over the axes of its cell's code. Return a row outside the mesh, or -1."""
-    for p in range(len(x)):
-        key = 0
-        for a in range(x.shape[1]):
-            lower, period = frame[a, LOWER], frame[a, PERIOD]
-            if not (lower <= x[p, a] <= frame[a, UPPER] or (period > 0 and np.isfinite(x[p, a]))):
-                return p
-            key += codes[a, _index(_in_cells(x[p, a], lower, frame[a, DENSITY], frame[a, TOP], period))]
-        keys[p] = key
-    return -1
+def classify(x: np.ndarray, frame: np.ndarray, codes: np.ndarray, keys: np.ndarray) -> bool:
+    """Set each key to the sum over the axes of its cell's code. Return whether all are inside the mesh."""
+    dimension, flat = x.shape[1], x.reshape(-1)
+    # With the frame repeated for a whole batch, the coordinates are taken as they lie, in vectors.
+    f, cells = np.empty((frame.shape[1], _BATCH * dimension)), np.empty(_BATCH * dimension, np.uint32)
+    for k in range(len(cells)):
+        for column in range(len(f)):
+            f[column, k] = frame[k % dimension, column]
+    for start in range(0, len(x), _BATCH):
+        count, inside = min(_BATCH, len(x) - start), 0
+        for k in range(count * dimension):
+            place = flat[_index(start * dimension + k)]
+            inside += (f[LEAST, k] <= place) & (place <= f[MOST, k])
+            cells[k] = _in_cells(place, f[LOWER, k], f[DENSITY, k], f[TOP, k], f[PERIOD, k])
+        if inside < count * dimension:
+            return False
+        for b in range(count):
+            k = b * dimension
+            key = codes[0, cells[_index(k)]]
+            if dimension > 1:
+                key += codes[1, cells[_index(k + 1)]]
+            if dimension > 2:
+                key += codes[2, cells[_index(k + 2)]]
+            keys[_index(start + b)] = key
+    return True
 
 
 @jit
-def sort_by_key(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
-    """A counting sort; ``starts`` comes in as zeros, and leaves as the end of each key's run."""
+def sort_by_key(keys: np.ndarray, starts: np.ndarray, slots: np.ndarray) -> None:
+    """Give each row its slot in key order. ``starts`` comes in as zeros, and leaves as each run's end."""
     for key in keys:
         starts[_index(key + 1)] += 1
     for key in range(1, len(starts)):
         starts[key] += starts[key - 1]
     for p in range(len(keys)):
         key = _index(keys[p])
-        order[_index(starts[key])] = p
+        slots[p] = starts[key]
         starts[key] += 1
 
 
-@jit(fastmath=frozenset({"contract"}))
-def _weigh(
-    x: np.ndarray,
-    rows: np.ndarray,
-    frame: np.ndarray,
-    table: np.ndarray,
-    strides: np.ndarray,
-    first: np.ndarray,
-    weights: np.ndarray,
+@jit
+def scatter(values: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
+    """out[slots] = values, several times as fast as numpy does it for short rows."""
+    for p in range(len(slots)):
+        slot, width = _index(slots[p]), values.shape[1]
+        if width == 3:
+            out[slot, 0], out[slot, 1], out[slot, 2] = values[p, 0], values[p, 1], values[p, 2]
+        elif width == 1:
+            out[slot, 0] = values[p, 0]
+        else:
+            for c in range(width):
+                out[slot, c] = values[p, c]
+
+
+@jit(fastmath=False)  # rounds as ``classify`` does, so that a particle stays in the block it was given to
+def _find_nodes(t: np.ndarray, frame: np.ndarray, reach: int, stride: int, first: np.ndarray) -> None:
+    """Turn coordinates along one axis into places in [0, 1), and add to the first node in reach."""
+    lower, density, top, period = frame[LOWER], frame[DENSITY], frame[TOP], frame[PERIOD]
+    shift = GHOSTS - frame[OFFSET]
+    for b in range(len(t)):
+        u = _in_cells(t[b], lower, density, top, period) - 0.5 * (reach - 1)
+        node = np.floor(u)
+        t[b] = u - node
+        first[b] += (node + shift) * stride
+
+
+@jit(fastmath=FAST)
+def _weigh(t: np.ndarray, table: np.ndarray, weights: np.ndarray) -> None:
+    for k in range(len(table)):
+        c0, c1, c2, c3, c4 = table[k, 0], table[k, 1], table[k, 2], table[k, 3], table[k, 4]
+        for b in range(len(t)):
+            weights[k, b] = c0 + t[b] * (c1 + t[b] * (c2 + t[b] * (c3 + t[b] * c4)))
+
+
+@jit(fastmath=FAST, forceinline=True, _nrt=False)
+def _spread(
+    nodes: np.ndarray, m: int, s0: int, s1: int, w: np.ndarray, b: int, n0: int, n1: int, fifth: bool, q: float
 ) -> None:
-    """For a batch of particles, the first node in reach and the weights along each axis."""
-    count, dimension = len(rows), x.shape[1]
-    t = np.empty((dimension, _BATCH))
-    for b in range(count):  # a loop this short has many cache misses in flight at once
-        first[b] = 0
-        for a in range(dimension):
-            t[a, b] = x[_index(rows[b]), a]
-    for a in range(dimension):
-        axis = a + 3 - dimension
-        lower, density, top, period = frame[a, LOWER], frame[a, DENSITY], frame[a, TOP], frame[a, PERIOD]
-        shift, stride = GHOSTS - int(frame[a, OFFSET]), strides[axis]
-        for b in range(count):
-            u = _in_cells(t[a, b], lower, density, top, period) - 0.5 * (len(table) - 1)
-            node = np.floor(u)
-            t[a, b] = u - node
-            first[b] += (int(node) + shift) * stride
-        for k in range(len(table)):
-            c0, c1, c2, c3, c4 = table[k, 0], table[k, 1], table[k, 2], table[k, 3], table[k, 4]
-            for b in range(count):
-                s = t[a, b]
-                weights[axis, k, b] = c0 + s * (c1 + s * (c2 + s * (c3 + s * c4)))
+    line = (q * w[2, 0, b], q * w[2, 1, b], q * w[2, 2, b], q * w[2, 3, b])
+    for i in range(n0):
+        wi = w[0, i, b]
+        for j in range(n1):
+            wij = wi * w[1, j, b]
+            add_four(nodes, m + i * s0 + j * s1, wij, line)
+            if fifth:
+                nodes[_index(m + i * s0 + j * s1 + 4)] += wij * q * w[2, 4, b]
+
+
+@jit(fastmath=FAST, forceinline=True, _nrt=False)
+def _collect(
+    nodes: np.ndarray, m: int, s0: int, s1: int, w: np.ndarray, b: int, n0: int, n1: int, fifth: bool
+) -> float:
+    sums, last = (0.0, 0.0, 0.0, 0.0), 0.0
+    for i in range(n0):
+        for j in range(n1):
+            wij = w[0, i, b] * w[1, j, b]
+            sums = plus_four(nodes, m + i * s0 + j * s1, wij, sums)
+            if fifth:
+                last += wij * w[2, 4, b] * nodes[_index(m + i * s0 + j * s1 + 4)]
+    return last + sums[0] * w[2, 0, b] + sums[1] * w[2, 1, b] + sums[2] * w[2, 2, b] + sums[3] * w[2, 3, b]
 
 
 @jit(fastmath=FAST)
 def transfer(
     x: np.ndarray,
-    order: np.ndarray,
     frame: np.ndarray,
     table: np.ndarray,
     strides: np.ndarray,
@@ -125,40 +167,32 @@ def transfer(
 ) -> None:
     """nodes[m] += W(x_m - x_p) values[p] if ``to_mesh``, else values[p] = sum of W(x_m - x_p) nodes[m].
 
-    ``nodes`` is the flat ghosted block, and p runs through ``order``.
+    ``nodes`` holds the ghosted block of one component after another, flat.
     """
-    reach = len(table)
-    reach0, reach1 = reach if x.shape[1] > 2 else 1, reach if x.shape[1] > 1 else 1
-    s0, s1, s2 = strides[0], strides[1], _index(strides[2])
-    first, w, q = np.empty(_BATCH, np.int64), np.ones((3, _WIDEST, _BATCH)), np.empty(_BATCH)
-    for start in range(0, len(order), _BATCH):
-        rows = order[start : start + _BATCH]
-        _weigh(x, rows, frame, table, strides, first, w)
-        for c in range(values.shape[1]):
-            for b in range(len(rows)):
-                q[b] = values[_index(rows[b]), c] if to_mesh else 0.0
-            for b in range(len(rows)):
-                w0, w1, w2, w3, total = w[2, 0, b], w[2, 1, b], w[2, 2, b], w[2, 3, b], 0.0
-                for i in range(reach0):
-                    corner, wi = first[b] + c + i * s0, w[0, i, b] * (q[b] if to_mesh else 1.0)
-                    for j in range(reach1):
-                        m, wij = _index(corner + j * s1), wi * w[1, j, b]
-                        if reach == 4 and to_mesh:
-                            nodes[m] += wij * w0
-                            nodes[m + s2] += wij * w1
-                            nodes[m + s2 + s2] += wij * w2
-                            nodes[m + s2 + s2 + s2] += wij * w3
-                        elif reach == 4:
-                            line = w0 * nodes[m] + w1 * nodes[m + s2] + w2 * nodes[m + s2 + s2]
-                            total += wij * (line + w3 * nodes[m + s2 + s2 + s2])
-                        else:
-                            for k in range(reach):
-                                if to_mesh:
-                                    nodes[m] += wij * w[2, k, b]
-                                else:
-                                    total += wij * w[2, k, b] * nodes[m]
-                                m += s2
-                q[b] = total
-            if not to_mesh:
-                for b in range(len(rows)):
-                    values[_index(rows[b]), c] = q[b]
+    reach, dimension, components = len(table), x.shape[1], values.shape[1]
+    n0, n1 = reach if dimension > 2 else 1, reach if dimension > 1 else 1
+    s0, s1, size = strides[0], strides[1], len(nodes) // components
+    t, first, w = np.zeros((dimension, _BATCH)), np.empty(_BATCH), np.zeros((3, _WIDEST, _BATCH))
+    w[:2, 0] = 1
+    # The last axis always takes four nodes. A narrow kernel starts at the second, to stay within the ghosts.
+    lead = 1 if reach <= 2 else 0
+    for start in range(0, len(x), _BATCH):
+        count = min(_BATCH, len(x) - start)
+        first[:] = -lead
+        for a in range(dimension):
+            axis = a + 3 - dimension
+            for b in range(count):
+                t[a, b] = x[_index(start + b), a]
+            _find_nodes(t[a], frame[a], reach, strides[axis], first)
+            _weigh(t[a], table, w[axis, lead if axis == 2 else 0 :])
+        for c in range(components):
+            for b in range(count):
+                p, m = _index(start + b), int(first[b]) + c * size
+                if n0 == 4 and to_mesh:  # constant bounds, so that the usual case is unrolled
+                    _spread(nodes, m, s0, s1, w, b, 4, 4, False, values[p, c])
+                elif n0 == 4:
+                    values[p, c] = _collect(nodes, m, s0, s1, w, b, 4, 4, False)
+                elif to_mesh:
+                    _spread(nodes, m, s0, s1, w, b, n0, n1, reach == 5, values[p, c])
+                else:
+                    values[p, c] = _collect(nodes, m, s0, s1, w, b, n0, n1, reach == 5)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,15 @@ if TYPE_CHECKING:
     from ppmpy.mesh.mesh import Mesh
 
 #: Particles are visited tile by tile, so that the nodes they touch stay in the cache.
-_TILES = {1: (4096,), 2: (32, 128), 3: (8, 8, 64)}
+_TILES = {1: (4096,), 2: (32, 128), 3: (4, 8, 512)}
+
+
+class _Sorted(NamedTuple):
+    """Positions: the first ``here`` are in this rank's block, tile by tile. Row p went to ``slots[p]``."""
+
+    x: np.ndarray
+    slots: np.ndarray
+    here: int
 
 
 class Placement:
@@ -32,11 +40,13 @@ class Placement:
         self._frame = _frame(mesh)
         self._codes, self._tiles = _codes(mesh)
         with collective(mesh.comm):
-            self._x = _positions(mesh, particles)
-            self._order, self._away, owners = self._sort(self._x)
-        self._route = Route(mesh.comm, owners, self._away)
-        self._guests = self._route.send(self._x)
-        self._guest_order = self._sort(self._guests)[0]
+            x = _positions(mesh, particles)
+            self._local = self._sort(x)
+        self._count, away = len(x), self._local.x[self._local.here :]
+        owners = np.empty(len(away), np.int32)
+        kernels.classify(away, self._frame, self._codes[1], owners)
+        self._route = Route(mesh.comm, owners, self._local.here + np.arange(len(away)))
+        self._guests = self._sort(self._route.send(self._local.x))
 
     def strengths(self, strength: str | ArrayLike) -> np.ndarray:
         """A property by name, or one number, or an array with a row per particle, as checked floats."""
@@ -46,9 +56,9 @@ class Placement:
             named = isinstance(strength, str) and self._particles is not None
             values = np.asarray(self._particles[strength] if named else strength, float)  # type: ignore[index]
             if values.ndim == 0:
-                values = np.full(len(self._x), values)
-            if len(values) != len(self._x):
-                raise InputError(f"{len(values)} strengths were given for {len(self._x)} particles")
+                values = np.full(self._count, values)
+            if len(values) != self._count:
+                raise InputError(f"{len(values)} strengths were given for {self._count} particles")
             if not np.isfinite(values).all():
                 row = np.argwhere(~np.isfinite(values))[0, 0]
                 raise InputError(f"{self._name(row)} has the strength {values[row].tolist()}")
@@ -56,47 +66,47 @@ class Placement:
 
     def deposit(self, values: np.ndarray, walls: Mapping[str, sides.Side]) -> np.ndarray:
         """The strength that each owned node receives."""
-        padded = np.zeros(self.mesh.halo.padded + values.shape[1:])
-        self._transfer(self._x, self._order, np.require(values, float, ["C", "W"]), padded, True)
-        self._transfer(self._guests, self._guest_order, self._route.send(values), padded, True)
+        extra, block = values.shape[1:], self.mesh.halo.padded
+        nodes = np.zeros((prod(extra), prod(block)))
+        local = _in_order(values.reshape(self._count, len(nodes)), self._local.slots)
+        self._transfer(self._local, local, nodes, True)
+        self._transfer(self._guests, _in_order(self._route.send(local), self._guests.slots), nodes, True)
+        padded = np.ascontiguousarray(nodes.T).reshape(block + extra)
         sides.fold(self.mesh, walls, padded)
         return self.mesh.halo.put(padded)
 
     def interpolate(self, padded: np.ndarray) -> np.ndarray:
         """The values of a ghosted block at this rank's particles."""
         extra = padded.shape[self.mesh.box.dimension :]
-        values, answers = np.empty((len(self._x), *extra)), np.empty((len(self._guests), *extra))
-        self._transfer(self._x, self._order, values, padded, False)
-        self._transfer(self._guests, self._guest_order, answers, padded, False)
-        values[self._route.rows] = self._route.send_back(answers)
-        return values
+        nodes = np.ascontiguousarray(padded.reshape(-1, prod(extra)).T)
+        local, answers = np.empty((self._count, len(nodes))), np.empty((self._guests.here, len(nodes)))
+        self._transfer(self._local, local, nodes, False)
+        self._transfer(self._guests, answers, nodes, False)
+        local[self._route.rows] = self._route.send_back(answers.take(self._guests.slots, axis=0))
+        return local.take(self._local.slots, axis=0).reshape(self._count, *extra)
 
-    def _transfer(
-        self, x: np.ndarray, order: np.ndarray, values: np.ndarray, padded: np.ndarray, to_mesh: bool
-    ) -> None:
-        dimension = x.shape[1]
-        strides = np.array([0] * (3 - dimension) + [prod(padded.shape[a + 1 :]) for a in range(dimension)])
-        values = values.reshape(len(x), strides[2])
-        kernels.transfer(x, order, self._frame, self._table, strides, values, padded.reshape(-1), to_mesh)
+    def _transfer(self, group: _Sorted, values: np.ndarray, nodes: np.ndarray, to_mesh: bool) -> None:
+        block = (1, 1, *self.mesh.halo.padded)[-3:]
+        strides, x = np.array([block[1] * block[2], block[2], 1]), group.x[: group.here]
+        kernels.transfer(x, self._frame, self._table, strides, values, nodes.reshape(-1), to_mesh)
 
-    def _sort(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows in this rank's block, tile by tile; the other rows; and the ranks that those go to."""
+    def _sort(self, x: np.ndarray) -> _Sorted:
         keys = np.empty(len(x), np.int32)
-        lost = kernels.classify(x, self._frame, self._codes[0], keys)
-        if lost >= 0:
-            raise InputError(
-                f"{self._name(lost)} is at {x[lost].tolist()}, outside the mesh's {self.mesh.box}"
-            )
-        order = np.empty(len(x), np.int64)
-        ends = np.zeros((x.shape[1] + 1) * self._tiles + 2, np.int64)
-        kernels.sort_by_key(keys, ends, order)
-        own, away = np.split(order, [ends[self._tiles - 1]])
-        owners = keys[: len(away)]
-        kernels.classify(x[away], self._frame, self._codes[1], owners)
-        return own, away, owners
+        if not kernels.classify(x, self._frame, self._codes[0], keys):
+            lost = int(((x >= self._frame[:, kernels.LEAST]) & (x <= self._frame[:, kernels.MOST])).all(1).argmin())
+            raise InputError(f"{self._name(lost)} is at {x[lost].tolist()}, outside the mesh's {self.mesh.box}")
+        slots, ends = np.empty(len(x), np.uint32), np.zeros((x.shape[1] + 1) * self._tiles + 2, np.int64)
+        kernels.sort_by_key(keys, ends, slots)
+        return _Sorted(_in_order(x, slots), slots, int(ends[self._tiles - 1]))
 
     def _name(self, row: int) -> str:
         return f"point {row}" if self._particles is None else f"particle {self._particles.ids[row]}"
+
+
+def _in_order(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    out = np.empty(values.shape)
+    kernels.scatter(np.require(values, float, ["C", "W"]), slots, out)
+    return out
 
 
 def _positions(mesh: "Mesh", particles: Particles | ArrayLike) -> np.ndarray:
@@ -114,10 +124,9 @@ def _positions(mesh: "Mesh", particles: Particles | ArrayLike) -> np.ndarray:
 
 def _frame(mesh: "Mesh") -> np.ndarray:
     box, nodes = mesh.box, np.array(mesh.shape, float)
-    top = np.nextafter(nodes, 0)
-    return np.column_stack(
-        [box.lower, box.upper, nodes / box.lengths, top, nodes * box.periodic, mesh.offset]
-    )
+    far = 1e9 * box.lengths * box.periodic  # a position that has not been wrapped yet is still inside
+    columns = [box.lower, nodes / box.lengths, np.nextafter(nodes, 0), nodes * box.periodic, mesh.offset]
+    return np.column_stack([*columns, box.lower - far, box.upper + far])
 
 
 def _codes(mesh: "Mesh") -> tuple[np.ndarray, int]:

@@ -6,6 +6,7 @@ __all__, __getattr__, __dir__ = export(
     __name__,
     {
         "explicit": ["euler", "rk2", "rk4"],
+        "implicit": ["Implicit"],
         "verlet": ["velocity_verlet"],
     },
 )
