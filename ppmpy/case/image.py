@@ -1,17 +1,43 @@
 """The table of a compartment that comes from an image."""
 
-from ppmpy.case.geometry import CompartmentTable
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, StrictInt
+
+from ppmpy.case.geometry import BoxKeys, CompartmentTable
 from ppmpy.case.table import File
-from ppmpy.case.units import Extent
+from ppmpy.case.units import Size
 from ppmpy.geometry.base import Geometry
+
+_AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
+
+
+def _number_as_text(given: Any) -> Any:
+    return str(given) if type(given) is int else given
 
 
 class ImageTable(CompartmentTable):
     file: File
-    labels: list[int] | None = None
-    voxel: Extent | None = None
+    labels: Annotated[list[StrictInt], _AS_LIST] | None = None
+    threshold: float | None = None
+    voxel: Annotated[list[Size], _AS_LIST] | None = None
+    walls: Literal["smooth", "voxel"] = "smooth"
+    crop: BoxKeys | None = None
+    channel: int | None = Field(None, strict=True)
+    dataset: Annotated[str, BeforeValidator(_number_as_text)] | None = None
+    keep: Literal["all", "largest"] = "all"
 
     def build(self) -> Geometry:
         from ppmpy.geometry.image import LabelImage
 
-        return LabelImage(self.file, labels=self.labels, voxel=self.voxel, walls="voxel")
+        return LabelImage(
+            self.file,
+            labels=self.labels,
+            threshold=self.threshold,
+            voxel=self.voxel,
+            walls=self.walls,
+            crop=(self.crop.lower, self.crop.upper) if self.crop else None,
+            channel=self.channel,
+            dataset=self.dataset,
+            keep=self.keep,
+        )

@@ -109,4 +109,39 @@ def _parser() -> argparse.ArgumentParser:
     how.add_argument("--plan", action="store_true", help="only decompose, and project the efficiency")
 
     command("doctor", "report the MPI, PETSc and HDF5 in use, and whether they fit together", case=False)
+    _fit_arguments(command("fit", "fit the diffusion constant to measured recoveries after a bleach"))
     return parser
+
+
+def _fit_arguments(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("tables", nargs="+", type=Path, metavar="TABLE", help="CSV, TSV, text or xlsx")
+    fit.add_argument(
+        "--out", type=Path, metavar="DIR", help="where fit.json goes (default: results, beside CASE)"
+    )
+    fit.add_argument("--overwrite", action="store_true", help="replace an earlier fit")
+
+    table = fit.add_argument_group(
+        "tables", "For what is not recognised. A COLUMN is a name, or a number from 1."
+    )
+    table.add_argument("--bleached", action="append", default=[], metavar="COLUMN", help="may be repeated")
+    table.add_argument("--reference", metavar="COLUMN", help="corrects for bleaching by the imaging; or none")
+    table.add_argument("--background", metavar="COLUMN", help="is subtracted from the others; or none")
+    times = table.add_mutually_exclusive_group()
+    times.add_argument("--time", metavar="COLUMN", help="the time of each frame")
+    times.add_argument("--interval", metavar="TIME", help="between frames, such as 50ms")
+    times.add_argument("--times", type=Path, metavar="FILE", help="a table with one time for each frame")
+    table.add_argument("--time-unit", choices=("ns", "us", "ms", "s", "min", "h"), help="of the times")
+    table.add_argument("--bleach-time", metavar="TIME", help="when the bleach ended, on the table's clock")
+    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    table.add_argument("--sheet", metavar="NAME", help="of a workbook")
+
+    names = fit.add_argument_group("names in the case")
+    names.add_argument("--species", metavar="NAME", help="the imaged species, if there are several")
+    names.add_argument(
+        "--region", metavar="NAME", help="where it was measured (default: the bleached region)"
+    )
+    names.add_argument(
+        "--reference-region",
+        metavar="NAME",
+        help="what the reference shows: a region, total or separate (default: total or separate, as the data says)",
+    )

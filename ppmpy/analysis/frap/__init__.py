@@ -1,0 +1,1 @@
+"""From a microscope's table of intensities to a diffusion constant."""

@@ -1,0 +1,110 @@
+"""The bleach of a case, simulated for a fit."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ppmpy.analysis.frap.response import SEPARATE, WHOLE, Response
+from ppmpy.case.schema import Case, refer
+from ppmpy.case.simulation import Simulation
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm
+from ppmpy.stepping.chebyshev import Chebyshev
+
+T = TypeVar("T")
+
+# Only these keys are known to leave a recovery that depends on D and t through D t alone.
+_CASE_KEYS = {"compartments", "species", "regions", "bleach", "time", "solver", "output"}
+_SPECIES_KEYS = {"in", "on", "diffusivity", "initial"}
+_BLEACH_KEYS = {"region"}
+_TOLERANCE = 1e-6
+
+
+class Experiment(NamedTuple):
+    """The names in a case of what was imaged. ``reference`` is None where the data is to decide."""
+
+    species: str
+    bleached: str
+    observed: str
+    reference: str | None
+
+
+def find_experiment(
+    case: Case, *, species: str | None = None, observed: str | None = None, reference: str | None = None
+) -> Experiment:
+    """Check that one simulation of ``case`` serves every D, and fill in the names that it leaves no choice of."""
+    if case.bleach is None:
+        raise InputError('a fit needs the bleached region; add a table [bleach] with region = "..."')
+    if species is None and len(case.species) > 1:
+        raise InputError(
+            f"the case has the species {', '.join(case.species)}; choose the imaged one with --species"
+        )
+    species = species or next(iter(case.species))
+    refer("--species", "species", species, case.species)
+    given = case.model_dump(by_alias=True, exclude_defaults=True)
+    extras = [
+        *(given.keys() - _CASE_KEYS),
+        *(f"bleach.{key}" for key in given["bleach"].keys() - _BLEACH_KEYS),
+    ]
+    extras += [f"species.{species}.{key}" for key in given["species"][species].keys() - _SPECIES_KEYS]
+    if not isinstance(case.species[species].diffusivity, float):
+        extras.append(f"species.{species}.diffusivity that is not one number")
+    if isinstance(case.species[species].initial, str):
+        extras.append(f"species.{species}.initial that varies in space")
+    if extras:
+        raise InputError(
+            f"a fit cannot use a case with {' and '.join(sorted(extras))}: it finds D by rescaling time, which "
+            "holds only for plain diffusion within closed walls, after one bleach of a uniform concentration"
+        )
+    observed = observed or case.bleach.region
+    refer("--region", "region", observed, case.regions)
+    if reference is not None:
+        refer("--reference-region", "region", reference, [*case.regions, WHOLE, SEPARATE])
+    return Experiment(species, case.bleach.region, observed, reference)
+
+
+def with_response(
+    simulation: Simulation,
+    experiment: Experiment,
+    work: Callable[[Response], T],
+    progress: Callable[[float, float], None],
+) -> T | None:
+    """Do ``work`` on rank 0, with all ranks simulating as far as it asks. Collective.
+
+    ``progress`` is told the spread that is being simulated to, and the share done.
+    """
+    species = next(one for one in simulation.model.species if one.name == experiment.species)
+    sizes = dict(zip(species.regions, species.region_sizes(), strict=True))
+    names = [name for name in sizes if name in (experiment.observed, experiment.reference)]
+    for name in (experiment.bleached, *names):
+        if not sizes[name]:
+            raise InputError(f"regions.{name}: it misses the species {species.name}")
+    whole = species.operator.ghosts.comm.allreduce(species.operator.sizes.sum())
+    if sizes[experiment.bleached] > (1 - 1e-4) * whole:
+        raise InputError(
+            f"regions.{experiment.bleached}: it holds all of {species.name}, so nothing can recover"
+        )
+    rows, fraction = species.regions[experiment.bleached]
+    darkened = np.zeros(len(species.concentration))
+    darkened[rows] = fraction
+    tolerance = min(simulation.case.solver.tolerance, _TOLERANCE)
+    series = Chebyshev(species.operator, darkened, [species.regions[name] for name in names], tolerance)
+
+    def simulate(spreads: np.ndarray) -> dict[str, np.ndarray]:
+        for share in series.extend(spreads[-1]):
+            progress(spreads[-1], share)
+        shares = series.amounts(spreads) / [whole, *(sizes[name] for name in names)]
+        return dict(zip([WHOLE, *names], shares.T, strict=True))
+
+    comm: Comm = simulation.comm
+    if comm.rank:
+        while (spreads := comm.bcast(None)) is not None:
+            simulate(spreads)
+        return None
+    spacing = float(species.compartment.lattice.spacing.min())
+    result = work(
+        Response(lambda spreads: simulate(comm.bcast(spreads)), experiment.bleached, spacing=spacing)
+    )
+    comm.bcast(None)
+    return result

@@ -1,0 +1,93 @@
+"""The measured curve as the simulation predicts it, and its best fit at a given diffusivity."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.analysis.frap.recovery import Recovery
+from ppmpy.analysis.frap.response import Response
+
+#: The parameters beside D, in the order of `Solution.parameters`.
+MOBILE, FIXED, LEVEL, FADING = range(4)
+
+
+class Solution(NamedTuple):
+    """For each of several diffusivities: weighted squared residuals, parameters, curve and its derivatives."""
+
+    misfit: np.ndarray
+    parameters: np.ndarray
+    curve: np.ndarray
+    slopes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """y = A exp(-k n) c(observed) / c(reference) in frame n, where c = 1 - u b(D t) - v b(0).
+
+    b is a region's `Response`, and 0 before the bleach. Of the bleach depth u + v, u is mobile.
+
+    Attributes:
+        reference: The region that the reference shows; None if the bleach did not reach it.
+        weights: Of each frame, as one over its standard deviation, up to a factor.
+        delay: From the end of the bleach to the recovery's time 0, in seconds.
+        fades: Whether k is fitted, since no reference takes out the bleaching by the imaging.
+    """
+
+    recovery: Recovery
+    response: Response
+    observed: str
+    reference: str | None
+    weights: np.ndarray
+    delay: float = 0.0
+    fades: bool = False
+
+    @property
+    def free(self) -> int:
+        """How many parameters are fitted beside D. Without frames before the bleach, A is 1."""
+        return 2 + (self.recovery.before > 0) + self.fades
+
+    def solve(self, diffusivities: np.ndarray | float) -> Solution:
+        """The best other parameters for each diffusivity, by Gauss-Newton steps."""
+        diffusivities = np.atleast_1d(diffusivities)
+        darkened = self._darkened(diffusivities)
+        parameters = np.zeros((len(diffusivities), 4))
+        parameters[:, LEVEL] = 1
+        for _ in range(3 if self.reference is None and not self.fades else 7):
+            curve, slopes = self._evaluate(darkened, parameters)
+            design = slopes * self.weights[:, None]
+            step = np.linalg.pinv(design, 1e-9) @ ((self.recovery.values - curve) * self.weights)[..., None]
+            if self.reference is not None:  # Keep the reference from going dark on the way.
+                room = 1 - _loss(darkened[1], parameters)
+                used = (_loss(darkened[1], step[..., 0]) / room).max(axis=1)
+                step /= np.maximum(used / 0.7, 1)[:, None, None]
+            parameters[:, : self.free] += step[..., 0]
+            parameters[:, FADING] = parameters[:, FADING].clip(-5, 20)
+        curve, slopes = self._evaluate(darkened, parameters)
+        return Solution(
+            (((self.recovery.values - curve) * self.weights) ** 2).sum(axis=1), parameters, curve, slopes
+        )
+
+    def _darkened(self, diffusivities: np.ndarray) -> np.ndarray:
+        """b, indexed by region (observed, reference), kind (mobile, fixed), diffusivity and frame."""
+        before = self.recovery.before
+        spreads = np.outer(diffusivities, self.recovery.times[before:] + self.delay)
+        shares = np.zeros((2, 2, len(diffusivities), len(self.weights)))
+        for share, region in zip(shares, (self.observed, self.reference), strict=True):
+            if region is not None:
+                share[MOBILE, :, before:] = self.response(region, spreads)
+                share[FIXED, :, before:] = self.response(region, 0.0)
+        return shares
+
+    def _evaluate(self, darkened: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        observed, reference = (1 - _loss(share, parameters) for share in darkened)
+        exposure = self.recovery.frames / self.recovery.frames[-1]
+        fading = np.exp(-parameters[:, FADING, None] * exposure) / reference
+        level = parameters[:, LEVEL, None]
+        curve = level * fading * observed
+        by_loss = curve * darkened[1] / reference - level * fading * darkened[0]
+        return curve, np.stack([*by_loss, fading * observed, -exposure * curve][: self.free], axis=-1)
+
+
+def _loss(share: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    return parameters[:, MOBILE, None] * share[MOBILE] + parameters[:, FIXED, None] * share[FIXED]

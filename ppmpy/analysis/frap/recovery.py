@@ -1,0 +1,160 @@
+"""From raw intensities to a recovery curve: background, reference, the bleach frame and its time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ppmpy.runtime.errors import InputError
+
+FEWEST_FRAMES = 5
+
+
+@dataclass
+class Recording:
+    """Mean intensities as measured, with NaN where a frame lacks one, and ``times`` in seconds."""
+
+    name: str
+    times: np.ndarray
+    bleached: np.ndarray
+    reference: np.ndarray | None = None
+    background: np.ndarray | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Recovery:
+    """The bleached region over the reference, both without background, and 1 before the bleach.
+
+    Attributes:
+        times: In seconds since the bleach, which was at ``bleach_time`` on the table's clock.
+        frames: How many exposures came before each value.
+        before: The number of values before the bleach.
+        slack: How much earlier the bleach may have ended, in seconds.
+        reference_loss: The share of the reference that went with the bleach; None without a reference.
+        scaled: Whether 1 is known to be the level before the bleach.
+    """
+
+    name: str
+    times: np.ndarray
+    values: np.ndarray
+    frames: np.ndarray
+    before: int
+    bleach_time: float
+    slack: float
+    reference_loss: float | None
+    scaled: bool
+    columns: dict[str, str]
+    warnings: list[str]
+
+
+def noise(values: np.ndarray) -> float:
+    """The standard deviation from frame to frame, unmoved by a trend or a few jumps."""
+    return float(np.median(np.abs(np.diff(values, 2))) / (0.6745 * np.sqrt(6))) if len(values) > 2 else 0.0
+
+
+def largest_drop(values: np.ndarray) -> tuple[int, float]:
+    """The frame that lies furthest below the three before it, and by how much."""
+    padded = np.r_[values[0], values[0], values[:-1]]
+    drops = np.median([padded[:-2], padded[1:-1], padded[2:]], axis=0) - values[1:]
+    # The frame after the bleach may be as low, but is no step down.
+    at = int(np.argmax(drops + (values[:-1] - values[1:])))
+    return at + 1, float(drops[at])
+
+
+def normalise(recording: Recording, *, bleach_time: float | None = None) -> Recovery:
+    """Correct a recording and find its bleach, unless ``bleach_time`` gives that on the table's clock."""
+    name, warnings = recording.name, list(recording.warnings)
+    background = 0 if recording.background is None else recording.background
+    signal = recording.bleached - background
+    reference = np.ones_like(signal) if recording.reference is None else recording.reference - background
+    usable = np.isfinite(recording.times + signal + reference)
+    if usable.any() and not np.median(reference[usable]) > 0:
+        raise InputError(f"{name}: the reference is no brighter than the background; check the columns")
+    if usable.any():  # The detector is often shut during the bleach.
+        usable &= reference > 0.05 * np.median(reference[usable])
+    frames = np.flatnonzero(usable)
+    if len(frames) < FEWEST_FRAMES:
+        raise InputError(
+            f"{name} has {len(frames)} complete frames; a fit needs {FEWEST_FRAMES} after the bleach"
+        )
+    times, reference = recording.times[frames], reference[frames]
+    values = signal[frames] / reference
+
+    before, first = _find_bleach(name, values)
+    earliest = times[before - 1] if before else -np.inf
+    if bleach_time is not None and not earliest <= bleach_time <= times[first]:
+        raise InputError(
+            f"{name}: the signal falls between {earliest:g} and {times[first]:g} s, not at {bleach_time:g} s"
+        )
+    if len(values) - first < FEWEST_FRAMES:
+        raise InputError(
+            f"{name} has {len(values) - first} frames after the bleach; a fit needs {FEWEST_FRAMES}"
+        )
+    slack = 0.0
+    if bleach_time is None:
+        bleach_time, slack = _time_of_bleach(times, before, first)
+    lost = np.count_nonzero(~usable[: frames[max(before - 1, 0)]]) + np.count_nonzero(
+        ~usable[frames[first] :]
+    )
+    if lost:
+        warnings.append(f"{lost} frames with empty cells or a dark reference are left out")
+
+    scaled, loss = True, None
+    if before:
+        level = values[:before].mean()
+        if not level > 0:
+            raise InputError(
+                f"{name}: the bleached region is no brighter than the background; check the columns"
+            )
+        if recording.reference is not None:
+            loss = float(1 - reference[first : first + 3].mean() / reference[:before][-3:].mean())
+    elif recording.reference is None and 0.1 < values.max() < 1.3:
+        level = 1.0
+        warnings.append("no frame precedes the bleach, so the values are taken as normalised to 1 before it")
+    else:
+        level, scaled = np.abs(values).max(), False
+        loss = None if recording.reference is None else 0.0
+        warnings.append("no frame precedes the bleach, so the mobile fraction and the depth are unknown")
+    keep = np.r_[:before, first : len(values)]
+    return Recovery(
+        name,
+        times[keep] - bleach_time,
+        values[keep] / level,
+        frames[keep],
+        before,
+        float(bleach_time),
+        slack,
+        loss,
+        scaled,
+        recording.columns,
+        warnings,
+    )
+
+
+def _find_bleach(name: str, values: np.ndarray) -> tuple[int, int]:
+    """The number of frames before the bleach, and the first one after it. Those between saw it happen."""
+    first, drop = largest_drop(values)
+    scatter = noise(values)
+    rise = np.median(values[-max(len(values) // 10, 1) :]) - values[0]
+    if rise > max(drop, 4 * scatter):
+        return 0, 0
+    if not drop > max(4 * scatter - 3 * min(np.median(np.diff(values)), 0), 1e-6 * np.abs(values).max()):
+        raise InputError(
+            f"{name} shows no bleach: no frame falls clearly below those before it; check the columns"
+        )
+    clear = max(5 * scatter, 0.1 * drop)
+    before = first
+    while before > 1 and abs(values[before - 1] - np.median(values[:before][-8:-1])) > max(clear, 0.2 * drop):
+        before -= 1
+    while first + 1 < len(values) and values[first + 1] < values[first] - clear:
+        first += 1
+    return before, first
+
+
+def _time_of_bleach(times: np.ndarray, before: int, first: int) -> tuple[float, float]:
+    """The end of the bleach, and how much earlier it may have been."""
+    if before:
+        counted_from_bleach = times[0] < 0 and times[before - 1] <= 0 <= times[first]
+        return (0.0, 0.0) if counted_from_bleach else (times[first], times[first] - times[before - 1])
+    return (0.0, 0.0) if 0 <= times[0] <= 3 * (times[1] - times[0]) else (times[0], times[1] - times[0])

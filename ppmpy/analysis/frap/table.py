@@ -1,0 +1,175 @@
+"""Columns of numbers with their names, found among a table's titles, units and summaries."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ppmpy.analysis.frap.rows import NUMERIC, Row, read_rows
+from ppmpy.runtime.errors import InputError
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+_SUMMARY = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|min|max|sum|(grand )?totals?):?", re.I)
+_UNIT = re.compile(r"[\[(].*[\])]|[mμu]?s|m?sec(onds)?|min(utes)?|h|a\.? ?u\.?|counts|%|-|", re.I)
+
+
+@dataclass(eq=False)
+class Column:
+    """A column of numbers, with NaN where a cell is empty.
+
+    Attributes:
+        number: Its place in the file, from 1.
+        fault: What is wrong with its first unreadable cell. It matters only if the column is used.
+        on_clock: Whether its cells were written as minutes and seconds, and so are now in seconds.
+    """
+
+    number: int
+    name: str
+    values: np.ndarray
+    fault: str | None
+    on_clock: bool
+
+    def __str__(self) -> str:
+        return f"column {self.number}" + (f" {self.name!r}" if self.name else "")
+
+
+@dataclass
+class Table:
+    """The numeric columns of a file, and the line that each row stood on."""
+
+    path: Path
+    columns: list[Column]
+    lines: np.ndarray
+
+    def values(self, column: Column) -> np.ndarray:
+        """A column's numbers, unless it has a cell that is none."""
+        if column.fault:
+            raise InputError(f"{self.path}, {column.fault}")
+        return column.values
+
+    def listing(self) -> str:
+        """The columns, for a message."""
+        return ", ".join(map(str, self.columns[:12])) + (", ..." if len(self.columns) > 12 else "")
+
+
+def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = None) -> Table:
+    """Read a table. ``decimal`` is its decimal mark, needed only where the numbers leave that open."""
+    rows = read_rows(path, sheet)
+    numbers = [{i for i, cell in enumerate(row.cells) if NUMERIC.fullmatch(cell)} for row in rows]
+    counts = Counter(i for row in numbers for i in row)
+    used = sorted(i for i, count in counts.items() if 4 * count > max(counts.values()))
+
+    def is_data(n: int) -> bool:
+        first = _cell(rows[n], used[0])
+        return 2 * len(numbers[n] & set(used)) >= len(used) and (used[0] in numbers[n] or _is_missing(first))
+
+    start = next((n for n in range(len(rows) - 1) if used and is_data(n) and is_data(n + 1)), None)
+    if start is None:
+        raise InputError(f"{path} holds no columns of numbers")
+    stop = len(rows)
+    while (
+        not numbers[stop - 1] & set(used)
+        or any(map(_SUMMARY.fullmatch, rows[stop - 1].cells))
+        or _is_remark(rows[stop - 1], used)
+    ):
+        stop -= 1
+        if stop == start:
+            raise InputError(f"{path} holds only summaries; export one row for each frame")
+    titles = [row.cells for row in rows[:start][-2:]]
+    body = [row for row in rows[start:stop] if not row.cells[0].startswith("#") and row.cells not in titles]
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    for row in body:
+        if len(row.cells) > width and NUMERIC.fullmatch(row.cells[-1]) and len(row.cells) - 1 not in used:
+            raise InputError(f"{path}, line {row.line} has {len(row.cells)} cells where others have {width}")
+    names = _names(path, rows[:start], body, used)
+    decimal = decimal or _decimal_mark(path, body, used)
+    columns = [_column(body, i, names.get(i, ""), decimal) for i in used]
+    return Table(path, columns, np.array([row.line for row in body]))
+
+
+def _cell(row: Row, i: int) -> str:
+    return row.cells[i] if i < len(row.cells) else ""
+
+
+def _is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def _is_remark(row: Row, used: list[int]) -> bool:
+    """Whether a row begins with words where the data begins with a number."""
+    first = _cell(row, used[0])
+    return not _is_missing(first) and not re.search(r"^[-+]?[.,]?\d", first)
+
+
+def _names(path: Path, above: list[Row], body: list[Row], used: list[int]) -> dict[int, str]:
+    """The name of each column: the row above the numbers, or the two above if that holds units."""
+    above = [row for row in above if not re.fullmatch(r"[-=_:+]+", "".join(row.cells))]
+    if not above:
+        return {}
+    header = above[-1]
+    names = [header.cells[0].lstrip("# ") or header.cells[0], *header.cells[1:]]
+    if len(above) > 1 and all(map(_UNIT.fullmatch, names)):
+        header, units = above[-2], [unit.strip("[]()") for unit in names]
+        names = [
+            f"{name} [{units[i]}]" if units[i:] and units[i] else name for i, name in enumerate(header.cells)
+        ]
+    width = max(len(row.cells) for row in body)
+    if len(names) == used[-1] > 1 and [row.cells[0] for row in body[:2]] == ["1", "2"]:
+        names.insert(0, "")  # R leaves its row numbers without a name.
+    # Names beyond the numbers head empty columns, unless spaces were the separator and have split names.
+    if len(names) > used[-1] and not (header.by_spaces and len(names) > width):
+        return dict(enumerate(names))
+    if (len(names) == 1 or header.by_spaces) and not re.search(r"time|\b(m?s|min)\b", " ".join(names), re.I):
+        return {}  # A title over columns without names.
+    raise InputError(
+        f"{path}, line {header.line} has {len(names)} names for {width} columns; give each column one name, "
+        "and separate columns by tabs or semicolons if names hold spaces or numbers hold commas"
+    )
+
+
+def _decimal_mark(path: Path, body: list[Row], used: list[int]) -> str:
+    """The mark that some cell proves to be decimal, as 0,5 and 1.234,5 do, but 1,234 does not."""
+    proofs: dict[str, str] = {}
+    doubt = None
+    for row in body:
+        for cell in (_cell(row, i) for i in used):
+            marks = re.findall("[.,]", cell)
+            if not marks or not NUMERIC.fullmatch(cell):
+                continue
+            if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
+                doubt = doubt or (f"{cell!r} on line {row.line}" if marks == [","] else None)
+            else:
+                repeated = marks.count(marks[-1]) > 1
+                proofs.setdefault(
+                    ".,".replace(marks[-1], "") if repeated else marks[-1], f"{cell!r} on line {row.line}"
+                )
+    if len(proofs) == 2:
+        raise InputError(f"{path} mixes decimal marks: {proofs['.']}, but {proofs[',']}")
+    if doubt and not proofs:
+        raise InputError(
+            f"{path}: the comma of {doubt} may mark decimals or thousands; give --decimal , or --decimal ."
+        )
+    return next(iter(proofs), ".")
+
+
+def _column(body: list[Row], i: int, name: str, decimal: str) -> Column:
+    column = Column(i + 1, " ".join(name.split()), np.full(len(body), np.nan), None, False)
+    grouping = "," if decimal == "." else r"\."
+    for n, row in enumerate(body):
+        cell = _cell(row, i)
+        if _is_missing(cell):
+            continue
+        try:
+            plain = re.sub(rf"(?<=\d)[ '{grouping}](?=\d{{3}}(?!\d))", "", cell)
+            if not NUMERIC.fullmatch(cell) or re.search(grouping, plain):
+                raise ValueError
+            parts = plain.replace(decimal, ".").split(":")
+            column.values[n] = sum(float(part) * 60**power for power, part in enumerate(reversed(parts)))
+            column.on_clock |= len(parts) > 1
+            if np.isinf(column.values[n]):
+                raise ValueError
+        except ValueError:
+            column.fault = column.fault or f"line {row.line}: {cell[:40]!r} in {column} is not a number"
+    return column
