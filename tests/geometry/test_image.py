@@ -93,6 +93,7 @@ def test_pieces_and_volume_are_those_of_the_mask(image, inside, spacing, walls):
     piece = pieces[tuple(cells.x.astype(int).T)]
     assert cells.bodies == count == len(set(zip(piece[piece > 0], cells.body[piece > 0], strict=True)))
     assert cells.volumes.sum() == pytest.approx(inside.sum(), rel=0.005)
+    assert np.bincount(cells.body, cells.filled).min() > 0.5
 
 
 @pytest.mark.parametrize("walls", WALLS)

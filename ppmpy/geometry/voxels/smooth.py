@@ -13,7 +13,7 @@ from ppmpy.geometry.voxels.links import allowed_links, attached
 from ppmpy.geometry.voxels.mask import Block, Mask
 
 _MARGIN = wall.MARGIN + 6  # One to cut, four to balance, one for the other side of a face.
-# A voxel inside never loses quite all of its volume, nor a face between two of them all of its area.
+# No cell of a voxel inside loses quite all of its volume, nor a face between two of them all its area.
 _MOST_TAKEN = np.float32(0.999)
 _DUST = 1e-4
 
@@ -56,5 +56,7 @@ def _balance(inside: np.ndarray, filled: np.ndarray, growth: float) -> np.ndarra
     """
     taken, given = (1 - filled) * inside, filled * ~inside
     given_nearby = wall.blur(given)
-    rate = _MOST_TAKEN / np.maximum(np.maximum(given_nearby, wall.blur(taken) / growth), np.float32(1e-6))
+    # A voxel inside keeps over half its volume, so that even a lone one stays a piece in its own right.
+    divisor = np.maximum(given_nearby * np.maximum(taken / 0.49, 1), wall.blur(taken) / growth)
+    rate = _MOST_TAKEN / np.maximum(divisor, np.float32(1e-6))
     return np.where(inside, given_nearby * rate, wall.blur(taken * rate))
