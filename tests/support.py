@@ -47,3 +47,22 @@ def launch(*arguments, ranks=None, status=0, cwd=None, env=None, timeout=400):
     )
     assert done.returncode == status, f"status {done.returncode}\n{done.stdout}\n{done.stderr}"
     return done
+
+
+def read_vtk(path):
+    """The time of a snapshot, its number of cells, and its arrays with the points as ``x``, as VTK reads them."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOHDF import vtkHDFReader
+
+    reader = vtkHDFReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    grid = reader.GetOutput()
+    stored = grid.GetPointData()
+    arrays = {
+        stored.GetArrayName(k): vtk_to_numpy(stored.GetArray(k)) for k in range(stored.GetNumberOfArrays())
+    }
+    if grid.GetNumberOfPoints():
+        arrays["x"] = vtk_to_numpy(grid.GetPoints().GetData())
+    (time,) = reader.GetOutputInformation(0).Get(reader.GetExecutive().TIME_STEPS())
+    return time, grid.GetNumberOfCells(), arrays

@@ -75,6 +75,8 @@ class _SharedCache(NullCache):
             self._digest = fingerprint(self._kernel) or ""
             # Compiled symbols are named after the function, and two closures of one name must not clash.
             self._kernel.py_func.__qualname__ += "_" + self._digest[:12]
+            if self._kernel.py_func.__module__ not in sys.modules:  # loading an entry imports its module
+                self._kernel.py_func.__module__ = __name__
         with contextlib.ExitStack() as held:
             self._locks.append(held)
             try:

@@ -46,8 +46,9 @@ def _scaled_bessel(z: float, terms: int, tolerance: float) -> np.ndarray:
     for k in range(1, terms):
         c[k] *= c[k - 1]
         total += c[k]
+    # Rescaling can double the tail's error; the other factor 4 is for peaks above the mean square.
     c[0], tail = 1.0, 0.0
-    while terms > 1 and tail + c[terms - 1] <= tolerance / 2 * total:
+    while terms > 1 and tail + c[terms - 1] <= tolerance / 8 * total:
         terms -= 1
         tail += c[terms]
     for k in range(terms):

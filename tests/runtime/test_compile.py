@@ -35,3 +35,12 @@ def test_one_rank_compiles_and_changes_to_a_callee_are_seen(tmp_path):
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert run(tmp_path, 1, tmp_path / "file" / "cache", ranks=2) == ["4 6 compiled=1"] * 2
+
+
+def test_a_function_from_a_module_that_cannot_be_imported_loads_again(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import numpy\nfrom ppmpy.runtime.compile import jit\nprint(jit(lambda n: numpy.ones(n))(2))"
+    )
+    for _ in range(2):
+        words = "-c", "import runpy; runpy.run_path('script.py', run_name='nowhere')"
+        assert launch(*words, cwd=tmp_path, env={"PPMPY_CACHE": str(tmp_path)}).stdout == "[1. 1.]\n"

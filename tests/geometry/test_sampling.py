@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+from ppmpy import InputError
+from ppmpy.geometry import Ball, Cuboid, Reticulum, sample
+from ppmpy.runtime.mpi import MPI
+from tests.support import examples
+
+networks = st.fixed_dictionaries(
+    {
+        "size": st.tuples(st.floats(0.1, 1), st.floats(0.1, 1), st.floats(0.1, 0.5)),
+        "sheets": st.floats(0, 1),
+        "seed": st.integers(0, 99),
+    }
+)
+
+
+def test_a_reticulum_is_one_piece_and_the_same_on_any_rank_count(comm):
+    for keys in examples(comm, networks, 6):
+        shared, alone = (sample(Reticulum(**keys), spacing=0.015, comm=c) for c in (comm, MPI.COMM_SELF))
+        assert shared.components == 1
+        assert shared.area == pytest.approx(alone.area, rel=1e-12)
+        mine = np.searchsorted(alone.particles.ids, shared.particles.ids)
+        assert shared.particles.count() == len(alone.particles)
+        assert np.array_equal(shared.particles["volume"], alone.particles["volume"][mine])
+
+
+def test_the_seed_decides_the_reticulum():
+    first, again, other = (Reticulum(1, seed=seed).solids.centre for seed in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first[:64], other[:64])
+
+
+def test_one_cell_leaves_the_other_ranks_empty(comm):
+    compartment = sample(Cuboid((0, 0, 0), (1, 1, 1)), spacing=1, comm=comm)
+    assert (compartment.particles.count(), compartment.volume, compartment.components) == (1, 1, 1)
+
+
+def test_a_spacing_that_cannot_fit_is_refused(comm):
+    with pytest.raises(InputError, match=r"0.1 nm gives about 4.2e\+12 particles.*use a spacing of"):
+        sample(Ball((0, 0, 0), 1), spacing=1e-4, comm=comm)
