@@ -26,57 +26,73 @@ def add_direct(
             kernel._add(x, sources, Blocks.all_pairs(x.shape[1], sources.table.shape[1]), smoothing, out)
 
 
-class SpotCheck:
-    """Exact sums at a random sample of the targets ``x``, with ``rows`` as in ``Kernel._add``. Collective.
+def measure_error(
+    comm: Comm,
+    kernel: Kernel,
+    x: np.ndarray,
+    sources: Sources,
+    smoothing: float,
+    values: np.ndarray,
+    far: np.ndarray,
+) -> float:
+    """Estimate the relative L2 error of the potentials or the gradients, whichever is larger. Collective.
 
-    A position is drawn by its hash, so the sample does not depend on the rank count, and in proportion to
-    the number of targets there, by priority sampling.
+    ``values`` is the sum at the targets ``x`` as in ``Kernel._add``, and ``far`` its approximated part. A few
+    targets near a strong source can hold all of the error, so the sample leans to where ``far`` is large.
     """
-
-    def __init__(
-        self, comm: Comm, kernel: Kernel, x: np.ndarray, sources: Sources, smoothing: float, rows: int
-    ) -> None:
-        digits = np.zeros(x.shape[1], np.int64)
-        for axis in x:
-            digits = random.child_ids(0, digits ^ axis.view(np.int64))
-        lots, columns, counts = _least(random.uniforms(0, digits))
-        offers = np.ones((_SAMPLE + 1, 2 + len(x)))
-        offers[: len(lots)] = np.column_stack([lots, counts, x[:, columns].T])
-        gathered = np.empty((comm.size * len(offers), offers.shape[1]))
-        comm.Allgather(offers, gathered)
-
-        lots, first, which = np.unique(gathered[:, 0], return_index=True, return_inverse=True)
-        counts = np.bincount(which, gathered[:, 1])
-        priorities = np.where(lots < 1, lots / counts, 1.0)
-        threshold = np.sort(priorities)[_SAMPLE] if len(lots) > _SAMPLE else 1.0
-        drawn, weights = (
-            first[priorities < threshold],
-            np.maximum(counts, 1 / threshold)[priorities < threshold],
-        )
-
-        places, exact = np.ascontiguousarray(gathered[drawn, 2:].T), np.zeros((rows, len(drawn)))
-        everything = Blocks.all_pairs(len(drawn), sources.table.shape[1])
-        with collective(comm):
-            kernel._add(places, sources, everything, smoothing, exact)
-        mine = drawn // len(offers) == comm.rank
-        self._comm, self._columns = comm, columns[drawn[mine] % len(offers)]
-        self._exact, self._weights = allreduce(comm, exact)[:, mine], weights[mine]
-
-    def error(self, values: np.ndarray) -> float:
-        """The larger of the estimated relative L2 errors of the potentials and the gradients. Collective."""
-        squares = [(values[:, self._columns] - self._exact) ** 2 @ self._weights, (values**2).sum(axis=1)]
-        misses, norms = allreduce(self._comm, squares)
-        parts = [(misses[0], norms[0]), (misses[1:].sum(), norms[1:].sum())]
-        return max(math.sqrt(miss / norm) if norm else math.inf if miss else 0.0 for miss, norm in parts)
+    squares = _squares(far)
+    totals = allreduce(comm, [x.shape[1], *squares.sum(axis=1)])
+    shares = 1 / np.where(totals > 0, totals, np.inf)
+    places, weights, mine, columns = _draw(comm, x, shares[0] + shares[1:] @ squares)
+    exact = np.zeros((len(values), len(weights)))
+    with collective(comm):
+        kernel._add(places, sources, Blocks.all_pairs(len(weights), sources.table.shape[1]), smoothing, exact)
+    misses = _squares(values[:, columns] - allreduce(comm, exact)[:, mine]) @ weights[mine]
+    parts = allreduce(comm, [misses, _squares(values).sum(axis=1)]).T
+    return max(math.sqrt(miss / norm) if norm else math.inf if miss else 0.0 for miss, norm in parts)
 
 
-def _least(lots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct lots that are least when divided by their counts: their values, places and counts."""
-    values, counts = np.unique(lots, return_counts=True)
-    if len(values) > _SAMPLE + 1:
-        best = np.sort(np.argpartition(values / counts, _SAMPLE)[: _SAMPLE + 1])
-        values, counts = values[best], counts[best]
-    candidates = np.flatnonzero(lots <= values[counts == 1].max(initial=0))
-    candidates = np.r_[candidates, np.flatnonzero(np.isin(lots, values[counts > 1]))]
-    found, first = np.unique(lots[candidates], return_index=True)
-    return values, candidates[first[np.searchsorted(found, values)]], counts
+def _squares(values: np.ndarray) -> np.ndarray:
+    """A row for the potentials, and one for the gradients."""
+    return np.array([values[0] ** 2, np.einsum("an,an->n", values[1:], values[1:])])
+
+
+def _draw(comm: Comm, x: np.ndarray, importance: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Draw distinct positions in proportion to their importance, by priority sampling. Collective.
+
+    A position's lot is its hash, so the sample does not depend on the rank count. Returns the positions, how
+    many targets each stands for, which of them are this rank's, and their columns here.
+    """
+    digits = np.zeros(x.shape[1], np.int64)
+    for axis in x:
+        digits = random.child_ids(0, digits ^ axis.view(np.int64))
+    columns, table = _foremost(random.uniforms(0, digits), importance, np.ones(len(digits)))
+    offers = np.zeros((_SAMPLE + 1, 3 + len(x)))
+    offers[: len(columns)] = np.vstack([table, x[:, columns]]).T
+    gathered = np.empty((comm.size * len(offers), offers.shape[1]))
+    comm.Allgather(offers, gathered)
+
+    filled = np.flatnonzero(gathered[:, 0])
+    best, (lots, importance, counts) = _foremost(*gathered[filled, :3].T)
+    chances = np.minimum(importance * lots[-1] / importance[-1], 1) if len(best) > _SAMPLE else 1.0
+    drawn = filled[best[:_SAMPLE]]
+    mine = drawn // len(offers) == comm.rank
+    places = np.ascontiguousarray(gathered[drawn, 3:].T)
+    return places, (counts / chances)[:_SAMPLE], mine, columns[drawn[mine] % len(offers)]
+
+
+def _foremost(lots: np.ndarray, importance: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pool equal lots. Return a place and the three values of those with the least lot / importance."""
+    order = np.argsort(lots)
+    starts = np.flatnonzero(np.diff(lots[order], prepend=0))
+    places, importance = order[starts], np.add.reduceat(importance[order], starts)
+    priorities = lots[places] / importance
+    best = (
+        np.argpartition(priorities, _SAMPLE)[: _SAMPLE + 1]
+        if len(starts) > _SAMPLE
+        else np.arange(len(starts))
+    )
+    best = best[np.argsort(priorities[best])]
+    return places[best], np.array(
+        [lots[places[best]], importance[best], np.add.reduceat(counts[order], starts)[best]]
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from ppmpy.domain import Box, Topology
 from ppmpy.nbody import inputs
 from ppmpy.nbody.blocks import Sources
-from ppmpy.nbody.direct import SpotCheck, add_direct
+from ppmpy.nbody.direct import add_direct, measure_error
 from ppmpy.nbody.far import FarField
 from ppmpy.nbody.inputs import Points, Strengths
 from ppmpy.nbody.kernels import LAPLACE, Kernel
@@ -144,13 +144,14 @@ def _fast(comm: Comm, sources: Sources, targets: np.ndarray | None, settings: _S
         _refuse_overflow(comm, close)
         return Sum(*_parts(close, tree.target_order), local_sources_received=near.ghosts)
 
-    check, previous = SpotCheck(comm, kernel, tree.targets, ordered, smoothing, len(close)), math.inf
+    previous = math.inf
     while True:
-        far, values = FarField(tree, kernel, ordered, precision), close.copy()
+        far, distant = FarField(tree, kernel, ordered, precision), np.zeros_like(close)
         with collective(comm):
-            (far.add_multipole if settings.method == "fmm" else far.add_barnes_hut)(values)
+            (far.add_multipole if settings.method == "fmm" else far.add_barnes_hut)(distant)
+        values = close + distant
         _refuse_overflow(comm, values)
-        error = check.error(values)
+        error = measure_error(comm, kernel, tree.targets, ordered, smoothing, values, distant)
         if error * _SAFETY <= settings.tolerance:
             return Sum(*_parts(values, tree.target_order), error, far.order, far.received, near.ghosts)
         if precision == _FINEST_PRECISION or (error > previous / 2 and precision < 1e-7):
