@@ -269,3 +269,21 @@ def test_the_square_and_the_wall_follow_finite_differences(shape):
     print(f"{shape}: excited area off by {area:.2%}, L2 error {error:.3f}")
     assert abs(area) < 0.04
     assert error < 0.06
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    "options",
+    [{"rezone_every": 10}, {"max_particles": 10_000}, {"scheme": "grow", "rezone_every": 10}],
+    ids=str,
+)
+def test_the_circle_with_rezoning(options):
+    initial = InitialGradient.ball((0, 0), 10, count=10_000)
+    walk, r = GradientWalk(initial, dt=0.1, reaction=nagumo, smoothing=0.3, **options), np.arange(5, 22, 0.2)
+    misses = []
+    for time, radius in zip(TIMES, RADII, strict=True):
+        walk.run(time)
+        misses.append(crossing(r, profile(walk, r)) / radius - 1)
+    print(f"{options}: {walk.particles.count()} particles, radii within {np.abs(misses).max():.2%}")
+    assert np.abs(misses).max() < 0.02
+    assert walk.particles.count() <= options.get("max_particles", 17_000)  # 19,000 without rezoning

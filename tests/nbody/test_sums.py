@@ -179,3 +179,21 @@ def test_every_tolerance_on_larger_sets(dimension, shape, method):
             ratios.append(worst(found, exact) / tolerance)
     print(f"{dimension}D {shape} {method}: the largest error is {max(ratios):.2f} of the tolerance")
     assert max(ratios) <= 1
+
+
+@pytest.mark.validate
+def test_the_tolerance_holds_in_awkward_cases():
+    """In some of these, a few targets beside a strong source hold nearly all of the error."""
+    random, ratios = np.random.default_rng(5), []
+    for seed in range(500):
+        dimension, shape = int(random.choice([2, 2, 3])), SHAPES[random.integers(4)]
+        x, q, p = cloud(shape, int(random.choice([1500, 4000])), dimension, seed)
+        heavy = q * random.pareto(1, len(q))
+        given = [{"charges": q}, {"charges": heavy}, {"charges": 1.0}, {"dipoles": p}][random.integers(4)]
+        if random.random() < 0.4:
+            given["targets"] = cloud(SHAPES[random.integers(4)], 2000, dimension, seed + 1000)[0]
+        tolerance = 10.0 ** -random.integers(2, 9 if dimension == 2 else 7)
+        found = evaluate(x, **given, tolerance=tolerance, leaf_size=None if dimension == 2 else 100)
+        ratios.append(worst(found, evaluate(x, **given, method="direct")) / tolerance)
+    print(f"the largest error is {max(ratios):.2f} of the tolerance")
+    assert max(ratios) <= 1
