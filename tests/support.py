@@ -64,5 +64,5 @@ def read_vtk(path):
     }
     if grid.GetNumberOfPoints():
         arrays["x"] = vtk_to_numpy(grid.GetPoints().GetData())
-    (time,) = reader.GetOutputInformation(0).Get(reader.GetExecutive().TIME_STEPS())
+    time = grid.GetFieldData().GetArray("TimeValue").GetValue(0)
     return time, grid.GetNumberOfCells(), arrays

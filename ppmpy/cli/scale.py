@@ -1,6 +1,7 @@
 """``ppmpy scale``: a case on several rank counts, run here, written out as Slurm jobs, or only planned."""
 
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -36,7 +37,7 @@ def command(options: Namespace) -> int:
             count: _run_words(options, case, count / counts[0], folder / f"ranks-{count}") for count in counts
         }
         _claim(folder / _SERIES, options.overwrite)
-        series = {"ranks": counts, "weak": options.weak, "cores": None if options.slurm else usable_cores()}
+        series = {"ranks": counts, "weak": options.weak, "cores": None if options.slurm else _cores()}
         write_bytes(
             folder / _SERIES, json.dumps({"format_version": scaling.FORMAT_VERSION, **series}).encode()
         )
@@ -57,6 +58,12 @@ def _counts(options: Namespace) -> list[int]:
             f"--ranks takes counts from 1 to {_MAX_RANKS}, such as 1,2,4, not {options.ranks or ''!r}"
         )
     return sorted(set(map(int, words)))
+
+
+def _cores() -> int:
+    """Those of the allocation, inside a Slurm job."""
+    tasks = os.environ.get("SLURM_NTASKS", "")
+    return max(usable_cores(), int(tasks) if tasks.isdecimal() else 0)
 
 
 def _claim(path: Path, overwrite: bool) -> None:

@@ -1,12 +1,15 @@
 """Particles as a VTKHDF file, which ParaView opens."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ppmpy.geometry.compartment import chunks
+from ppmpy.io.atomic import write_bytes
 from ppmpy.io.shared import Column, write_shared
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
@@ -45,14 +48,9 @@ def write_points(
         columns[f"PointData/{name}"] = Column(count, dtype, shape, _values(sets, name))
 
     def describe(file: Any) -> None:
-        root = describe_vtk(file, "UnstructuredGrid", time, list(examples))
+        root = describe_vtk(file, "UnstructuredGrid", time)
         for name in ("NumberOfPoints", "NumberOfCells", "NumberOfConnectivityIds"):
             root[name] = [total]
-        for name in ("PartOffsets", "PointOffsets"):
-            root[f"Steps/{name}"] = [0]
-        for name in ("CellOffsets", "ConnectivityIdOffsets"):
-            root[f"Steps/{name}"] = [[0]]
-        root["Steps/NumberOfParts"] = [1]
 
     write_shared(path, comm, {f"VTKHDF/{name}": column for name, column in columns.items()}, describe)
 
@@ -62,17 +60,20 @@ def check_array_name(name: str) -> None:
         raise InputError(f"VTK cannot read an array named {name!r}; use a name without '.' and '/'")
 
 
-def describe_vtk(file: Any, kind: str, time: float, point_arrays: Sequence[str]) -> Any:
-    """Mark an h5py file as VTKHDF of one time step, and return its root group."""
+def describe_vtk(file: Any, kind: str, time: float, point_arrays: object = None) -> Any:
+    """Mark an h5py file as VTKHDF, and return its root group."""
     file.attrs["ppmpy_snapshot_version"] = FORMAT_VERSION
     root = file.require_group("VTKHDF")
     root.attrs["Version"] = [2, 0]
     root.attrs["Type"] = np.bytes_(kind)  # VTK reads only fixed-length ASCII
-    root["Steps/Values"] = [float(time)]
-    root["Steps"].attrs["NSteps"] = 1
-    for name in point_arrays:
-        root[f"Steps/PointDataOffsets/{name}"] = [0]
+    root["FieldData/TimeValue"] = [float(time)]
     return root
+
+
+def write_series(path: Path, times: Mapping[str, float]) -> None:
+    """The index from which ParaView learns each file's time: VTK ignores the time in a file of one step."""
+    files = [{"name": name, "time": time} for name, time in times.items()]
+    write_bytes(path, json.dumps({"file-series-version": "1.0", "files": files}, indent=2).encode())
 
 
 def _counting(first: int, count: int) -> Iterator[np.ndarray]:

@@ -36,8 +36,11 @@ def test_values(text, expected):
         "1 # 2",
         "",
         "1j",
-    ]
-    + ["-" * 5000 + "x", "(" * 3000 + "x" + ")" * 3000, "x+" * 20000 + "x", "1" * 999],
+        "-" * 5000 + "x",
+        "(" * 3000 + "x" + ")" * 3000,
+        "x+" * 20000 + "x",
+        "1" * 999,
+    ],
     ids=lambda text: text[:20],
 )
 def test_anything_else_is_refused(text):
