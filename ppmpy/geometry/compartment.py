@@ -1,13 +1,13 @@
 """A geometry sampled into particles with partial volumes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.geometry.base import Geometry, Measures
-from ppmpy.geometry.labels import join, label_pieces, piece_sizes
+from ppmpy.geometry.labels import count_pieces, join, label_pieces, piece_sizes
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
@@ -15,7 +15,7 @@ from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import allreduce
 
 _CHUNK = 1 << 18
-_CRUMB = 0.5  # cells: a piece smaller than this is a stray corner of the wall, and not a component
+CRUMB = 0.5  # cells: a piece smaller than this is a stray corner of the wall, and not a component
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -47,15 +47,21 @@ class Compartment:
             part of the cell that is inside, in µm³.
         ghosts: The plan for the particles of other ranks that touch this rank's.
         volume: In µm³, on all ranks.
-        area: Of the wall, in µm².
+        area: Of its geometry's wall, without the walls of the ``holes`` that are cut out of it, in µm².
         components: The number of pieces that exchange nothing with each other.
         bodies: The number of pieces that the geometry has, where sampling could have changed it.
     """
 
     def __init__(
-        self, geometry: Geometry, measures: Measures, lattice: Lattice, topology: Topology, cells: Cells
+        self,
+        geometry: Geometry,
+        measures: Measures,
+        lattice: Lattice,
+        topology: Topology,
+        cells: Cells,
+        holes: Sequence["Compartment"] = (),
     ) -> None:
-        self.geometry, self.lattice, self.bodies = geometry, lattice, measures.bodies
+        self.geometry, self.lattice, self.bodies = geometry, lattice, None if holes else measures.bodies
         comm, keys = topology.comm, cells.keys
         volumes = np.multiply(cells.filled, lattice.cell_volume, dtype=float)
         self.particles = Particles.adopt(topology, lattice.centres(keys), keys, volume=volumes)
@@ -63,11 +69,10 @@ class Compartment:
         self.ghosts = GhostPlan(comm, len(keys), targets)
         self._faces: Faces | None = self._link(cells)
         self.volume = float(allreduce(comm, volumes.sum()))
-        self.area = measures.area if measures.exact_area else float(allreduce(comm, self.wall_areas().sum()))
-        _, lowest, sizes = self.pieces()
-        heads = np.unique(lowest[sizes >= _CRUMB * lattice.cell_volume])
-        mine = np.searchsorted(keys, heads, "right") - np.searchsorted(keys, heads)
-        self.components = int(allreduce(comm, mine.sum()))
+        self.area = measures.area
+        if not measures.exact_area:
+            self.area = float(allreduce(comm, self.wall_areas().sum())) - sum(hole.area for hole in holes)
+        self.components = count_pieces(comm, keys, *self.pieces()[1:], CRUMB * lattice.cell_volume)
 
     @property
     def faces(self) -> Faces:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.compile import jit
-from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.route import Route
 
 
@@ -58,3 +58,9 @@ def piece_sizes(ghosts: GhostPlan, local: np.ndarray, lowest: np.ndarray, sizes:
     piece = np.unique(route.send(lowest), return_inverse=True)[1]
     partial[route.rows] = route.send_back(np.bincount(piece, route.send(partial)).astype(float)[piece])
     return partial
+
+
+def count_pieces(comm: Comm, ids: np.ndarray, lowest: np.ndarray, sizes: np.ndarray, least: float) -> int:
+    """How many pieces have a size of ``least`` or more, given this rank's sorted ``ids``. Collective."""
+    heads = np.unique(lowest[sizes >= least])
+    return int(allreduce(comm, (np.searchsorted(ids, heads, "right") - np.searchsorted(ids, heads)).sum()))

@@ -1,6 +1,6 @@
 """Sampling geometries in parallel, and balancing the particles over the ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ppmpy.domain import Topology
 from ppmpy.domain.bisection import bisect
 from ppmpy.geometry.base import Geometry, Measures
+from ppmpy.geometry.combine import nesting, subtract
 from ppmpy.geometry.compartment import Compartment, chunks
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.runtime.errors import InputError, collective
@@ -45,17 +46,32 @@ def plan_sampling(
 
 
 def sample_together(
-    geometries: Sequence[Geometry], spacing: float | None, comm: Comm, bytes_each: float = BYTES_PER_PARTICLE
+    geometries: Sequence[Geometry],
+    spacing: float | None = None,
+    comm: Comm | None = None,
+    bytes_each: float = BYTES_PER_PARTICLE,
+    *,
+    exclude: Mapping[int, Sequence[int]] | None = None,
 ) -> list[Compartment]:
-    """Sample on one lattice and one topology, so that particles in the same cell share a rank. Collective."""
+    """Sample on one lattice and one topology, so that particles in the same cell share a rank. Collective.
+
+    ``exclude`` maps the number of a geometry to the numbers of those that are cut out of it.
+    """
+    comm, holes = world(comm), nesting(len(geometries), exclude or {})
     lattice, measures, _ = plan_sampling(geometries, spacing, comm, bytes_each)
     with collective(comm):
         shares = [_collect(geometry, lattice, comm) for geometry in geometries]
-    topology = _balance(comm, lattice, [share[0] for share in shares])
-    return [
-        Compartment(geometry, measure, lattice, topology, _to_owners(share, lattice, topology))
-        for geometry, measure, share in zip(geometries, measures, shares, strict=True)
-    ]
+    inner = {j for found in holes.values() for j in found}  # these take the place of cells already counted
+    topology = _balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
+    cut_out: dict[int, Cells] = {}
+    made: dict[int, Compartment] = {}
+    for i, found in holes.items():
+        cells = subtract(_to_owners(shares[i], lattice, topology), [cut_out[j] for j in found])
+        if i in inner:
+            cut_out[i] = cells
+        direct = [made[j] for j in found if not any(j in holes[k] for k in found)]
+        made[i] = Compartment(geometries[i], measures[i], lattice, topology, cells, direct)
+    return [made[i] for i in range(len(geometries))]
 
 
 def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Lattice:
