@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.domain import Box
+from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 
 MAX_CELLS_PER_AXIS = 1 << 20
@@ -77,3 +78,25 @@ class Cells(NamedTuple):
     keys: np.ndarray
     filled: np.ndarray
     open: np.ndarray
+
+
+class RowIndex(NamedTuple):
+    """Sorted ``keys``, and the row of each."""
+
+    keys: np.ndarray
+    rows: np.ndarray
+
+
+def row_index(keys: np.ndarray) -> RowIndex:
+    order = np.argsort(keys, kind="stable")
+    return RowIndex(keys[order], order)
+
+
+@jit
+def find_row(index: RowIndex, key: int) -> int:
+    """The row of a key, or -1."""
+    low, high = 0, len(index.keys)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if index.keys[middle] < key else (low, middle)
+    return index.rows[low] if low < len(index.keys) and index.keys[low] == key else -1

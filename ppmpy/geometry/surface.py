@@ -56,12 +56,13 @@ class Surface(TracedGeometry):
         return np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
 
     def trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
-        return _trace((self.vertices[self.faces[chosen]] - lattice.origin) / lattice.spacing, spans, found)
+        corners = (self.vertices[self.faces[chosen]] - lattice.origin) / lattice.spacing
+        return trace_triangles(corners, spans, found, 0)
 
 
 @jit
-def _trace(corners: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
-    count = 0
+def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, count: int) -> int:
+    """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
     for p in range(len(corners)):
         ax, ay, az = corners[p, 0, 0], corners[p, 0, 1], corners[p, 0, 2]
         bx, by, bz = corners[p, 1, 0], corners[p, 1, 1], corners[p, 1, 2]
@@ -70,9 +71,9 @@ def _trace(corners: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
             for j in range(spans[p, 0, 0], spans[p, 1, 0]):
                 for ray in range(RAYS):
                     y, z = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1]
-                    a, side_a = _side(by - y, bz - z, cy - y, cz - z)
-                    b, side_b = _side(cy - y, cz - z, ay - y, az - z)
-                    c, side_c = _side(ay - y, az - z, by - y, bz - z)
+                    a, side_a = side_of(by - y, bz - z, cy - y, cz - z)
+                    b, side_b = side_of(cy - y, cz - z, ay - y, az - z)
+                    c, side_c = side_of(ay - y, az - z, by - y, bz - z)
                     if abs(side_a + side_b + side_c) == 3:
                         x = (a * ax + b * bx + c * cx) / (a + b + c) if a + b + c != 0 else ax
                         count = note_crossing(found, count, j, k, ray, x, side_a < 0)
@@ -80,7 +81,7 @@ def _trace(corners: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
 
 
 @jit
-def _side(py: float, pz: float, qy: float, qz: float) -> tuple[float, int]:
+def side_of(py: float, pz: float, qy: float, qz: float) -> tuple[float, int]:
     """Twice the signed area of (ray, p, q), and its sign. Swapping p and q flips both exactly, and a ray on
     the edge counts as moved a little, so the two triangles at an edge never both claim it or both miss it."""
     area = py * qz - pz * qy

@@ -8,7 +8,9 @@ __all__, __getattr__, __dir__ = export(
         "compact": ["CompactExchange"],
         "derivative": ["Derivative"],
         "field": ["evaluate"],
+        "membrane": ["MembraneExchange"],
         "pse": ["PSE"],
         "pse_compartment": ["kernel_exchange"],
+        "tensor": ["TensorExchange"],
     },
 )

@@ -1,0 +1,126 @@
+"""The wall of a compartment, sampled into particles of its own."""
+
+import numpy as np
+
+from ppmpy.geometry.compartment import CRUMB, Compartment
+from ppmpy.geometry.facets import facets, own_blocks
+from ppmpy.geometry.graph import connect
+from ppmpy.geometry.labels import count_pieces, join, label_pieces, piece_sizes
+from ppmpy.geometry.marching import Triangles
+from ppmpy.geometry.patches import Elements, Seams, cut_patches, slots, sums
+from ppmpy.geometry.shapes import Shape
+from ppmpy.geometry.wall import Contact, Wall
+from ppmpy.particles import Particles
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.mpi import allreduce
+
+#: No particle exchanges faster than this many times one on a flat wall that lies along the lattice.
+_RATE_CAP = 5.0
+#: The most that a seam weighs, where one on such a wall weighs 1. Walls that graze a face exceed it.
+_WEIGHT_CAP = 14.0
+_ROUNDS = 10
+
+
+class Membrane:
+    """One particle for each connected patch of a compartment's own wall in each cell. Collective.
+
+    Sheets that pass through one cell get a particle each, and are linked only along the wall.
+
+    Attributes:
+        particles: In the order of their ids, at the centroids of their patches, on the ranks of their
+            cells. The property ``volume`` is the area that a particle stands for, in µm²: that of its
+            patch, but for what slivers have borrowed from their neighbours.
+        areas: Of the patches themselves.
+        normals: The mean outward unit normal of each patch.
+        graph: The links. Their values are the weight, and the middle of the seam.
+        wall: The same patches in flat elements, for what crosses the wall.
+        area: In µm², on all ranks.
+        components: The number of pieces that exchange nothing with each other.
+    """
+
+    bodies = None
+
+    def __init__(self, compartment: Compartment) -> None:
+        self.geometry, self.lattice = compartment.geometry, compartment.lattice
+        topology, comm, lattice = compartment.particles.topology, compartment.particles.comm, self.lattice
+        with collective(comm):
+            elements, seams = _cut(compartment)
+        found = float(allreduce(comm, elements.area.sum()))
+        if found == 0:
+            raise InputError(
+                f"a spacing of {lattice.spacing.min():.3g} um is too coarse to find the wall; choose a finer one"
+            )
+        # Flat triangles fall a little short of a round shape, whose area is known.
+        self.area = self.geometry.area if isinstance(self.geometry, Shape) else found
+        area = elements.area * (self.area / found if self.area != found else 1.0)
+        ids, patch = np.unique(elements.ids // 6, return_inverse=True)
+        totals = sums(patch, np.c_[area, area[:, None] * elements.x, elements.normal], len(ids))
+        self.areas, self.normals = totals[:, 0].copy(), _unit(totals[:, 4:])
+        centres, half = lattice.centres(ids // slots(lattice)), (0.5 - 1e-9) * lattice.spacing
+        x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
+        self.particles = Particles.adopt(topology, x, ids, volume=self.areas.copy())
+        self.wall = Wall(compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds)
+        order = np.lexsort((-area, patch))
+        self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
+
+        values = np.c_[seams.weight, seams.moment / seams.weight[:, None]]
+        self.graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
+        self.ghosts = self.graph.ghosts
+        self._relieve_slivers()
+        parent = np.arange(len(self.graph.ids), dtype=np.int32)
+        join(parent, self.graph.one, self.graph.other)
+        local, lowest = label_pieces(self.ghosts, ids, parent)
+        sizes = piece_sizes(self.ghosts, local, lowest, self.areas)
+        self.components = count_pieces(comm, ids, lowest, sizes, CRUMB * lattice.spacing.min() ** 2)
+
+    def contact(self, compartment: Compartment) -> Contact:
+        """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
+        return self.wall.part(self._largest, self.particles["volume"]).contact(compartment)
+
+    def release_faces(self) -> None:
+        """Nothing: unlike a compartment's faces, the links are what the operators use."""
+
+    def _relieve_slivers(self) -> None:
+        """Hold every particle's rate, Σ w / A, to the cap.
+
+        A particle that is too small for its links borrows area from its neighbours, which leaves the
+        resistance of the membrane as it is. Only where they have none to spare are links weakened.
+        """
+        graph, sizes, spacing = self.graph, self.particles["volume"], self.lattice.spacing
+        weight = graph.values[:, 0]
+        np.minimum(weight, _WEIGHT_CAP * spacing.max() / spacing.min(), out=weight)
+        need = graph.total(weight) / (_RATE_CAP * 2 * np.sort(spacing**-2.0)[1:].sum())
+        closeness = np.minimum(weight, 1.0)
+        for _ in range(_ROUNDS):
+            lack, spare = (need - sizes).clip(min=0), (sizes - need).clip(min=0)
+            offer = (
+                0.9 * spare + 0.05 * sizes
+            )  # so a lack can travel through particles that have nothing to spare
+            offers = graph.across(offer)
+            asking = lack / graph.total(closeness * offers).clip(min=1e-300)
+            askers = graph.across(asking)
+            granted = 1 / np.maximum(graph.total(closeness * askers), 1.0)
+            sizes += asking * graph.total(closeness * offers * graph.across(granted))
+            sizes -= offer * granted * graph.total(closeness * askers)
+        limit = np.minimum(1.25 * sizes / need.clip(min=1e-300), 1.0)
+        weight *= np.minimum(limit[graph.one], graph.across(limit))
+
+
+def _cut(compartment: Compartment) -> tuple[Elements, Seams]:
+    """The elements in this rank's cells, in the order of their patches, and the seams below them."""
+    lattice = compartment.lattice
+    nothing = Triangles(np.empty((0, 3, 3)), np.empty((0, 3), np.int64))
+    parts = [cut_patches(nothing, lattice, np.zeros((2, 3), np.int64))]
+    blocks = own_blocks(compartment.particles.topology, lattice)
+    for block, triangles in facets(compartment.geometry, lattice, blocks):
+        if len(triangles.corners):
+            parts.append(cut_patches(triangles, lattice, block))
+    elements, seams = (
+        [np.concatenate(column) for column in zip(*kind, strict=True)] for kind in zip(*parts, strict=True)
+    )
+    order = np.argsort(elements[0], kind="stable")
+    return Elements(*(column[order] for column in elements)), Seams(*seams)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-300)
