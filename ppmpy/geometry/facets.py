@@ -24,7 +24,7 @@ T = TypeVar("T")
 Facets = Iterator[tuple[np.ndarray, Triangles]]
 
 _SIDE = 64  # cells, nodes or voxels along a block
-_NODES_PER_RADIUS, _MOST_NODES = 4, 8
+_NODES_PER_RADIUS, _MOST_NODES = 3, 8
 _GROWN = np.array([[-1.01], [0.01]])
 
 

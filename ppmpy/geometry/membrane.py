@@ -8,6 +8,7 @@ from ppmpy.geometry.graph import connect
 from ppmpy.geometry.labels import count_pieces, join, label_pieces, piece_sizes
 from ppmpy.geometry.marching import Triangles
 from ppmpy.geometry.patches import Elements, Seams, cut_patches, slots, sums
+from ppmpy.geometry.region import Region
 from ppmpy.geometry.shapes import Shape
 from ppmpy.geometry.wall import Contact, Wall
 from ppmpy.particles import Particles
@@ -76,6 +77,14 @@ class Membrane:
     def contact(self, compartment: Compartment) -> Contact:
         """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
         return self.wall.part(self._largest, self.particles["volume"]).contact(compartment)
+
+    def region(self, shape: Shape) -> Region:
+        """The owned particles that a shape covers, each by the share of its patch that is inside."""
+        patch = np.searchsorted(self.particles.ids, self.wall.ids // 6)
+        covered = np.bincount(patch, self.wall.within(shape) * self.wall.area, len(self.areas))
+        fraction = (covered / self.areas).astype(np.float32)
+        rows = np.flatnonzero(fraction)
+        return Region(rows.astype(np.int32), fraction[rows])
 
     def release_faces(self) -> None:
         """Nothing: unlike a compartment's faces, the links are what the operators use."""

@@ -15,6 +15,9 @@ from ppmpy.runtime.errors import InputError
 # In spacings: a particle serves an element if it lies this deep, and its volume over the area is as much.
 _LEAST_DEPTH = 0.2
 _MOST_AREA = 12.0  # per volume, in 1 / spacing, over all the elements that one particle serves
+# Passing a sliver by adds resistance at an oblique wall, and so much of a spacing, times sin² of the angle
+# to the nearest axis, makes up for it. Fitted on a ball; the tests check it on cylinders.
+_DETOUR = 0.35
 _ON_BORDER = 1e-4  # spacings
 
 
@@ -25,7 +28,8 @@ class Contact:
     Attributes:
         rows: Among the compartment's particles and then its ghosts; -1 where it does not touch the wall.
         area: In µm²: that of the entry, 0 where ``rows`` is -1, and less on a crumb that is cut off.
-        distance: From the particle to the wall, along the normal, in µm.
+        distance: From the particle to the wall, along the normal, in µm. With the value b on the wall,
+            the flux into the particle is D × area × (b - u) / distance.
     """
 
     ghosts: GhostPlan
@@ -192,4 +196,7 @@ def _choose(
                 if below[rows[max(place, other)], axis] >= 0:
                     queue[queued], seen[other], queued = other, True, queued + 1
         chosen[e], depths[e] = rows[best], depth[best]
+        if best != 13:
+            along = max(inward[e, 0] ** 2, inward[e, 1] ** 2, inward[e, 2] ** 2)
+            depths[e] -= _DETOUR * (1 - along) * least / _LEAST_DEPTH
     return chosen, depths
