@@ -152,7 +152,8 @@ def _seconds(table: Table, clock: Column | None, stated: str | None) -> tuple[np
     ways = "give --interval, such as --interval 50ms, or a file of times with --times"
     if clock is None:
         raise InputError(
-            f"{table.path} has no column of rising times among {table.listing()}; name it with --time, or {ways}"
+            f"{table.path} has no times, as rising bare numbers, among {table.listing()}; "
+            f"name their column with --time, or {ways}"
         )
     values, unit, warnings = table.values(clock), stated or _unit(clock), []
     known = np.flatnonzero(np.isfinite(values))

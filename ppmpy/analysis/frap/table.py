@@ -67,7 +67,12 @@ def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = No
 
     start = next((n for n in range(len(rows) - 1) if used and is_data(n) and is_data(n + 1)), None)
     if start is None:
-        raise InputError(f"{path} holds no columns of numbers")
+        raise InputError(
+            f"{path} holds no columns of numbers; cells hold bare numbers, and the header the units"
+        )
+    # A first row with a spoilt first cell is no header, if there is one above it.
+    if start > 1 and numbers[start - 1] and not numbers[start - 2] and len(rows[start - 2].cells) > used[-1]:
+        start -= 1
     stop = len(rows)
     while (
         not numbers[stop - 1] & set(used)
@@ -116,8 +121,9 @@ def _names(path: Path, above: list[Row], body: list[Row], used: list[int]) -> di
             f"{name} [{units[i]}]" if units[i:] and units[i] else name for i, name in enumerate(header.cells)
         ]
     width = max(len(row.cells) for row in body)
-    if len(names) == used[-1] > 1 and [row.cells[0] for row in body[:2]] == ["1", "2"]:
-        names.insert(0, "")  # R leaves its row numbers without a name.
+    for end in (0, used[-1]):  # R and ImageJ leave their row numbers without a name.
+        if len(names) == used[-1] > 1 and [_cell(row, end) for row in body[:2]] == ["1", "2"]:
+            names.insert(end, "")
     # Names beyond the numbers head empty columns, unless spaces were the separator and have split names.
     if len(names) > used[-1] and not (header.by_spaces and len(names) > width):
         return dict(enumerate(names))
