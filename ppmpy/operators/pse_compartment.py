@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ppmpy.geometry.compartment import Compartment, chunks
+from ppmpy.geometry.compartment import Compartment
 from ppmpy.operators.compact import CompactExchange
 from ppmpy.operators.exchange import Exchange, Links
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import MPI, allreduce
 
 #: The peak memory per particle that ``kernel_exchange`` adds to a run.
-BYTES_PER_PARTICLE = 1800
+BYTES_PER_PARTICLE = 2100
 _HOPS = 3
+_CHUNK = 1 << 14  # rows multiplied at once, whose temporaries take some 20 MB
 
 
 def kernel_exchange(compartment: Compartment) -> Exchange:
@@ -41,11 +42,12 @@ def kernel_exchange(compartment: Compartment) -> Exchange:
     hop = sparse.csr_array((hop_time * rates[rows, sides], (rows, columns[rows, sides])), (len(ids),) * 2)
     hop += sparse.diags_array(1 - hop_time * leaving)
     counts, others, weights = [np.zeros(1, np.int64)], [np.empty(0, np.int32)], [np.empty(0)]
-    for part in chunks(owned):
+    for start in range(0, owned, _CHUNK):
+        part = slice(start, min(start + _CHUNK, owned))
         spread = hop[part]
         for _ in range(_HOPS - 1):
             spread = spread @ hop
-        spread.setdiag(0, part.start)
+        spread.setdiag(0, start)
         spread.eliminate_zeros()
         spread.sort_indices()
         counts.append(np.diff(spread.indptr))

@@ -64,6 +64,8 @@ class Neighbours:
         self._automatic = automatic
         self.builds = 0
         self._listed = 0
+        self._handed_out = 1  # the build whose layout the caller last saw
+        self._walls = np.where(box.periodic, [[-np.inf], [np.inf]], [box.lower, box.upper])
         self._build()
 
     def update(self) -> bool:
@@ -109,6 +111,7 @@ class Neighbours:
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """This rank's pairs: rows i and j in the arrays that ``get`` returns, and x_j - x_i."""
         self.refresh()
+        self._handed_out = self.builds
         x = [halo.positions(particles.x) for particles, halo in zip(self._sets, self.halos, strict=True)]
         i, j = (
             np.repeat(np.arange(len(x[0])), np.diff(self.lists.starts)),
@@ -124,6 +127,7 @@ class Neighbours:
         With ``other`` it is that of the second set. Positions are those of the images.
         """
         self.refresh()
+        self._handed_out = self.builds
         self._sets[-other].conform()
         values, halo = self._sets[-other][name], self.halos[-other]
         return halo.positions(values) if name == "x" else halo.get(values)
@@ -135,7 +139,8 @@ class Neighbours:
         misfit = values.shape != shape or (
             values.size and not np.can_cast(values.dtype, owned.dtype, "same_kind")
         )
-        stale, misfit = allreduce(particles.comm, [int(self._changed()), int(misfit)], MPI.MAX)
+        stale = self._changed() or self._handed_out != self.builds
+        stale, misfit = allreduce(particles.comm, [int(stale), int(misfit)], MPI.MAX)
         if stale:
             raise InputError(
                 f"the particles have changed since their ghosts were fetched; get {name!r} again"
@@ -168,7 +173,7 @@ class Neighbours:
         expired = self._changed()
         for particles, origin in zip(self._sets, self._origins, strict=True):
             limit = (self.skin / 2) ** 2 if self._automatic else np.inf
-            expired = expired or _strayed(particles.x, origin, limit)
+            expired = expired or _strayed(particles.x, origin, limit, *self._walls)
         return bool(allreduce(self.particles.comm, int(expired), MPI.MAX))
 
     def _build(self) -> None:
@@ -207,13 +212,15 @@ def _check_reach(box: Box, cutoff: float, skin: float, mirrored: np.ndarray) -> 
 
 
 @jit
-def _strayed(x: np.ndarray, origin: np.ndarray, limit: float) -> bool:
-    """Whether any squared displacement is above the limit, or is not finite."""
+def _strayed(x: np.ndarray, origin: np.ndarray, limit: float, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether any squared displacement is above the limit or is not finite, or a wall has been passed."""
     limit = min(limit, 1e300)
     for p in range(len(x)):
         moved = 0.0
         for axis in range(x.shape[1]):
             moved += (x[p, axis] - origin[p, axis]) ** 2
+            if not lower[axis] <= x[p, axis] <= upper[axis]:
+                return True
         if not moved <= limit:
             return True
     return False

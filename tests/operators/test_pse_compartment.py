@@ -7,7 +7,9 @@ from scipy.sparse.linalg import eigsh
 
 import ppmpy as ppm
 from ppmpy.geometry import Ball, Cuboid, sample
+from ppmpy.geometry.region import Region
 from ppmpy.operators import kernel_exchange
+from ppmpy.stepping.chebyshev import Chebyshev
 from tests.particles.scenes import everywhere
 
 
@@ -56,3 +58,19 @@ def test_nothing_crosses_a_wall_thinner_than_the_cutoff(comm, shared_path):
     compartment = sample(image, comm=comm)
     assert compartment.volume == pytest.approx(6 * 49)
     assert not kernel_exchange(compartment)(1.0 * (compartment.particles.x[:, 2] > 3.5)).any()
+
+
+@pytest.mark.validate
+def test_recovery_in_a_real_er_matches_finite_elements(data):
+    surface = ppm.geometry.Surface.read(data / "geometry" / "er_astrocyte_d1s15a32b1.stl", unit=1.0)
+    compartment = sample(surface, spacing=0.004, comm=MPI.COMM_SELF)
+    exchange, x = kernel_exchange(compartment), compartment.particles.x
+    spot = Region.covered_by(Cuboid((-0.1, 0, -0.7), (0.15, 0.4, 0.2)), x, compartment.lattice.spacing)
+    field = np.ones(len(x))
+    field[spot.rows] -= spot.fraction
+    times, reference = np.loadtxt(data / "reference" / "er_lumen.csv", delimiter=",", skiprows=1).T
+    series = Chebyshev(exchange, field, [spot], 1e-6)
+    list(series.extend(10 * times[-1]))
+    error = np.abs(series.amounts(10 * times)[:, -1] / spot.local_size(exchange.sizes) - reference).max()
+    print(f"largest error {error:.2g} with {len(exchange.links().other) / len(x):.0f} links per particle")
+    assert error < 0.001

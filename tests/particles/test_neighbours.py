@@ -119,6 +119,9 @@ def test_ghost_get_and_put_count_neighbours_and_stale_ghosts_are_refreshed_or_re
     particles.remove(particles.ids == 7)
     with pytest.raises(ppm.InputError, match="changed since"):
         neighbours.put("seen", counts)
+    neighbours.rebuild()
+    with pytest.raises(ppm.InputError, match="changed since"):
+        neighbours.put("seen", counts)
     assert 7 not in neighbours.get("ids")
 
 
@@ -144,6 +147,9 @@ def test_bad_input_is_named_on_all_ranks(comm):
     neighbours = ppm.Neighbours(particles, 0.1, automatic=False)
     with pytest.raises(ppm.InputError, match="no property 'mass'"):
         neighbours.get("mass")
+    particles.x[particles.ids == 11] = 0.5, 1.001
+    with pytest.raises(ppm.InputError, match=r"particle 11 is at \[0.5, 1.001\], outside"):
+        neighbours.pairs()
     particles.x[particles.ids == 11] = np.nan
     with pytest.raises(ppm.InputError, match=r"particle 11 is at \[nan, nan\]"):
         neighbours.pairs()
