@@ -1,0 +1,49 @@
+import re
+
+import numpy as np
+import pytest
+
+from tests.support import ROOT, launch
+
+
+def script_of(page, folder):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    (folder / "page.py").write_text("\n".join(blocks))
+    return folder / "page.py"
+
+
+def test_lennard_jones_starts_at_the_crystals_energy_and_keeps_it_on_any_rank_count(tmp_path):
+    tables = []
+    for ranks in (None, 2):
+        launch(ROOT / "examples/lennard_jones.py", "--cells=5", "--steps=60", "--out", tmp_path, ranks=ranks)
+        tables.append(np.loadtxt(tmp_path / "energies.csv", delimiter=",", skiprows=1))
+    assert tables[0][0, 1] == pytest.approx(-6.7733681, abs=1e-7)  # as LAMMPS prints it for this crystal
+    assert np.ptp(tables[0][:, 3]) < 0.02 * np.ptp(tables[0][:, 1])
+    assert np.allclose(*tables, rtol=0, atol=1e-11)
+    assert (tmp_path / "lennard_jones.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("runs", "tolerance"), [(1, 0.2), pytest.param(16, 0.05, marks=pytest.mark.validate)]
+)
+def test_pse_converges_at_orders_2_and_4_and_the_random_walk_at_one_half(tmp_path, runs, tolerance):
+    done = launch(ROOT / "examples/pse_vs_random_walk.py", "--runs", runs, "--out", tmp_path)
+    walk, second, fourth = map(float, re.findall(r"at order (\S+)", done.stdout))
+    assert walk == pytest.approx(0.5, abs=tolerance)
+    assert (second, fourth) == pytest.approx((2, 4), abs=0.05)
+
+
+def test_the_tutorial_is_under_40_lines_and_forms_the_same_flock_on_any_rank_count(tmp_path):
+    script = script_of("own-method.md", tmp_path)
+    assert len(script.read_text().splitlines()) < 40
+    serial, parallel = (launch(script, ranks=ranks).stdout for ranks in (None, 2))
+    orders = [float(line.split()[-1]) for line in serial.splitlines()]
+    assert orders[0] < 0.2 < 0.8 < orders[-1]
+    assert parallel == serial
+
+
+@pytest.mark.parametrize("page", ["particles.md", "pse.md"])
+def test_the_code_in_the_manual_runs(tmp_path, page):
+    script = script_of(page, tmp_path)
+    assert "ppm.Particles" in script.read_text()
+    launch(script, ranks=2)
