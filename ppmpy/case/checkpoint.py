@@ -14,7 +14,9 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.geometry.compartment import Compartment, chunks
 from ppmpy.io.archive import Archive, DamagedError, Table, write_archive
 from ppmpy.io.atomic import explained
+from ppmpy.io.checkpoint import load_particles, particle_table
 from ppmpy.methods.model import Species
+from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError, collective, on_root
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.route import Route
@@ -37,6 +39,7 @@ def save(folder: Path, simulation: Simulation) -> None:
         "solver": timeline.solver.memory(),
     }
     tables = {name: _places(species) | arrays for name, (species, arrays) in _state(simulation).items()}
+    tables |= {f"set.{name}": particle_table(one) for name, one in _particle_sets(simulation).items()}
     on_root(comm, lambda: _keep_previous(folder))
     write_archive(folder / CHECKPOINT, comm, tables, values)
 
@@ -89,6 +92,11 @@ class Stored:
         with self._advising():
             for name, (species, arrays) in _state(simulation).items():
                 self._fill(name, species, arrays)
+            sets = _particle_sets(simulation).items()
+            if loaded := {
+                name: load_particles(self._archive, f"set.{name}", one.topology) for name, one in sets
+            }:
+                simulation.timeline.solver.take_particle_sets(loaded)  # type: ignore[attr-defined]
 
     def _fill(self, table: str, species: Species, arrays: Table) -> None:
         compartment = species.compartment
@@ -143,6 +151,10 @@ def _state(simulation: Simulation) -> dict[str, tuple[Species, dict[str, np.ndar
         head = first[id(species.compartment)]
         tables.setdefault(head.name, (head, {}))[1][name] = values
     return tables
+
+
+def _particle_sets(simulation: Simulation) -> dict[str, Particles]:
+    return getattr(simulation.timeline.solver, "particle_sets", dict)()
 
 
 def _places(species: Species) -> dict[str, np.ndarray]:

@@ -67,7 +67,7 @@ def run(
     comm = world(comm)
     if overwrite and resume:
         raise InputError("a run can either overwrite earlier results or resume them, not both")
-    folder = Path(out) if out is not None else _default_folder(case)
+    folder = Path(out) if out is not None else default_folder(case)
     with catching_signals():
         job = _Job(folder, comm, Progress(progress and comm.rank == 0))
         checked, budget = on_root(comm, lambda: (read_case(case, settings), _seconds(walltime)))
@@ -168,7 +168,7 @@ class _Job:
         self._seconds["output"] += time.perf_counter() - start
 
 
-def _default_folder(case: CaseSource) -> Path:
+def default_folder(case: CaseSource) -> Path:
     return Path("results") if isinstance(case, Mapping) else Path(case).parent / "results"
 
 
