@@ -1,1 +1,1 @@
-"""Chemical kinetics."""
+"""Kinetics: networks of reactions, compiled, and run at particles or on walls."""

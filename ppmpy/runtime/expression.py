@@ -3,7 +3,7 @@
 import ast
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -70,6 +70,39 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+Tree = Call | float | str
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> np.ndarray:
+    """The value of a tree, given its variables'."""
+    if not isinstance(tree, Call):
+        return np.asarray(values[tree] if isinstance(tree, str) else tree, float)
+    function: Callable[..., Any] = getattr(np, tree.function)
+    arguments = [evaluate(argument, values) for argument in tree.arguments]
+    with np.errstate(all="ignore"):
+        return np.asarray(function(*arguments), float)
+
+
+def subtrees(tree: Tree) -> Iterator[Tree]:
+    """The tree and all its parts, from left to right."""
+    pending = [tree]
+    while pending:
+        yield (tree := pending.pop())
+        if isinstance(tree, Call):
+            pending += reversed(tree.arguments)
+
+
+def variables_of(tree: Tree) -> list[str]:
+    """In the order of their first use."""
+    return list(dict.fromkeys(part for part in subtrees(tree) if isinstance(part, str)))
+
+
+def substitute(tree: Tree, replacements: Mapping[str, Tree]) -> Tree:
+    if isinstance(tree, Call):
+        return Call(tree.function, tuple([substitute(argument, replacements) for argument in tree.arguments]))
+    return replacements.get(tree, tree) if isinstance(tree, str) else tree
+
+
 class Expression:
     """Arithmetic in the given variables. ``^`` is a power, and a comparison is 1 where it holds, else 0."""
 
@@ -88,15 +121,7 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any]) -> np.ndarray:
         """Its value, for numbers or arrays of one shape. It may be NaN or infinite."""
-
-        def evaluate(tree: Any) -> np.ndarray:
-            if isinstance(tree, Call):
-                function: Callable[..., Any] = getattr(np, tree.function)
-                return np.asarray(function(*map(evaluate, tree.arguments)), float)
-            return np.asarray(values[tree] if isinstance(tree, str) else tree, float)
-
-        with np.errstate(all="ignore"):
-            return evaluate(self.tree)
+        return evaluate(self.tree, values)
 
     def _convert(self, node: ast.expr, depth: int) -> Any:
         def call(function: str, *arguments: ast.expr) -> Call:

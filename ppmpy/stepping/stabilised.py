@@ -1,0 +1,105 @@
+"""Second-order Runge-Kutta-Chebyshev steps, whose s stages are stable up to dt λ = 0.65 s².
+
+From Sommeijer, Shampine and Verwer, "RKC: an explicit solver for parabolic PDEs". The form in which fast
+terms are implicit is that of Verwer and Sommeijer, "An implicit-explicit Runge-Kutta-Chebyshev scheme for
+diffusion-reaction equations". With F = F_slow + F_fast and W = Y - γ dt F_fast(Y), both are
+
+    W_1 = W_0 + γ dt F(Y_0),
+    W_j = μ_j Y_(j-1) + μ̃_j dt F_slow(Y_(j-1)) + ν_j W_(j-2) + (1 - μ_j - ν_j) W_0 + γ̃_j dt F(Y_0).
+
+As published, that is of first order in F_fast, by d = (Y_s - W_s) - (Y_0 - W_0). Taking (1 - 2 γ dt F_fast')⁻¹ d
+from Y_s makes it second order, and leaves its factor on every decaying mode between 0 and 1.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.runtime.compile import FAST, jit
+
+_DAMPING = 2 / 13
+_REACH = 0.653  # of the stable interval, per s² - 1
+_RUNGS_PER_OCTAVE = 8
+
+
+class Stage(NamedTuple):
+    """The weights of F_slow(Y_(j-1)), Y_(j-1), W_(j-2), W_0 and F(Y_0), and the share of dt that Y_j is at."""
+
+    slope: float
+    last: float
+    before: float
+    start: float
+    start_slope: float
+    time: float
+
+
+def stages_for(stiffness: float, *, implicit: bool = False) -> int:
+    """The fewest stages that are stable at dt λ = ``stiffness``."""
+    count = max(2, math.ceil(math.sqrt(1 + stiffness / _REACH)))
+    # Infinitely fast terms are damped by about (1 + cos(s π / 2)) / 2, which is best at s = 2, 6, 10, ...
+    return count + (2 - count) % 4 if implicit else count
+
+
+def stable_reach(count: int) -> float:
+    """The largest dt λ for ``count`` stages."""
+    return _REACH * (count**2 - 1)
+
+
+@lru_cache(maxsize=64)
+def stages(count: int, *, implicit: bool = False) -> tuple[Stage, ...]:
+    """Stages 1 to ``count``. The first one's ``start_slope`` is γ."""
+    w0 = 1 + _DAMPING / count**2
+    value, slope, bend = [1.0, w0], [0.0, 1.0], [0.0, 0.0]  # T_j and its derivatives at w0
+    for _ in range(count - 1):
+        bend.append(4 * slope[-1] + 2 * w0 * bend[-1] - bend[-2])
+        slope.append(2 * value[-1] + 2 * w0 * slope[-1] - slope[-2])
+        value.append(2 * w0 * value[-1] - value[-2])
+    w1 = slope[-1] / bend[-1]
+    b = [bend[j] / slope[j] ** 2 for j in range(2, count + 1)]
+    b = [b[0], 1 / w0 if implicit else b[0], *b]
+    table = [Stage(0.0, 0.0, 0.0, 1.0, b[1] * w1, b[1] * w1)]
+    for j in range(2, count + 1):
+        last, before = 2 * w0 * b[j] / b[j - 1], -b[j] / b[j - 2]
+        weight = last * w1 / w0
+        start_slope = (b[j - 1] * value[j - 1] - 1) * weight
+        table.append(Stage(weight, last, before, 1 - last - before, start_slope, w1 * bend[j] / slope[j]))
+    return tuple(table)
+
+
+def rung(dt: float) -> float:
+    """The step at or below ``dt`` on a fixed ladder, so that rounding in a sum over ranks does not move it."""
+    return 2.0 ** (math.floor(_RUNGS_PER_OCTAVE * math.log2(dt) + 0.0137) / _RUNGS_PER_OCTAVE)
+
+
+def growth(error: float) -> float:
+    """The factor on a step whose error was ``error`` times what is allowed."""
+    return min(10.0, max(0.1, 0.85 * (error + 1e-30) ** (-1 / 3))) if math.isfinite(error) else 0.1
+
+
+@jit(fastmath=FAST)
+def blend(out: np.ndarray, a: float, b: float, u: np.ndarray, c: float, v: np.ndarray) -> None:
+    """out = a out + b u + c v. If a is 0, ``out`` is not read."""
+    if a == 0:
+        for i in range(len(out)):
+            out[i] = b * u[i] + c * v[i]
+    else:
+        for i in range(len(out)):
+            out[i] = a * out[i] + b * u[i] + c * v[i]
+
+
+@jit(fastmath=FAST)
+def error_square(
+    dt: float,
+    sizes: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    old_slope: np.ndarray,
+    new_slope: np.ndarray,
+) -> float:
+    """Σ V e² of a step's error, e = 0.8 (old - new) + 0.4 dt (F(old) + F(new))."""
+    total = 0.0
+    for i in range(len(sizes)):
+        total += sizes[i] * (0.8 * (old[i] - new[i]) + 0.4 * dt * (old_slope[i] + new_slope[i])) ** 2
+    return total
