@@ -28,9 +28,16 @@ class View(NamedTuple):
 
 
 def project(
-    comm: Comm, lattice: Lattice, along: int, x: np.ndarray, sizes: np.ndarray, values: np.ndarray
+    comm: Comm,
+    lattice: Lattice,
+    along: int,
+    x: np.ndarray,
+    sizes: np.ndarray,
+    values: np.ndarray,
+    *,
+    opaque: bool = False,
 ) -> View:
-    """Collective."""
+    """If ``opaque``, as a membrane is best shown, the mean is only over the nearest particles. Collective."""
     across, up = (axis for axis in range(3) if axis != along)
     plane = [across, up]
     cells = -(-lattice.shape[plane] // _MAX_PIXELS)
@@ -42,7 +49,12 @@ def project(
     sums, height = np.zeros((2, *shape[::-1])), np.full(shape[::-1], -np.inf)
     # A partly filled cell counts as filled from below, which smooths the shading.
     lift = lattice.spacing[along] / float(allreduce(comm, sizes.max(initial=1e-300), MPI.MAX))
-    _bin(x, sizes, values, np.array([across, up, along]), corner, pixel, lift, sums, height)
+    grid = (np.array([across, up, along]), corner, pixel, lift)
+    _bin(x, sizes, values, *grid, height.copy(), sums, height)
+    if opaque:
+        sums[:] = 0
+        hidden = allreduce(comm, height, MPI.MAX) - 3 * lattice.spacing[along]
+        _bin(x, sizes, values, *grid, hidden, sums, height)
     size, amount = allreduce(comm, sums)
     empty = np.where(size > 0, 0.0, np.nan)
     height = allreduce(comm, height, MPI.MAX) / pixel.mean() + empty
@@ -59,12 +71,15 @@ def _bin(
     corner: np.ndarray,
     pixel: np.ndarray,
     lift: float,
+    hidden: np.ndarray,
     sums: np.ndarray,
     height: np.ndarray,
 ) -> None:
     for p in range(len(x)):
         i = min(max(int((x[p, axes[0]] - corner[0]) / pixel[0]), 0), height.shape[1] - 1)
         j = min(max(int((x[p, axes[1]] - corner[1]) / pixel[1]), 0), height.shape[0] - 1)
+        if x[p, axes[2]] < hidden[j, i]:
+            continue
         sums[0, j, i] += sizes[p]
         sums[1, j, i] += sizes[p] * values[p]
         height[j, i] = max(height[j, i], x[p, axes[2]] + lift * sizes[p])

@@ -13,9 +13,11 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.shapes import Shape
 from ppmpy.io.atomic import write_bytes
+from ppmpy.methods.model import Species
 from ppmpy.runtime.errors import on_root
 
 _MAX_FIELDS = 4
+_WIDE = 50  # curves whose peaks differ by more get a logarithmic axis
 _WALLS = ((0.55, 0.72, 0.86), (0.90, 0.75, 0.50), (0.60, 0.80, 0.60), (0.80, 0.65, 0.85))
 _REGIONS = ("#d62728", "#ff7f0e", "#9467bd", "#8c564b", "#e377c2")
 
@@ -26,20 +28,22 @@ def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.nda
     along = 2 - int(np.argmin((lattice.shape * lattice.spacing)[::-1].round(12)))
     walls = {name: _view(one, along) for name, one in simulation.compartments.items()}
     species = simulation.model.species[:_MAX_FIELDS]
-    fields = {one.name: _view(one.compartment, along, one.concentration) for one in species}
+    fields = {one: _field(one, along) for one in species}
 
     def draw() -> None:
         figure, panels = _panels(2 + len(fields))
         _draw_walls(panels[0], walls, simulation.shapes)
         panels[0].set_title("Geometry and regions")
-        for panel, (name, view) in zip(panels[1:], fields.items(), strict=False):
+        for panel, (one, view) in zip(panels[1:], fields.items(), strict=False):
             image = panel.imshow(view.mean, origin="lower", extent=view.extent, interpolation="nearest")
-            figure.colorbar(
-                image, panel.inset_axes([1.03, 0, 0.035, 1]), label=f"mean along {'xyz'[along]} (µM)"
+            label = (
+                "on the nearest membrane (µM µm)" if one.on_membrane else f"mean along {'xyz'[along]} (µM)"
             )
-            panel.set_title(f"{name} at {duration(simulation.timeline.solver.time)}")
+            bar = figure.colorbar(image, panel.inset_axes([1.03, 0, 0.035, 1]), label=label)
+            bar.formatter.set_useOffset(False)
+            panel.set_title(f"{one.name} at {duration(simulation.timeline.solver.time)}")
             _label(panel, view)
-        _draw_curves(panels[-1], curves)
+        _draw_curves(panels[-1], curves, {one.on_membrane for one in simulation.model.species})
         save(figure, path)
 
     on_root(simulation.comm, draw)
@@ -74,11 +78,15 @@ def save(figure: Any, path: Path) -> None:
     write_bytes(path, picture.getvalue())
 
 
-def _view(compartment: Compartment, along: int, values: np.ndarray | None = None) -> View:
+def _view(compartment: Compartment, along: int) -> View:
     particles, sizes = compartment.particles, compartment.particles["volume"]
-    return project(
-        particles.comm, compartment.lattice, along, particles.x, sizes, sizes if values is None else values
-    )
+    return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes)
+
+
+def _field(species: Species, along: int) -> View:
+    home, sizes = species.compartment, species.operator.sizes
+    comm, x = home.particles.comm, home.particles.x
+    return project(comm, home.lattice, along, x, sizes, species.concentration, opaque=species.on_membrane)
 
 
 def _panels(count: int) -> tuple[Any, list[Any]]:
@@ -141,18 +149,21 @@ def _shaded(height: np.ndarray, colour: tuple[float, float, float]) -> np.ndarra
     return np.dstack([(brightness[..., None] * colour).clip(0, 1), np.isfinite(height)])
 
 
-def _draw_curves(panel: Any, curves: Mapping[str, np.ndarray]) -> None:
+def _draw_curves(panel: Any, curves: Mapping[str, np.ndarray], on_membrane: set[bool]) -> None:
     times = curves["time_s"]
     totals = [name for name in curves if name.endswith(".total")]
     means = [name for name in curves if name not in ("time_s", *totals) and np.isfinite(curves[name]).any()]
     marker = "o" if len(times) < 30 else None
     lines = [panel.plot(times, curves[name], marker=marker, markersize=3)[0] for name in means or totals]
     panel.legend(lines, means or totals, fontsize=8, loc="lower right" if len(lines) == 1 else "best")
-    panel.set(
-        xlabel="time (s)", ylabel="mean concentration (µM)" if means else "amount (µM µm³)", title="Curves"
-    )
+    mean = " or ".join("density (µM µm)" if one else "concentration (µM)" for one in sorted(on_membrane))
+    panel.set(xlabel="time (s)", ylabel=f"mean {mean}" if means else "amount (µM µm³)", title="Curves")
     panel.ticklabel_format(useOffset=False, scilimits=(-3, 4))
-    if min(np.nanmin(curves[name]) for name in means or totals) >= 0:
+    lowest = min(np.nanmin(curves[name]) for name in means or totals)
+    peaks = [peak for name in means or totals if (peak := np.nanmax(curves[name])) > 0]
+    if lowest >= 0 and peaks and _WIDE * min(peaks) < max(peaks) < _WIDE**4 * min(peaks):
+        panel.set(yscale="log", ylim=(min(peaks) / _WIDE, 2 * max(peaks)))
+    elif lowest >= 0:
         panel.update_datalim([(0, 0)])
         panel.autoscale_view()
     panel.grid(alpha=0.3)

@@ -1,14 +1,19 @@
 """Sampling a case's compartments, and warning where the spacing changes their connectivity."""
 
-from ppmpy.case.reader import at
+from itertools import combinations
+
 from ppmpy.case.schema import Case
+from ppmpy.case.table import at
 from ppmpy.geometry.base import Geometry
+from ppmpy.geometry.combine import find_overlap
 from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.sampling import BYTES_PER_PARTICLE, sample, sample_together
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import Comm
 
-_BYTES_PER_SPECIES = 8
+#: Per particle and species, what a stepper needs beyond the Chebyshev series' one value.
+_STEPPER_BYTES = {"stabilised": 48, "euler": 24, "rk4": 48, "implicit": 700, "gillespie": 40}
+_BYTES_PER_SPECIES, _BYTES_FOR_HOPS, _BYTES_FOR_FIELD, _BYTES_FOR_TENSOR = 8, 300, 200, 700
 _TRIAL_PARTICLES = 3e6  # a finer spacing is tried out before it is named, while it stays this cheap
 
 
@@ -22,18 +27,42 @@ def build_geometries(case: Case, comm: Comm) -> dict[str, Geometry]:
 
 
 def bytes_per_particle(case: Case) -> float:
-    return BYTES_PER_PARTICLE + _BYTES_PER_SPECIES * (len(case.species) - 1)
+    """An estimate of the peak memory."""
+    stepper, count = case.stepper(), len(case.species)
+    total = BYTES_PER_PARTICLE + _BYTES_PER_SPECIES * (count - 1) + _STEPPER_BYTES.get(stepper, 0) * count
+    for one in case.species.values():
+        if not one.on and not isinstance(one.diffusivity, float):
+            total += _BYTES_FOR_FIELD if isinstance(one.diffusivity, str) else _BYTES_FOR_TENSOR
+    if case.solver.operator == "pse":
+        from ppmpy.operators import pse_compartment
+
+        total += pse_compartment.BYTES_PER_PARTICLE
+    return total + _BYTES_FOR_HOPS * (stepper == "gillespie")
 
 
 def sample_compartments(case: Case, geometries: dict[str, Geometry], comm: Comm) -> dict[str, Compartment]:
     """Collective."""
-    sampled = sample_together(list(geometries.values()), case.solver.spacing, comm, bytes_per_particle(case))
+    names = list(geometries)
+    exclude = {k: list(map(names.index, case.compartments[name].exclude)) for k, name in enumerate(names)}
+    sampled = sample_together(
+        list(geometries.values()), case.solver.spacing, comm, bytes_per_particle(case), exclude=exclude
+    )
     for name, compartment in zip(geometries, sampled, strict=True):
+        if compartment.volume == 0 and case.compartments[name].exclude:
+            raise InputError(f"compartments.{name}.exclude: nothing of {name} is left")
         if compartment.volume == 0:
             extent = compartment.geometry.bounds[1] - compartment.geometry.bounds[0]
             raise InputError(
                 f"compartments.{name}: it is at most {extent.max():.3g} um across, and no particle "
                 f"{compartment.lattice.spacing.min():.3g} um wide falls inside; check its unit and solver.spacing"
+            )
+    for (first, one), (second, other) in combinations(zip(names, sampled, strict=True), 2):
+        if overlap := find_overlap(one, other):
+            inner, outer = (first, second) if one.volume < other.volume else (second, first)
+            place = ", ".join(f"{value:.4g}" for value in overlap.place)
+            raise InputError(
+                f"compartments.{outer}: it overlaps compartments.{inner} by {overlap.volume:.3g} um^3, as at "
+                f'({place}) um; move them apart, or add exclude = ["{inner}"] to it'
             )
     return dict(zip(geometries, sampled, strict=True))
 

@@ -1,21 +1,26 @@
 """The tables that describe compartments and regions, and the geometries that they build."""
 
+import operator
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
 
-from ppmpy.case.table import File, Table
+from ppmpy.case.table import AS_LIST, File, Table
 from ppmpy.case.units import Extent, LengthUnit, Point, Size
 from ppmpy.geometry.base import Geometry
 from ppmpy.geometry.reticulum import Reticulum
 from ppmpy.geometry.shapes import Ball, Cuboid, Cylinder, Shape
 from ppmpy.geometry.surface import Surface
 from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.expression import Expression
 
 
 class CompartmentTable(Table):
     """What every kind of compartment has."""
+
+    exclude: Annotated[list[str], AS_LIST] = Field(default_factory=list)
 
     def build(self) -> Geometry:
         """Read or generate the geometry. It does not communicate."""
@@ -71,6 +76,38 @@ class ReticulumTable(CompartmentTable):
         return Reticulum(self.size, radius=self.radius, pitch=self.pitch, sheets=self.sheets, seed=self.seed)
 
 
+class LevelSetTable(CompartmentTable):
+    shape: Literal["levelset"]
+    function: Annotated[str, AfterValidator(lambda text: Expression(text, "xyz").text)]
+    lower: Point
+    upper: Point
+
+    def build(self) -> Geometry:
+        from ppmpy.geometry.levelset import LevelSet
+
+        level = Expression(self.function, "xyz")
+        return LevelSet(
+            lambda x: level(dict(zip("xyz", x.T, strict=True))) + 0 * x[:, 0], self.lower, self.upper
+        )
+
+
+class CombinationTable(CompartmentTable):
+    shape: Literal["union", "intersection", "difference"]
+    parts: list["AnyCompartment"] = Field(min_length=2)
+
+    @model_validator(mode="after")
+    def _parts_exclude_nothing(self) -> "CombinationTable":
+        if any(part.exclude for part in self.parts):
+            raise InputError('a part cannot exclude; put exclude on the whole, or use shape = "difference"')
+        return self
+
+    def build(self) -> Geometry:
+        from ppmpy.geometry.levelset import LevelSet
+
+        combine = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
+        return reduce(combine[self.shape], [LevelSet.of(part.build()) for part in self.parts])
+
+
 class SurfaceTable(CompartmentTable):
     file: File
     unit: LengthUnit | None = None
@@ -110,6 +147,10 @@ SHAPES: dict[str, type[CompartmentTable]] = {
     "box": BoxTable,
     "cylinder": CylinderTable,
     "reticulum": ReticulumTable,
+    "levelset": LevelSetTable,
+    "union": CombinationTable,
+    "intersection": CombinationTable,
+    "difference": CombinationTable,
 }
 
 

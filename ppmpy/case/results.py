@@ -20,6 +20,8 @@ from ppmpy.runtime.timers import timers
 #: Of summary.json, and of the curves.csv beside it.
 FORMAT_VERSION = 1
 CURVES, SUMMARY, REPORT, CHECKPOINT = "curves.csv", "summary.json", "report.png", "checkpoint.h5"
+#: The checkpoint before the newest, kept in case that one is damaged.
+PREVIOUS = "checkpoint.previous.h5"
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def earlier_results(folder: Path) -> list[Path]:
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write results to {folder}: {existing} is not a writable folder")
-    named = [folder / name for name in (SUMMARY, CURVES, REPORT, CHECKPOINT)]
+    named = [folder / name for name in (SUMMARY, CURVES, REPORT, CHECKPOINT, PREVIOUS)]
     return [path for path in named if path.exists()] + sorted(folder.glob("snapshot_[0-9]*.vtkhdf"))
 
 
@@ -68,14 +70,18 @@ def write_curves(folder: Path, columns: dict[str, np.ndarray]) -> None:
 
 
 def write_snapshot(folder: Path, simulation: Simulation, number: int, time: float) -> None:
-    """All compartments in one file. A species is NaN where it does not live. Collective."""
+    """All compartments and membranes in one file. A species is NaN where it does not live. Collective."""
     sets = []
-    for index, compartment in enumerate(simulation.compartments.values()):
+    for home, compartment in simulation.homes.items():
         particles = compartment.particles
         species = {
             one.name: one.concentration for one in simulation.model.species if one.compartment is compartment
         }
-        extras = {"particle_id": particles.ids, "volume_um3": particles["volume"]}
+        extras = {
+            "particle_id": particles.ids,
+            "area_um2" if home.membrane else "volume_um3": particles["volume"],
+        }
+        index = list(simulation.compartments).index(home.compartment)
         index_array = np.broadcast_to(np.int32(index), len(particles))
         sets.append({"x": particles.x, **species, **extras, "compartment_index": index_array})
     write_points(folder / f"snapshot_{number:04d}.vtkhdf", simulation.comm, sets, time)
@@ -84,7 +90,7 @@ def write_snapshot(folder: Path, simulation: Simulation, number: int, time: floa
 def summarise(simulation: Simulation, seconds: dict[str, float]) -> dict[str, Any]:
     """Collective."""
     comm, compartments = simulation.comm, simulation.compartments
-    per_rank = comm.allgather(sum(len(compartment.particles) for compartment in compartments.values()))
+    per_rank = comm.allgather(sum(len(one.particles) for one in simulation.homes.values()))
     phases = timers.report(comm)
     return {
         "format_version": FORMAT_VERSION,

@@ -3,19 +3,16 @@
 import numpy as np
 
 from ppmpy.case.compartments import build_geometries, sample_compartments, warnings_about
-from ppmpy.case.reader import at
-from ppmpy.case.schema import Case
-from ppmpy.case.solvers import choose_stepper, make_solver
+from ppmpy.case.homes import Homes, fill
+from ppmpy.case.processes import EventTable
+from ppmpy.case.schema import Case, Home
+from ppmpy.case.solvers import choose_stepper, make_solver, solver_warnings
+from ppmpy.case.table import at
 from ppmpy.geometry.base import Geometry
-from ppmpy.geometry.compartment import Compartment, chunks
-from ppmpy.geometry.region import Region
 from ppmpy.geometry.shapes import Shape
 from ppmpy.methods.model import Model, Species
-from ppmpy.methods.timeline import Bleach, Event, Timeline
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.exchange import Exchange
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.expression import Expression
+from ppmpy.methods.timeline import Conversion, Timeline
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.timers import timers
 
@@ -25,6 +22,9 @@ class Simulation:
 
     ``stepper`` overrides the case's choice, for a run that is taken up again. ``geometries`` are the
     compartments', if they have been built already.
+
+    Attributes:
+        homes: All compartments, and then the membranes on which species live.
     """
 
     def __init__(
@@ -44,61 +44,66 @@ class Simulation:
             self.compartments = sample_compartments(case, geometries or build_geometries(case, comm), comm)
             self.warnings = [text for item in self.compartments.items() for text in warnings_about(*item)]
         with timers("operators"):
-            self.model = Model(self._species())
+            self.model = self._model()
             for species in self.model.species:
-                with at(f"species.{species.name}.initial"), collective(comm):
-                    _fill(species, case.species[species.name].initial)
-            self.stepper = stepper or choose_stepper(case, self.model)
-            events: list[Event] = [Bleach(case.bleach.region)] if case.bleach else []
-            snapshots = sorted(set(case.output.snapshots))
-            stretches = len({*snapshots, *(event.time for event in events), case.time.end} - {0.0})
-            solver = make_solver(case, self.model, self.stepper, stretches)
+                fill(case, species)
+            events, snapshots = self._events(), sorted(set(case.output.snapshots))
+            stops = {*snapshots, *(event.time for event in events), case.time.end} - {0.0}
+            self.stepper = stepper or choose_stepper(case, self.model, stops)
+            solver = make_solver(case, self.model, self.stepper, len(stops))
+            self.warnings += solver_warnings(case, solver)
         self.timeline = Timeline(solver, case.time.end, case.time.records(), snapshots, events)
 
-    def _species(self) -> list[Species]:
-        case = self.case
-        operators: dict[str, Exchange] = {}
-        for name, compartment in self.compartments.items():
-            if name in map(case.home, case.species):
-                operators[name] = CompactExchange(compartment)
+    def _model(self) -> Model:
+        case, homes = self.case, Homes(self.case, self.comm, self.compartments, self.shapes)
+        used = {name: case.home(name) for name in case.species}
+        self.homes = {home: homes.get(home) for home in (*map(Home, self.compartments), *used.values())}
+        operators = {name: homes.operator(name) for name in used}
+        kinetics = []
+        if case.processes():
+            from ppmpy.case.kinetics import build_kinetics
+
+            kinetics = build_kinetics(case, homes)
+        for compartment in self.compartments.values():
             compartment.release_faces()
-        regions = {name: self._regions(self.compartments[name]) for name in operators}
-        for region in self.shapes:
-            if not allreduce(self.comm, sum(len(regions[name][region].rows) for name in operators)):
-                raise self._miss(region, list(operators))
-        homes = {name: case.home(name) for name in case.species}
-        return [
-            Species(
-                name, self.compartments[home], operators[home], case.species[name].diffusivity, regions[home]
-            )
-            for name, home in homes.items()
+        species = [
+            Species(name, homes.get(home), *operators[name], homes.regions(home))
+            for name, home in used.items()
         ]
+        on_walls = {table.region for table in case.processes().values()}  # these may only touch a compartment
+        for region in self.shapes:
+            if region not in on_walls:
+                self._check_reach(f"regions.{region}", region, species)
+        for place, light in case.lights().items():
+            lit = [one for one in species if one.name in (light.species or case.species)]
+            self._check_reach(f"{place}.region", light.region, lit)
+        return Model(species, kinetics)
 
-    def _regions(self, compartment: Compartment) -> dict[str, Region]:
-        x, cell = compartment.particles.x, compartment.lattice.spacing
-        return {name: Region.covered_by(shape, x, cell) for name, shape in self.shapes.items()}
-
-    def _miss(self, region: str, homes: list[str]) -> InputError:
+    def _check_reach(self, place: str, region: str, species: list[Species]) -> None:
+        if allreduce(self.comm, sum(len(one.regions[region].rows) for one in species)):
+            return
         spans = " and ".join(
-            f"{name}, within {span(self.compartments[name].geometry.bounds)}" for name in homes
+            f"{'the membrane of' if membrane else 'the compartment'} {name}, "
+            f"within {span(self.compartments[name].geometry.bounds)}"
+            for name, membrane in dict.fromkeys(self.case.home(one.name) for one in species)
         )
-        return InputError(
-            f"regions.{region}: at {span(self.shapes[region].bounds)}, it misses the compartment {spans}"
-        )
+        raise InputError(f"{place}: at {span(self.shapes[region].bounds)}, it misses {spans}")
+
+    def _events(self) -> list[Conversion]:
+        case, events = self.case, []
+        for order, (place, light) in enumerate(case.lights().items()):
+            species = list(dict.fromkeys(light.species or case.species))
+            into = light.into if isinstance(light, EventTable) else None
+            if max(light.at) > case.time.end:
+                self.warnings.append(f"{place}.at: {max(light.at):g} s is after the end, and is not reached")
+            events += [
+                Conversion(light.region, species, into, light.fraction, time, order << 32 | repeat)
+                for repeat, time in enumerate(light.times(case.time.end))
+                if time <= case.time.end
+            ]
+        return events
 
 
 def span(bounds: np.ndarray) -> str:
     lower, upper = (", ".join(f"{value:.4g}" for value in corner) for corner in bounds)
     return f"({lower}) to ({upper}) um"
-
-
-def _fill(species: Species, initial: float | str) -> None:
-    if not isinstance(initial, str):
-        species.concentration[:] = initial
-        return
-    expression, x = Expression(initial, "xyz"), species.compartment.particles.x
-    for rows in chunks(len(x)):
-        species.concentration[rows] = expression(dict(zip("xyz", x[rows].T, strict=True)))
-    if len(bad := np.flatnonzero(~np.isfinite(species.concentration))):
-        place = ", ".join(f"{value:.4g}" for value in x[bad[0]])
-        raise InputError(f"{initial!r} is {species.concentration[bad[0]]} at ({place}) um")

@@ -1,56 +1,71 @@
-"""Choosing the solver that a case asks for."""
+"""Choosing the solver that a case asks for. Only the chosen one is imported."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Collection
+from math import sqrt
 
 from ppmpy.case.schema import Case
 from ppmpy.methods.diffusion import ChebyshevSolver
 from ppmpy.methods.model import Model
 from ppmpy.methods.solver import Solver, SteppedSolver
 from ppmpy.runtime.errors import InputError
-from ppmpy.stepping.explicit import STABILITY_LIMIT, euler, rk4
 
-#: The methods with a fixed step, and their sweeps per step.
-_FIXED = {"euler": (euler, 1), "rk4": (rk4, 4)}
+#: Below this sqrt(t λ), which is about a quarter of its sweeps, the Chebyshev series always wins.
+_SHORT_SERIES = 300.0
+_SWEEPS_PER_IMPLICIT_STEP = 2000
 
 
-def choose_stepper(case: Case, model: Model) -> str:
-    """The stepper that the case names, with "auto" resolved. Collective."""
-    return "chebyshev" if case.solver.stepper == "auto" else case.solver.stepper
+def choose_stepper(case: Case, model: Model, stops: Collection[float]) -> str:
+    """``Case.stepper`` with "auto" resolved. ``stops`` are the times at which the field is needed. Collective."""
+    if case.stepper() != "auto":
+        return case.stepper()
+    if sqrt(case.time.end * model.bound) < _SHORT_SERIES:
+        return "chebyshev"
+    from ppmpy.stepping.implicit import implicit_is_cheaper
+
+    parts = [(one.operator, one.diffusivity) for one in model.species]
+    cheaper = implicit_is_cheaper(parts, [*case.time.records(), *stops], case.solver.tolerance)
+    return "implicit" if cheaper else "chebyshev"
 
 
 def make_solver(case: Case, model: Model, stepper: str, stretches: int) -> Solver:
     """``stretches`` is the number of stretches between stops, among which the tolerance is shared. Collective."""
-    if stepper in _FIXED:
-        return _fixed(case, model, stepper)
-    if case.solver.step is not None:
+    options = case.solver
+    if stepper == "gillespie":
+        from ppmpy.methods.stochastic import GillespieSolver
+
+        return GillespieSolver(model, options.seed, options.step, case.time.end)
+    if stepper in ("euler", "rk4"):
+        from ppmpy.methods.fixed import FixedStepper
+        from ppmpy.stepping.explicit import euler, rk4
+
+        method, sweeps = (euler, 1) if stepper == "euler" else (rk4, 4)
+        fixed = FixedStepper(method, model, options.step, case.time.end)
+        return SteppedSolver(model, fixed, sweeps_per_step=sweeps)
+    if options.step is not None:
         raise InputError(
             f'solver.step: the stepper "{stepper}" finds its own steps; remove it, or use "euler"'
         )
-    return ChebyshevSolver(model, case.solver.tolerance / stretches)
+    if stepper == "stabilised":
+        from ppmpy.methods.reacting import StabilisedSolver
+
+        return StabilisedSolver(model, options.tolerance)
+    if stepper == "implicit":
+        from ppmpy.stepping.implicit import Implicit
+
+        implicit = Implicit([(one.operator, one.diffusivity) for one in model.species], options.tolerance)
+        return SteppedSolver(model, implicit, sweeps_per_step=_SWEEPS_PER_IMPLICIT_STEP)
+    return ChebyshevSolver(model, options.tolerance / stretches)
 
 
-def _fixed(case: Case, model: Model, name: str) -> Solver:
-    method, sweeps = _FIXED[name]
-    limit = STABILITY_LIMIT[method] / model.bound if model.bound else np.inf
-    dt = case.solver.step or min(limit / 2, case.time.end)  # half the limit keeps Euler's values non-negative
-    if dt > limit:
-        raise InputError(
-            f"solver.step: {dt:.4g} s is beyond the stability limit of {name} at this spacing, {limit:.4g} s; "
-            'lower it, or use stepper = "auto"'
+def solver_warnings(case: Case, solver: Solver) -> list[str]:
+    """Collective."""
+    warnings = []
+    if case.solver.stepper == "implicit" and case.processes():
+        warnings.append(
+            'solver.stepper: with reactions, "implicit" takes stabilised steps, in which fast kinetics are '
+            "implicit and diffusion is not"
         )
-    return SteppedSolver(model, _FixedStepper(method, model, dt), sweeps_per_step=sweeps)
-
-
-@dataclass
-class _FixedStepper:
-    method: Callable[..., np.ndarray]
-    model: Model
-    dt: float
-
-    def step(self, time: float, state: np.ndarray, limit: float) -> float:
-        dt = min(self.dt, limit)
-        state[:] = self.method(self.model.rates, time, state, dt)
-        return dt
+    for one in solver.model.species if solver.random else ():
+        if case.species[one.name].initial != 0 and one.amounts()[0] == 0:
+            warnings.append(f"species.{one.name}.initial: it comes to no molecule; 1 uM is 602 in each um^3")
+    return warnings

@@ -1,6 +1,8 @@
 """What all tables of a case file share."""
 
 import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -29,6 +31,27 @@ class Table(BaseModel):
         return given
 
 
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Put the place in the case file before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def refer(place: str, kind: str, name: str, known: Collection[str]) -> None:
+    """Check that ``name``, used at ``place`` in the file, is defined."""
+    if name not in known:
+        raise InputError(f"{place}: there is no {kind} {name!r}; {suggestion(name, list(known))}")
+
+
+def _number_or_text(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise InputError(f"expected a number, a quantity or an expression, not {value!r}")
+    return value
+
+
 def _name(name: str) -> str:
     if not re.fullmatch(r"\w[\w+\- ]{0,63}", name) or name != name.strip():
         raise InputError(
@@ -49,3 +72,7 @@ def _beside_the_case(value: Any, info: ValidationInfo) -> Path:
 #: Names end up in column headers and VTK arrays, where a '.', a '/' or a leading '=' would mean something.
 Name = Annotated[str, AfterValidator(_name)]
 File = Annotated[Path, BeforeValidator(_beside_the_case)]
+#: A quantity or an expression, whose unit only the rest of the case can tell.
+Formula = Annotated[float | str, BeforeValidator(_number_or_text)]
+#: Lets one value stand for a list of one.
+AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])

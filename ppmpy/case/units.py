@@ -1,5 +1,6 @@
 """Quantities in a case file: text with a unit, or a bare number in µm, s and µM."""
 
+import contextlib
 import math
 import re
 from functools import cache, partial
@@ -13,6 +14,10 @@ _MAX_LENGTH = 100
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
 _POWER = re.compile(r"(?:\^|\*\*)\s*(?:[-+]?\d|\([-+]?\d\))(?!\s*(?:\^|\*\*|[\d.]))|[⁻]?[¹²³⁴](?![\d^])")
 _NAMES_AND_OPERATORS = re.compile(r"(?:[^\W\d¹²³⁴]|[\s*/()·_])*")
+_UNIT_NOT_FORMULA = re.compile(r"$|,\d|(?!(?:if|and|or|[xyzt])\b)[^\W\d]")
+
+#: The powers of µM, µm and s.
+Dimension = tuple[int, int, int]
 
 
 @cache
@@ -47,8 +52,11 @@ def convert(value: Any, unit: str, kind: str) -> float:
         number = float(match[1])
         if match[2]:
             given, target = parse_unit(match[2]), parse_unit(unit)
+            stated = given.dimensionality
+            if not stated["[substance]"]:  # "100 / um^2" counts molecules
+                given = given * registry().molecule ** target.dimensionality["[substance]"]
             if given.dimensionality != target.dimensionality:
-                raise InputError(f"{value!r} has the dimension {given.dimensionality}; expected {wanted}")
+                raise InputError(f"{value!r} has the dimension {stated}; expected {wanted}")
             # Rounding makes "100 ms" and "0.1 s" the same number.
             number = float(f"{registry().Quantity(number, given).m_as(target):.14g}")
     else:
@@ -56,6 +64,43 @@ def convert(value: Any, unit: str, kind: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"expected {wanted}, not {value!r}")
     return number
+
+
+def number_or_formula(value: Any, unit: str, kind: str) -> float | str:
+    """As ``convert``, but text that may be a formula, which only its variables can tell, stays text."""
+    match = _NUMBER_AND_UNIT.fullmatch(value.strip().replace("−", "-")) if isinstance(value, str) else None
+    if not isinstance(value, str) or (match and _UNIT_NOT_FORMULA.match(match[2])):
+        return convert(value, unit, kind)
+    if match and match[2].startswith("/"):
+        with contextlib.suppress(InputError):
+            return convert(value, unit, kind)
+    return value
+
+
+def unit_of(*, micromolar: int = 0, um: int = 0, s: int = 0) -> str:
+    """The product of such powers, as it is written in a case file."""
+    powers = {"uM": micromolar, "um": um, "s": s}
+    spelt = {name: name if abs(power) == 1 else f"{name}^{abs(power)}" for name, power in powers.items()}
+    above, below = ([spelt[name] for name in powers if sign * powers[name] > 0] for sign in (1, -1))
+    return "/".join(["*".join(above), *below])
+
+
+def dimension_of(unit: str) -> Dimension:
+    """The powers of µM, µm and s in a unit."""
+    powers = dict(parse_unit(unit).dimensionality)
+    substance, length, time = (powers.pop(name, 0) for name in ("[substance]", "[length]", "[time]"))
+    if powers:
+        raise InputError(f"{unit!r} is not made of lengths, times and amounts; give a bare number instead")
+    return int(substance), int(length + 3 * substance), int(time)
+
+
+def measured(value: Any) -> tuple[float, Dimension | None]:
+    """A quantity of any kind, in µM, µm and s, and its dimension. A bare number has none."""
+    match = _NUMBER_AND_UNIT.fullmatch(value.strip().replace("−", "-")) if isinstance(value, str) else None
+    if not match or not match[2] or match[2].startswith(","):
+        return convert(value, "uM", "a number or a quantity"), None
+    dimension = micromolar, um, s = dimension_of(match[2])
+    return convert(value, unit_of(micromolar=micromolar, um=um, s=s) or "s/s", "a quantity"), dimension
 
 
 def quantity(unit: str, kind: str) -> BeforeValidator:
@@ -98,4 +143,3 @@ Extent = Annotated[tuple[Size, Size, Size], BeforeValidator(_one_or_three)]
 LengthUnit = Annotated[float, BeforeValidator(_length_unit), POSITIVE]
 Time = Annotated[float, quantity("s", "a time"), NOT_NEGATIVE]
 Duration = Annotated[float, quantity("s", "a time"), POSITIVE]
-Diffusivity = Annotated[float, quantity("um^2/s", "a diffusivity"), NOT_NEGATIVE]

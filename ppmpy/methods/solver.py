@@ -20,6 +20,9 @@ class Solver(ABC):
         rows: The observations so far: a time, then ``model.columns``.
     """
 
+    #: Whether it follows single molecules, so that what it observes is only on average what is expected.
+    random = False
+
     def __init__(self, model: Model) -> None:
         self.model = model
         self.time = 0.0
@@ -32,6 +35,18 @@ class Solver(ABC):
         If ``need_state``, ``time`` ends at ``until``; otherwise it may stay behind. The solver pauses every
         fraction of a second, on all ranks alike, and yields the share of the stretch that is done.
         """
+
+    def convert(
+        self, source: Species, target: Species | None, region: str, share: float, number: int
+    ) -> None:
+        """Turn ``share`` of a species within a region into another, or into nothing. Collective.
+
+        A particle that is partly inside gives that part. ``number`` is different for each event of a run.
+        """
+        rows, fraction = source.regions[region]
+        if target is not None:
+            target.concentration[rows] += source.concentration[rows] * (share * fraction.astype(float))
+        source.concentration[rows] *= 1 - share * fraction.astype(float)
 
     def effort(self, duration: float, need_state: bool) -> float:
         """What a stretch costs, in any unit, to weigh the stretches in the progress shown."""
@@ -63,27 +78,57 @@ class Stepper(Protocol):
         """Advance ``state`` in place by at most ``limit``, and return by how much. Collective."""
 
 
-class SteppedSolver(Solver):
-    """Takes steps, and lands on each time that is recorded."""
+class SteppingSolver(Solver):
+    """Takes steps, and lands on each time that is recorded. It may work on a state of its own form."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        most = int(allreduce(model.comm, len(model.state), MPI.MAX))
+        self._stride = _VALUES_BETWEEN_PAUSES / (most + 2e4)
+
+    def advance(self, records: Sequence[float], until: float, need_state: bool) -> Iterator[float]:
+        start, work, pending = self.time, 0.0, self._pending(records, until)[::-1]
+        self._load()
+        while self.time < until:
+            for sweeps in self._step(pending[-1] if pending else until):
+                if pending and self.time == pending[-1]:
+                    self._publish()
+                    self.rows.append([pending.pop(), *self.model.observe()])
+                work += sweeps
+                if work >= self._stride and self.time > start:  # so that every leg of a run gains a step
+                    work = 0.0
+                    self._publish()
+                    yield (self.time - start) / (until - start)
+        self._publish()
+
+    @abstractmethod
+    def _step(self, target: float) -> Iterator[float]:
+        """Try one step, at most to ``target``, and yield its cost in sweeps.
+
+        The last yield comes after the step. At earlier ones nothing has changed yet, so that a run that is
+        stopped there takes the step again.
+        """
+
+    def _load(self) -> None:
+        """Take up ``model.state``, which may have changed since the last stretch."""
+
+    def _publish(self) -> None:
+        """Bring ``model.state`` up to ``time``."""
+
+    def _move(self, dt: float, target: float) -> None:
+        self.time = target if dt >= (target - self.time) * (1 - 1e-12) else self.time + dt
+
+
+class SteppedSolver(SteppingSolver):
+    """Steps with any ``Stepper``."""
 
     def __init__(self, model: Model, stepper: Stepper, *, sweeps_per_step: float = 1.0) -> None:
         super().__init__(model)
-        self.stepper = stepper
-        most = int(allreduce(model.comm, len(model.state), MPI.MAX))
-        self._stride = max(1, int(_VALUES_BETWEEN_PAUSES / sweeps_per_step / (most + 2e4)))
+        self.stepper, self._sweeps = stepper, sweeps_per_step
 
-    def advance(self, records: Sequence[float], until: float, need_state: bool) -> Iterator[float]:
-        start, steps, pending = self.time, 0, self._pending(records, until)
-        for number, target in enumerate([*pending, until]):
-            while self.time < target:
-                left = target - self.time
-                taken = self.stepper.step(self.time, self.model.state, left)
-                self.time = target if taken >= left * (1 - 1e-12) else self.time + taken
-                steps += 1
-                if self.time >= target and number < len(pending):
-                    self.rows.append([target, *self.model.observe()])
-                if steps % self._stride == 0:
-                    yield (self.time - start) / (until - start)
+    def _step(self, target: float) -> Iterator[float]:
+        self._move(self.stepper.step(self.time, self.model.state, target - self.time), target)
+        yield self._sweeps
 
     def memory(self) -> dict[str, Any]:
         return super().memory() | {"dt": self.stepper.dt}

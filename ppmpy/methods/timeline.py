@@ -19,23 +19,46 @@ class Event(Protocol):
 
 
 @dataclass
-class Bleach:
-    """Empties a region of every species. A particle that is partly inside loses that part."""
+class Conversion:
+    """Light that turns ``fraction`` of each of ``species`` within a region ``into`` another, or bleaches it.
+
+    ``number`` tells the events of a run apart, for their random numbers.
+    """
 
     region: str
+    species: Sequence[str]
+    into: str | None = None
+    fraction: float = 1.0
     time: float = 0.0
+    number: int = 0
 
     def apply(self, solver: Solver) -> None:
         model = solver.model
-        for species in model.species:
-            rows, fraction = species.regions[self.region]
-            species.concentration[rows] *= 1 - fraction.astype(float)
-        if solver.rows and solver.rows[-1][0] == self.time:
-            row = model.observe()
-            # The region is empty, though the particles that straddle its edge average over both sides.
-            for species in model.species:
-                row[model.columns.index(f"{species.name}.{self.region}")] *= 0.0
-            solver.rows[-1][1:] = [value + 0.0 for value in row]
+        recorded = solver.rows and solver.rows[-1][0] == self.time
+        before = model.observe() if recorded else []
+        for name in self.species:
+            target = model.named(self.into) if self.into else None
+            solver.convert(model.named(name), target, self.region, self.fraction, self.number)
+        if recorded:
+            solver.rows[-1][1:] = self._row(solver, solver.rows[-1][1:], before)
+
+    def _row(self, solver: Solver, shown: list[float], before: list[float]) -> list[float]:
+        """The particles that straddle the region's edge average over both sides, but its own mean is known.
+
+        An earlier event at this time has used that too, which is where ``shown`` and ``before`` differ.
+        """
+        columns = solver.model.columns
+        triples = zip(shown, before, solver.model.observe(), strict=True)
+        row = [now * (old / was) if 0 <= old < was else now + (old - was) for old, was, now in triples]
+        if solver.random and (self.into or self.fraction < 1):
+            return row
+        sources = [columns.index(f"{name}.{self.region}") for name in self.species]
+        for column in sources:
+            row[column] = shown[column] * (1 - self.fraction) + 0.0
+        if self.into:
+            column = columns.index(f"{self.into}.{self.region}")
+            row[column] = shown[column] + self.fraction * sum(shown[source] for source in sources)
+        return row
 
 
 @dataclass
@@ -56,7 +79,10 @@ class Timeline:
     def run(self, take_snapshot: Callable[[int, float], None]) -> Iterator[float]:
         """Yield the share done at every pause, where the run can be stored and left. Collective."""
         solver = self.solver
-        needed = {0.0, *self.snapshots, *(event.time for event in self.events if event.time <= self.end)}
+        due: dict[float, list[Event]] = {}
+        for event in self.events:
+            due.setdefault(event.time, []).append(event)
+        needed = {0.0, *self.snapshots, *(time for time in due if time <= self.end)}
         stops = sorted({*needed, self.end})
         lengths = np.diff(stops, prepend=0.0)
         efforts = np.array(
@@ -71,9 +97,8 @@ class Timeline:
             else:
                 for part in solver.advance(self.records, stop, stop in needed):
                     yield done - (1 - part) * share
-            for event in self.events:
-                if event.time == stop:
-                    event.apply(solver)
+            for event in due.get(stop, ()):
+                event.apply(solver)
             if stop in self.snapshots and solver.time == stop:
                 take_snapshot(self.snapshots.index(stop), stop)
             self.passed = stop

@@ -1,0 +1,121 @@
+"""The particles that a case's species live on, with their operators, regions and initial values."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ppmpy.case.schema import Case, Home
+from ppmpy.case.table import at
+from ppmpy.geometry.compartment import Compartment, chunks
+from ppmpy.geometry.region import Region
+from ppmpy.geometry.shapes import Shape
+from ppmpy.methods.model import Species
+from ppmpy.operators.compact import CompactExchange
+from ppmpy.operators.exchange import Exchange
+from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.expression import evaluate, variables_of
+from ppmpy.runtime.mpi import MPI, Comm, allreduce
+
+if TYPE_CHECKING:
+    from ppmpy.geometry.membrane import Membrane
+
+
+class Homes:
+    """Makes each membrane, operator and set of regions when it is first asked for. All methods are collective."""
+
+    def __init__(
+        self, case: Case, comm: Comm, compartments: Mapping[str, Compartment], shapes: Mapping[str, Shape]
+    ) -> None:
+        self._case, self.comm, self.compartments, self.shapes = case, comm, compartments, shapes
+        self._membranes: dict[str, Membrane] = {}
+        self._regions: dict[Home, dict[str, Region]] = {}
+        self._operators: dict[tuple[Home, str], tuple[Exchange, float]] = {}
+
+    def get(self, home: Home) -> "Compartment | Membrane":
+        return self.membrane(home.compartment) if home.membrane else self.compartments[home.compartment]
+
+    def membrane(self, name: str) -> "Membrane":
+        from ppmpy.geometry.membrane import Membrane
+
+        if name not in self._membranes:
+            with at(f"compartments.{name}"):
+                self._membranes[name] = Membrane(self.compartments[name])
+        return self._membranes[name]
+
+    def regions(self, home: Home) -> dict[str, Region]:
+        if home not in self._regions:
+            where = self.get(home)
+            self._regions[home] = {
+                name: Region.covered_by(shape, where.particles.x, where.lattice.spacing)
+                if isinstance(where, Compartment)
+                else where.region(shape)
+                for name, shape in self.shapes.items()
+            }
+        return self._regions[home]
+
+    def operator(self, species: str) -> tuple[Exchange, float]:
+        """A species' operator, and the diffusivity to multiply it by."""
+        home, given = self._case.home(species), self._case.species[species].diffusivity
+        kind = (home, "" if isinstance(given, float) else str(given))
+        if kind not in self._operators:
+            self._operators[kind] = self._varying(species) if kind[1] else (self._uniform(home), 1.0)
+        return (self._operators[kind][0], given) if isinstance(given, float) else self._operators[kind]
+
+    def _uniform(self, home: Home) -> Exchange:
+        where = self.get(home)
+        if not isinstance(where, Compartment):
+            from ppmpy.operators.membrane import MembraneExchange
+
+            return MembraneExchange(where)
+        if self._case.solver.operator == "pse":
+            from ppmpy.operators.pse_compartment import kernel_exchange
+
+            return kernel_exchange(where)
+        return CompactExchange(where)
+
+    def _varying(self, species: str) -> tuple[Exchange, float]:
+        from ppmpy.operators.membrane import MembraneExchange
+        from ppmpy.operators.tensor import TensorExchange, checked_diffusivity
+
+        where = self.get(self._case.home(species))
+        with at(f"species.{species}.diffusivity"):
+            values = checked_diffusivity(
+                diffusivity_at(self._case, species, where.particles.x), where.particles
+            )
+        largest = float(f"{allreduce(self.comm, values.max(initial=0.0), MPI.MAX):.6g}")
+        values /= largest or 1.0
+        if isinstance(where, Compartment):
+            return TensorExchange(where, values), largest
+        return MembraneExchange(where, values), largest
+
+
+def diffusivity_at(case: Case, species: str, x: np.ndarray) -> np.ndarray:
+    """A number, or a 3 × 3 tensor, for each point."""
+    trees, coordinates = case.diffusivity(species), dict(zip("xyz", x.T, strict=True))
+    values = np.array(
+        [[np.broadcast_to(evaluate(tree, coordinates), len(x)) for tree in row] for row in trees]
+    )
+    return values[0, 0] if len(trees) == 1 else values.transpose(2, 0, 1)
+
+
+def fill(case: Case, species: Species) -> None:
+    """Set a species to its initial values. Collective."""
+    tree, particles = case.initial(species.name), species.compartment.particles
+    if isinstance(tree, float):
+        species.concentration[:] = tree
+        return
+    with at(f"species.{species.name}.initial"), collective(particles.comm):
+        for rows in chunks(len(particles)):
+            values = dict(zip("xyz", particles.x[rows].T, strict=True))
+            if "noise" in variables_of(tree):
+                from ppmpy.runtime.random import key, uniforms
+
+                values["noise"] = uniforms(
+                    key(case.solver.seed, f"noise of {species.name}"), particles.ids[rows]
+                )
+            species.concentration[rows] = evaluate(tree, values)
+        if len(bad := np.flatnonzero(~np.isfinite(species.concentration))):
+            place = ", ".join(f"{value:.4g}" for value in particles.x[bad[0]])
+            given = case.species[species.name].initial
+            raise InputError(f"{given!r} is {species.concentration[bad[0]]} at ({place}) um")

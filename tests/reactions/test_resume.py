@@ -1,0 +1,56 @@
+"""A reacting run that is stopped again and again, on changing rank counts, gives the uninterrupted result."""
+
+import h5py
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import ppmpy
+from ppmpy.case import checkpoint
+from ppmpy.case.reader import read_case
+from ppmpy.case.results import curves
+from ppmpy.case.simulation import Simulation
+from tests.reactions.cases import Run
+from tests.reactions.test_kinetics import fast_front
+from tests.reactions.test_stochastic import crossing
+
+CASES = {
+    "explicit": crossing(),
+    "implicit": fast_front(1e8, 0.7) | {"time": {"end": 0.02}, "output": {}},
+    "gillespie": crossing(method="gillespie", step=1e-3),
+}
+
+
+def leg(case, comm, folder, pauses):
+    """Go on from the folder's checkpoint, to the end or for so many pauses."""
+    stored, simulation = checkpoint.Stored.find(folder, case, comm), Simulation(case, comm)
+    if stored:
+        stored.restore(simulation)
+    for count, _ in enumerate(simulation.timeline.run(lambda number, time: None), 1):
+        if count == pauses:
+            checkpoint.save(folder, simulation)
+            return None
+    return curves(simulation)
+
+
+@pytest.mark.ranks(3, 5)
+@pytest.mark.parametrize("name", CASES)
+def test_legs_on_other_rank_counts_give_the_same_curves(comm, shared_path, monkeypatch, name):
+    monkeypatch.setattr("ppmpy.methods.solver._VALUES_BETWEEN_PAUSES", 1)  # a pause after each stage
+    case, whole = read_case(CASES[name]), Run(CASES[name])
+    for ranks, pauses in ((3, 37), (1, 41)):
+        part = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)
+        if part:
+            assert leg(case, part, shared_path, pauses) is None
+        comm.Barrier()
+    for column, values in leg(case, comm, shared_path, None).items():
+        np.testing.assert_allclose(values, whole[column], rtol=1e-10, atol=1e-14)
+
+
+def test_snapshots_and_the_summary_hold_the_membranes(tmp_path):
+    results = ppmpy.run(crossing() | {"output": {"snapshots": [0.1]}}, tmp_path)
+    with h5py.File(tmp_path / "snapshot_0000.vtkhdf") as file:
+        arrays = {name: values[:] for name, values in file["VTKHDF/PointData"].items()}
+    assert len(arrays["a"]) == results.summary["particles"]
+    for name, size in (("a", "volume_um3"), ("b", "volume_um3"), ("br", "area_um2")):
+        assert np.nansum(arrays[name] * arrays[size]) == pytest.approx(results.curves[f"{name}.total"][-1])
