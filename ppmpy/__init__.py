@@ -12,6 +12,7 @@ __all__, __getattr__, __dir__ = export(
         "mesh": ["Mesh", "Poisson"],
         "cli.run": ["run"],
         "runtime.errors": ["InputError"],
+        "runtime.timers": ["timers"],
     },
     packages=["geometry", "io", "methods", "nbody", "operators", "stepping"],
 )

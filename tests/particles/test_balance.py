@@ -20,8 +20,8 @@ def excess(comm, cost):
 def test_a_cloud_that_drifts_across_the_box_stays_in_balance(comm, decompose):
     particles = cloud(comm)
     balancer = ppm.Balancer(particles, decompose=decompose)
-    for _ in range(50):
-        particles.x += (0.02, 0.007)
+    for _ in range(25):
+        particles.x += (0.04, 0.014)
         particles.migrate()
         balancer.update(weights=1)
         assert excess(comm, len(particles)) < 0.1

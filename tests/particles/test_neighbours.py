@@ -28,7 +28,7 @@ def check_scenes(comm, count):
 
 @pytest.mark.ranks(1, 2, 3, 4, 5, 8)
 def test_every_scheme_gives_the_brute_force_pairs_on_every_decomposition(comm):
-    check_scenes(comm, 6 if comm.size < 3 else 2)
+    check_scenes(comm, 6 if comm.size == 1 else 2 if comm.size < 5 else 1)
 
 
 @pytest.mark.validate

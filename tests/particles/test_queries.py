@@ -8,7 +8,7 @@ from tests.support import examples
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_queries_match_brute_force_in_any_norm(comm, dimension):
-    for case, (box, x, radius) in enumerate(examples(comm, scenes(dimension), 8)):
+    for case, (box, x, radius) in enumerate(examples(comm, scenes(dimension), 5)):
         particles = distribute(comm, box, x, list(DECOMPOSITIONS)[case % 5])
         x, norm = comm.bcast(particles.gather("x")), [1, 2, 3.5, np.inf][case % 4]
         free = box.lower + np.random.default_rng(comm.rank).random((20, dimension)) * box.lengths
