@@ -12,8 +12,8 @@ import numpy as np
 import ppmpy
 from ppmpy.case.simulation import Simulation
 from ppmpy.io.atomic import explained, write_bytes
-from ppmpy.io.snapshot import write_points
-from ppmpy.runtime.errors import InputError
+from ppmpy.io.snapshot import write_points, write_series
+from ppmpy.runtime.errors import InputError, on_root
 from ppmpy.runtime.mpi import MPI
 from ppmpy.runtime.timers import timers
 
@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 CURVES, SUMMARY, REPORT, CHECKPOINT = "curves.csv", "summary.json", "report.png", "checkpoint.h5"
 #: The checkpoint before the newest, kept in case that one is damaged.
 PREVIOUS = "checkpoint.previous.h5"
+SERIES = "snapshots.vtkhdf.series"
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def earlier_results(folder: Path) -> list[Path]:
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write results to {folder}: {existing} is not a writable folder")
-    named = [folder / name for name in (SUMMARY, CURVES, REPORT, CHECKPOINT, PREVIOUS)]
+    named = [folder / name for name in (SUMMARY, CURVES, REPORT, CHECKPOINT, PREVIOUS, SERIES)]
     return [path for path in named if path.exists()] + sorted(folder.glob("snapshot_[0-9]*.vtkhdf"))
 
 
@@ -84,7 +85,11 @@ def write_snapshot(folder: Path, simulation: Simulation, number: int, time: floa
         index = list(simulation.compartments).index(home.compartment)
         index_array = np.broadcast_to(np.int32(index), len(particles))
         sets.append({"x": particles.x, **species, **extras, "compartment_index": index_array})
-    write_points(folder / f"snapshot_{number:04d}.vtkhdf", simulation.comm, sets, time)
+    times = {
+        f"snapshot_{k:04d}.vtkhdf": at for k, at in enumerate(simulation.timeline.snapshots[: number + 1])
+    }
+    write_points(folder / list(times)[-1], simulation.comm, sets, time)
+    on_root(simulation.comm, lambda: write_series(folder / SERIES, times))
 
 
 def summarise(simulation: Simulation, seconds: dict[str, float]) -> dict[str, Any]:

@@ -36,6 +36,10 @@ class Solver(ABC):
         fraction of a second, on all ranks alike, and yields the share of the stretch that is done.
         """
 
+    def observe(self) -> list[float]:
+        """The values of ``model.columns`` now. Collective."""
+        return self.model.observe()
+
     def convert(
         self, source: Species, target: Species | None, region: str, share: float, number: int
     ) -> None:
@@ -93,7 +97,7 @@ class SteppingSolver(Solver):
             for sweeps in self._step(pending[-1] if pending else until):
                 if pending and self.time == pending[-1]:
                     self._publish()
-                    self.rows.append([pending.pop(), *self.model.observe()])
+                    self.rows.append([pending.pop(), *self.observe()])
                 work += sweeps
                 if work >= self._stride and self.time > start:  # so that every leg of a run gains a step
                     work = 0.0

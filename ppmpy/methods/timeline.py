@@ -35,7 +35,7 @@ class Conversion:
     def apply(self, solver: Solver) -> None:
         model = solver.model
         recorded = solver.rows and solver.rows[-1][0] == self.time
-        before = model.observe() if recorded else []
+        before = solver.observe() if recorded else []
         for name in self.species:
             target = model.named(self.into) if self.into else None
             solver.convert(model.named(name), target, self.region, self.fraction, self.number)
@@ -48,7 +48,7 @@ class Conversion:
         An earlier event at this time has used that too, which is where ``shown`` and ``before`` differ.
         """
         columns = solver.model.columns
-        triples = zip(shown, before, solver.model.observe(), strict=True)
+        triples = zip(shown, before, solver.observe(), strict=True)
         row = [now * (old / was) if 0 <= old < was else now + (old - was) for old, was, now in triples]
         if solver.random and (self.into or self.fraction < 1):
             return row
@@ -93,7 +93,7 @@ class Timeline:
             if stop <= self.passed:
                 continue
             if stop == 0:
-                solver.rows.append([0.0, *solver.model.observe()])
+                solver.rows.append([0.0, *solver.observe()])
             else:
                 for part in solver.advance(self.records, stop, stop in needed):
                     yield done - (1 - part) * share

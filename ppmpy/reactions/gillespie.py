@@ -115,7 +115,7 @@ def _deal(
             row, left = rows[entry], int(counts[rows[entry]])
         if left:
             hands[entry] = binomial(stream(key, ids[entry]), left, chances[entry])
-            left -= hands[entry]
+            left -= int(hands[entry])
     return hands
 
 

@@ -30,7 +30,7 @@ def settle(
     Every sum of amounts that the reactions conserve stays as it is.
     """
     totals = gains - debts
-    for species in np.flatnonzero(slight):
+    for species in np.flatnonzero(slight).tolist():
         for change in changes[changes[:, species] != 0] if totals[species] < 0 else ():
             after = totals - change * (totals[species] / change[species])
             after[species] = 0.0
