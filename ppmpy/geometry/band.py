@@ -18,7 +18,7 @@ from ppmpy.runtime.mpi import Comm, allreduce, world
 from ppmpy.runtime.route import Route
 
 _SIDE = 48
-_STENCIL = 4  # spacings that interpolation reaches from the wall
+_STENCIL = 4.5  # spacings that interpolation reaches from the wall
 
 
 class NarrowBand:
@@ -30,7 +30,7 @@ class NarrowBand:
     """
 
     def __init__(
-        self, geometry: Geometry, *, spacing: float, width: float = 5.0, comm: Comm | None = None
+        self, geometry: Geometry, *, spacing: float, width: float = 6.0, comm: Comm | None = None
     ) -> None:
         comm, level = world(comm), LevelSet.of(geometry)
         reach = positive("width", width) * positive("spacing", spacing)

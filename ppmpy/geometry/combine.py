@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppmpy.geometry.base import Geometry
 from ppmpy.geometry.compartment import Compartment, chunks
-from ppmpy.geometry.lattice import Cells
+from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.rays import TracedGeometry
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
@@ -49,6 +50,17 @@ def subtract(cells: Cells, holes: Sequence[Cells]) -> Cells:
         cells.open[rows] = left * (left > _DUST)
     kept = cells.filled > _DUST
     return Cells(*(column[kept] for column in cells))
+
+
+def sealed(cells: Cells, lattice: Lattice, holes: Sequence[Geometry]) -> Cells:
+    """What ``subtract`` left, closed where it would leak through an image among the ``holes``."""
+    for hole in holes:
+        from ppmpy.geometry.image import LabelImage
+        from ppmpy.geometry.image_wall import seal
+
+        if isinstance(hole, LabelImage):
+            cells = seal(cells, hole, lattice)
+    return cells
 
 
 def find_overlap(one: Compartment, other: Compartment) -> Overlap | None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.geometry.base import Geometry
+from ppmpy.geometry.image_wall import wall_between, window
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.levelset import NODES_PER_CELL, LevelSet
 from ppmpy.geometry.marching import Triangles, march
 from ppmpy.geometry.shapes import Cuboid, Cylinder
 from ppmpy.geometry.solids import SolidUnion, unit
 from ppmpy.geometry.surface import Surface
-from ppmpy.geometry.voxels.mask import Block
 
 if TYPE_CHECKING:
     from ppmpy.geometry.image import LabelImage
@@ -117,20 +117,14 @@ def _of_level(level: LevelSet, nodes: int, lattice: Lattice, blocks: np.ndarray)
 
 
 def _of_image(image: "LabelImage", lattice: Lattice, blocks: np.ndarray) -> Facets:
-    """The smooth wall, closed by flat faces at the border of the image."""
-    window = np.round(image.bounds / image.voxel).astype(np.int64)
+    limits = window(image)
 
     def voxels(block: np.ndarray, _: np.ndarray) -> np.ndarray | None:
         span = np.floor(_reach(lattice, block) / image.voxel - 0.5).astype(np.int64) + np.array([[0], [2]])
-        span = span.clip(*window)
+        span = span.clip(*limits)
         return span if (span[1] > span[0]).all() else None
 
     side = np.clip(_SIDE * image.voxel / lattice.spacing, 1, _SIDE).astype(np.int64)
-    for block, span in split(blocks, side, voxels, window):
-        if (image._occupied(Block(*span)).shape <= 0).any():
-            continue
-        # At the border come two more layers of nodes, both on it: a copy of the last one, and one outside.
-        ends = 2 * (span == window).T
-        values = np.pad(np.pad(-image.level(*span), ends // 2, "edge"), ends // 2, constant_values=1.0)
-        axes = [np.arange(span[0, a] - ends[a, 0], span[1, a] + ends[a, 1]) + 0.5 for a in range(3)]
-        yield block, march(values, [axes[a].clip(*window[:, a]) * image.voxel[a] for a in range(3)])
+    for block, span in split(blocks, side, voxels, limits):
+        if len((triangles := wall_between(image, span)).corners):
+            yield block, triangles

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.geometry.base import Geometry, Measures
+from ppmpy.geometry.image_wall import whole_wall
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.marching import Level, Triangles, march, on_grid
-from ppmpy.geometry.nearest import solids_level, surface_level
+from ppmpy.geometry.nearest import solids_level, triangles_level
 from ppmpy.geometry.rays import TracedGeometry
 from ppmpy.geometry.shapes import Cuboid, Shape, positive
 from ppmpy.geometry.solids import SolidUnion
@@ -19,15 +19,11 @@ from ppmpy.geometry.surface import Surface, trace_triangles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
-if TYPE_CHECKING:
-    from ppmpy.geometry.image import LabelImage
-
 #: The nodes per cell and axis on which a level set's wall is found.
 NODES_PER_CELL = 2
 _STRETCH = 128  # cells along x that are contoured together
 _PROBES = 40  # per axis, to estimate the size
-_ITERATIONS = 60
-_IMAGE_TILE = 48
+_ITERATIONS, _SLIDES = 70, 45
 
 
 class LevelSet(TracedGeometry):
@@ -58,22 +54,25 @@ class LevelSet(TracedGeometry):
 
     @classmethod
     def of(cls, geometry: Geometry) -> "LevelSet":
-        """Any geometry as a level set: for a shape or a surface, its exact signed distance."""
+        """Any geometry as a level set: for a shape, a surface or an image, its exact signed distance."""
         if isinstance(geometry, LevelSet):
             return geometry
         if isinstance(geometry, Shape):
             return cls._of_distance(geometry.distance, geometry.bounds, None)
         if isinstance(geometry, SolidUnion):
             return cls(solids_level(geometry), *geometry.bounds, slope=1.0)
-        if isinstance(geometry, Surface):  # its curvature lies in the edges, so differences must span some
+        # The curvature of triangles lies in their edges, so differences must span some.
+        if isinstance(geometry, Surface):
             step = min(
                 3 * np.sqrt(geometry.area / len(geometry.faces)), np.ptp(geometry.bounds, axis=0).min() / 8
             )
-            return cls._of_distance(surface_level(geometry), geometry.bounds, step)
+            return cls._of_distance(triangles_level(geometry.vertices[geometry.faces]), geometry.bounds, step)
         from ppmpy.geometry.image import LabelImage
 
         if isinstance(geometry, LabelImage):
-            return cls(lambda x: _image_level(geometry, x), *geometry.bounds, step=geometry.voxel.max())
+            return cls._of_distance(
+                triangles_level(whole_wall(geometry)), geometry.bounds, 2 * geometry.voxel.max()
+            )
         raise InputError(f"a level set is made of a shape, a surface or an image, not of {geometry!r}")
 
     @classmethod
@@ -130,7 +129,13 @@ class LevelSet(TracedGeometry):
 
     def closest(self, x: ArrayLike) -> np.ndarray:
         """The closest point of the wall, for points near it."""
-        return closest(self, _points(x), np.full(3, self.step), _points(x))
+        x = _points(x)
+        found = closest(self, x, np.full(3, self.step), x)
+        if len(lost := np.flatnonzero(np.isnan(found[:, 0]))):
+            raise InputError(
+                f"from {x[lost[0]].round(6).tolist()} um, the level set's gradient leads to no wall"
+            )
+        return found
 
     def normals(self, x: ArrayLike) -> np.ndarray:
         """The outward unit normal of the level surface through each point."""
@@ -240,12 +245,13 @@ def curvature(level: Level, x: np.ndarray, step: np.ndarray) -> np.ndarray:
 def closest(level: Level, x: np.ndarray, step: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Chopp's iteration: a Newton step on to the wall, and a slide along it until it faces the point.
 
-    A point that does not settle, as beside a sharp edge, gets the nearest point of the wall that it met.
+    A point that does not settle, as beside a sharp edge, gets the nearest point of the wall that it met,
+    or NaN if it met none.
     """
-    at, best, gap, rows = start.copy(), x.copy(), np.full(len(x), np.inf), np.arange(len(x))
+    at, best, gap, rows = start.copy(), x * np.nan, np.full(len(x), np.inf), np.arange(len(x))
     slide, last = np.ones(len(x)), np.zeros_like(x)
     fine = 1e-3 * step
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
         if not len(rows):
             break
         slope = gradient(level, at[rows], fine)
@@ -258,10 +264,9 @@ def closest(level: Level, x: np.ndarray, step: np.ndarray, start: np.ndarray) ->
         along = offset - n * (offset * n).sum(axis=1, keepdims=True)
         settled = ~flat & (np.abs(height) + np.linalg.norm(along, axis=1) < 1e-6 * length + 1e-3 * fine.min())
         better = settled | (~flat & (np.abs(height) < 1e-3 * length) & (length < gap[rows]))
-        best[rows[better | np.isinf(gap[rows])]] = foot[better | np.isinf(gap[rows])]
-        gap[rows[better]] = length[better]
+        best[rows[better]], gap[rows[better]] = foot[better], length[better]
         # Farther out than the radius of curvature, whole slides overshoot.
-        slide[rows] *= np.where((along * last[rows]).sum(axis=1) < 0, 0.7, 1.0)
+        slide[rows] *= np.where((along * last[rows]).sum(axis=1) < 0, 0.7, 1.0) * (iteration < _SLIDES)
         last[rows] = along
         at[rows] = foot + slide[rows, None] * along + flat[:, None] * step * np.array([0.7, 0.5, 0.3])
         rows = rows[~settled & np.isfinite(length)]
@@ -273,16 +278,3 @@ def _points(x: ArrayLike) -> np.ndarray:
     if points.ndim != 2 or points.shape[1] != 3:
         raise InputError(f"points must be an array of shape (n, 3), not {points.shape}")
     return points
-
-
-def _image_level(image: "LabelImage", x: np.ndarray) -> np.ndarray:
-    """The image's smooth wall, scaled to about a distance, which it is within a voxel or so."""
-    from scipy.ndimage import map_coordinates
-
-    places, values = x / image.voxel - 0.5, np.empty(len(x))
-    tiles, tile = np.unique(np.floor(places / _IMAGE_TILE), axis=0, return_inverse=True)
-    groups = np.split(np.argsort(tile.ravel()), np.bincount(tile.ravel()).cumsum()[:-1])
-    for rows in groups[: len(tiles)]:
-        lower, upper = np.floor(places[rows].min(axis=0)), np.floor(places[rows].max(axis=0)) + 2
-        values[rows] = map_coordinates(image.level(lower, upper), (places[rows] - lower).T, float, order=1)
-    return -2 * image.voxel.mean() * values

@@ -20,6 +20,10 @@ class Triangles(NamedTuple):
     corners: np.ndarray
     vertices: np.ndarray
 
+    @classmethod
+    def none(cls) -> "Triangles":
+        return cls(np.empty((0, 3, 3)), np.empty((0, 3), np.int64))
+
 
 def march(values: np.ndarray, axes: list[np.ndarray]) -> Triangles:
     """The wall around the negative ``values``, whose nodes lie at ``axes``, in the order of its cubes.

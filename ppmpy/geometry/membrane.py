@@ -9,6 +9,7 @@ from ppmpy.geometry.labels import count_pieces, join, label_pieces, piece_sizes
 from ppmpy.geometry.marching import Triangles
 from ppmpy.geometry.patches import Elements, Seams, cut_patches, slots, sums
 from ppmpy.geometry.region import Region
+from ppmpy.geometry.sampling import refuse_if_too_large
 from ppmpy.geometry.shapes import Shape
 from ppmpy.geometry.wall import Contact, Wall
 from ppmpy.particles import Particles
@@ -20,6 +21,8 @@ _RATE_CAP = 5.0
 #: The most that a seam weighs, where one on such a wall weighs 1. Walls that graze a face exceed it.
 _WEIGHT_CAP = 14.0
 _ROUNDS = 10
+#: The peak memory of the set-up.
+BYTES_PER_PARTICLE = 1400
 
 
 class Membrane:
@@ -44,6 +47,8 @@ class Membrane:
     def __init__(self, compartment: Compartment) -> None:
         self.geometry, self.lattice = compartment.geometry, compartment.lattice
         topology, comm, lattice = compartment.particles.topology, compartment.particles.comm, self.lattice
+        expected = compartment.area * lattice.spacing.sum() / (2 * lattice.cell_volume)
+        refuse_if_too_large(comm, expected, BYTES_PER_PARTICLE, lattice, dimension=2)
         with collective(comm):
             elements, seams = _cut(compartment)
         found = float(allreduce(comm, elements.area.sum()))
@@ -118,8 +123,7 @@ class Membrane:
 def _cut(compartment: Compartment) -> tuple[Elements, Seams]:
     """The elements in this rank's cells, in the order of their patches, and the seams below them."""
     lattice = compartment.lattice
-    nothing = Triangles(np.empty((0, 3, 3)), np.empty((0, 3), np.int64))
-    parts = [cut_patches(nothing, lattice, np.zeros((2, 3), np.int64))]
+    parts = [cut_patches(Triangles.none(), lattice, np.zeros((2, 3), np.int64))]
     blocks = own_blocks(compartment.particles.topology, lattice)
     for block, triangles in facets(compartment.geometry, lattice, blocks):
         if len(triangles.corners):

@@ -10,7 +10,7 @@ from ppmpy.domain import Box
 from ppmpy.domain.hilbert import hilbert_order
 from ppmpy.geometry.marching import Level
 from ppmpy.geometry.solids import SolidUnion
-from ppmpy.geometry.surface import Surface, side_of
+from ppmpy.geometry.surface import side_of
 from ppmpy.runtime.compile import jit
 
 
@@ -33,9 +33,9 @@ def _tree(bounds: np.ndarray) -> _Tree:
     return _Tree(boxes, order)
 
 
-def surface_level(surface: Surface) -> Level:
-    """The exact signed distance from a surface."""
-    tree, corners = _tree(surface.primitive_bounds()), surface.vertices[surface.faces]
+def triangles_level(corners: np.ndarray) -> Level:
+    """The exact signed distance from closed triangles (n, 3, 3) that face outwards."""
+    tree = _tree(np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1))
     return lambda x: _least_triangle(*tree, corners, x) * _signs(*tree, corners, x)
 
 
@@ -107,7 +107,7 @@ def _from_triangle(corners: np.ndarray, t: int, x: float, y: float, z: float) ->
         ex, ey, ez = c[b, 0] - c[a, 0], c[b, 1] - c[a, 1], c[b, 2] - c[a, 2]
         px, py, pz = x - c[a, 0], y - c[a, 1], z - c[a, 2]
         over &= nx * (ey * pz - ez * py) + ny * (ez * px - ex * pz) + nz * (ex * py - ey * px) > 0
-        along = min(max((px * ex + py * ey + pz * ez) / (ex * ex + ey * ey + ez * ez), 0.0), 1.0)
+        along = min(max((px * ex + py * ey + pz * ez) / (ex * ex + ey * ey + ez * ez + 1e-300), 0.0), 1.0)
         square = min(square, (px - along * ex) ** 2 + (py - along * ey) ** 2 + (pz - along * ez) ** 2)
     if over:
         height = nx * (x - c[0, 0]) + ny * (y - c[0, 1]) + nz * (z - c[0, 2])

@@ -8,7 +8,7 @@ import numpy as np
 from ppmpy.domain import Topology
 from ppmpy.domain.bisection import bisect
 from ppmpy.geometry.base import Geometry, Measures
-from ppmpy.geometry.combine import nesting, subtract
+from ppmpy.geometry.combine import nesting, sealed, subtract
 from ppmpy.geometry.compartment import Compartment, chunks
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.runtime.errors import InputError, collective
@@ -41,7 +41,7 @@ def plan_sampling(
     lattice = common_lattice(geometries, spacing)
     measures = [geometry.measure(comm, lattice) for geometry in geometries]
     particles = sum(expected_particles(one, lattice.spacing) for one in measures)
-    _refuse_if_too_large(comm, particles, bytes_each, lattice)
+    refuse_if_too_large(comm, particles, bytes_each, lattice)
     return SamplingPlan(lattice, measures, particles)
 
 
@@ -69,6 +69,8 @@ def sample_together(
         cells = subtract(_to_owners(shares[i], lattice, topology), [cut_out[j] for j in found])
         if i in inner:
             cut_out[i] = cells
+        with collective(comm):
+            cells = sealed(cells, lattice, [geometries[j] for j in found])
         direct = [made[j] for j in found if not any(j in holes[k] for k in found)]
         made[i] = Compartment(geometries[i], measures[i], lattice, topology, cells, direct)
     return [made[i] for i in range(len(geometries))]
@@ -91,7 +93,10 @@ def expected_particles(measures: Measures, spacing: np.ndarray) -> float:
     return float((measures.volume + cut) / spacing.prod())
 
 
-def _refuse_if_too_large(comm: Comm, particles: float, bytes_each: float, lattice: Lattice) -> None:
+def refuse_if_too_large(
+    comm: Comm, particles: float, bytes_each: float, lattice: Lattice, dimension: int = 3
+) -> None:
+    """Refuse particles that fill a volume, or in ``dimension`` 2 a membrane, if memory is short. Collective."""
     available = available_bytes(comm)
     room = min(available / bytes_each, _MAX_PER_RANK * comm.size)
     if particles > room:
@@ -99,7 +104,7 @@ def _refuse_if_too_large(comm: Comm, particles: float, bytes_each: float, lattic
         raise InputError(
             f"a spacing of {1e3 * spacing:.3g} nm gives about {particles:.2g} particles, which need "
             f"{particles * bytes_each / 1e9:.3g} GB of memory where {available / 1e9:.3g} GB are free; "
-            f"use a spacing of {1.2e3 * spacing * (particles / room) ** (1 / 3):.2g} nm or more, or more nodes"
+            f"use a spacing of {1.2e3 * spacing * (particles / room) ** (1 / dimension):.2g} nm or more, or more nodes"
         )
 
 

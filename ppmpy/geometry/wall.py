@@ -17,7 +17,7 @@ _LEAST_DEPTH = 0.2
 _MOST_AREA = 12.0  # per volume, in 1 / spacing, over all the elements that one particle serves
 # Passing a sliver by adds resistance at an oblique wall, and so much of a spacing, times sin² of the angle
 # to the nearest axis, makes up for it. Fitted on a ball; the tests check it on cylinders.
-_DETOUR = 0.35
+_DETOUR = 0.3
 _ON_BORDER = 1e-4  # spacings
 
 
