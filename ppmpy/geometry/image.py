@@ -134,6 +134,17 @@ class LabelImage(Geometry):
                 np.stack([np.minimum(face[at], 1, dtype=np.float32) for face in faces], axis=1),
             )
 
+    def inside(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        """Which of the voxels ``lower`` up to ``upper`` are inside, indexed [x, y, z].
+
+        The block may reach beyond the image, where none is. It does not communicate.
+        """
+        block = Block(np.array(lower, np.int64), np.array(upper, np.int64))
+        inside, held = np.zeros(block.shape, bool), block.within(self._window)
+        if (held.shape > 0).all():
+            inside[held.slices(block)] = self._select(MPI.COMM_SELF).mask.read(held)
+        return inside
+
     def level(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         """The smooth wall as a level set, at the centres of the voxels ``lower`` up to ``upper``.
 

@@ -154,6 +154,7 @@ def test_the_level_set_has_the_masks_pieces(image):
     geometry = image(inside)
     level = geometry.level((-2, -2, -2), (18, 17, 16))
     np.testing.assert_array_equal(level > 0, np.pad(inside, 2))
+    np.testing.assert_array_equal(geometry.inside((-2, -2, -2), (18, 17, 16)), level > 0)
     np.testing.assert_array_equal(geometry.level((3, -2, 5), (9, 4, 16)), level[5:11, :6, 7:])
     fine = ndimage.zoom(level, (6 * np.array(level.shape) - 5) / level.shape, order=1) > 0
     assert len(np.unique(ndimage.label(fine)[0][::6, ::6, ::6])) - 1 == ndimage.label(inside)[1]
@@ -235,6 +236,16 @@ def test_each_rank_reads_only_its_part(comm, shared_path, monkeypatch):
     monkeypatch.setattr(selection, "_PAGE_VOXELS", 4096)
     Sampled(LabelImage(shared_path / "a.npy", voxel=1), comm=comm)
     assert sum(sizes) <= np.prod(shape) / comm.size + 2 * max(sizes) < 1.1 * np.prod(shape)
+
+
+def test_whole_slices_are_not_unpacked_again_for_every_tile(tmp_path, monkeypatch):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((8, 200, 200), np.uint8), compression="zlib")
+    reads, read = [], Image.read
+    monkeypatch.setattr(Image, "read", lambda *args: reads.append(args) or read(*args))
+    monkeypatch.setattr(selection, "_PAGE_VOXELS", 1)
+    monkeypatch.setattr(masks, "CACHE_BYTES", 1)
+    Sampled(LabelImage(tmp_path / "a.tif", voxel=1, walls="voxel"))
+    assert len(reads) == 8
 
 
 def test_an_absent_label_is_raised_on_every_rank(comm, shared_path, monkeypatch):

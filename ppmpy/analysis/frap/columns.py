@@ -52,6 +52,10 @@ def read_recordings(path: Path, layout: Layout) -> list[Recording]:
         )
     clock = _named(table, layout.time) if layout.time else _time_column(table)
     times, source, warnings = _times(table, clock, layout)
+    if ignored := [name for name in table.ignored if name != "Label"]:
+        warnings.append(
+            f"left out, as they hold no numbers: the columns {', '.join(map(repr, ignored[:12]))}"
+        )
     others = [c for c in table.columns if c is not clock and not _is_index(c) and not _is_time(c)]
     bleached, reference, background = _roles(table, others, layout)
     return [
@@ -150,6 +154,11 @@ def _times(table: Table, clock: Column | None, layout: Layout) -> tuple[np.ndarr
 
 def _seconds(table: Table, clock: Column | None, stated: str | None) -> tuple[np.ndarray, str, list[str]]:
     ways = "give --interval, such as --interval 50ms, or a file of times with --times"
+    wordy = [name for name in table.ignored if re.search(_TIME, name.lower())]
+    if wordy and (clock is None or _counts_frames(clock)):
+        raise InputError(
+            f"{table.path}: the column {wordy[0]!r} must hold bare numbers, with the unit in its name"
+        )
     if clock is None:
         raise InputError(
             f"{table.path} has no times, as rising bare numbers, among {table.listing()}; "

@@ -11,6 +11,7 @@ from ppmpy.analysis.frap.rows import NUMERIC, Row, read_rows
 from ppmpy.runtime.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error, such as #DIV/0!
 _SUMMARY = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|min|max|sum|(grand )?totals?):?", re.I)
 _UNIT = re.compile(r"[\[(].*[\])]|[mμu]?s|m?sec(onds)?|min(utes)?|h|a\.? ?u\.?|counts|%|-|", re.I)
 
@@ -37,11 +38,12 @@ class Column:
 
 @dataclass
 class Table:
-    """The numeric columns of a file, and the line that each row stood on."""
+    """The numeric columns of a file, the line that each row stood on, and the names of other columns."""
 
     path: Path
     columns: list[Column]
     lines: np.ndarray
+    ignored: list[str]
 
     def values(self, column: Column) -> np.ndarray:
         """A column's numbers, unless it has a cell that is none."""
@@ -83,7 +85,7 @@ def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = No
         if stop == start:
             raise InputError(f"{path} holds only summaries; export one row for each frame")
     titles = [row.cells for row in rows[:start][-2:]]
-    body = [row for row in rows[start:stop] if not row.cells[0].startswith("#") and row.cells not in titles]
+    body = [row for row in rows[start:stop] if not _COMMENT.match(row.cells[0]) and row.cells not in titles]
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     for row in body:
         if len(row.cells) > width and NUMERIC.fullmatch(row.cells[-1]) and len(row.cells) - 1 not in used:
@@ -91,7 +93,8 @@ def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = No
     names = _names(path, rows[:start], body, used)
     decimal = decimal or _decimal_mark(path, body, used)
     columns = [_column(body, i, names.get(i, ""), decimal) for i in used]
-    return Table(path, columns, np.array([row.line for row in body]))
+    ignored = [name for i, name in names.items() if name and i not in used]
+    return Table(path, columns, np.array([row.line for row in body]), ignored)
 
 
 def _cell(row: Row, i: int) -> str:

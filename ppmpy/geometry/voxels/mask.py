@@ -51,6 +51,9 @@ class Mask:
         self._select = select
         self._pages: dict[tuple[int, ...], np.ndarray | None] = {}
         self._bytes = 0
+        # Never less than the pages under one brick and its margins, or each brick would unpack them anew.
+        across = np.minimum(2 * BRICK + page, window.shape)
+        self._room = max(CACHE_BYTES, int((across + np.array([8, 0, 0])).prod()) // 8)
 
     def read(self, block: Block) -> np.ndarray:
         """Booleans over a block that overlaps the window, indexed [x, y, z]."""
@@ -70,7 +73,7 @@ class Mask:
         """Keep a page, in place of those that were used longest ago."""
         bits = np.packbits(inside.T, axis=2) if inside.any() else None
         self._bytes += 0 if bits is None else bits.nbytes
-        while self._bytes > CACHE_BYTES and self._pages:
+        while self._bytes > self._room and self._pages:
             oldest = self._pages.pop(next(iter(self._pages)))
             self._bytes -= 0 if oldest is None else oldest.nbytes
         self._pages[tuple(index)] = bits
