@@ -5,11 +5,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, StrictInt
 
 from ppmpy.case.geometry import BoxKeys, CompartmentTable
-from ppmpy.case.table import File
+from ppmpy.case.table import AS_LIST, File
 from ppmpy.case.units import Size
 from ppmpy.geometry.base import Geometry
-
-_AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 
 
 def _number_as_text(given: Any) -> Any:
@@ -18,9 +16,9 @@ def _number_as_text(given: Any) -> Any:
 
 class ImageTable(CompartmentTable):
     file: File
-    labels: Annotated[list[StrictInt], _AS_LIST] | None = None
+    labels: Annotated[list[StrictInt], AS_LIST] | None = None
     threshold: float | None = None
-    voxel: Annotated[list[Size], _AS_LIST] | None = None
+    voxel: Annotated[list[Size], AS_LIST] | None = None
     walls: Literal["smooth", "voxel"] = "smooth"
     crop: BoxKeys | None = None
     channel: int | None = Field(None, strict=True)

@@ -9,9 +9,10 @@ from ppmpy.analysis.frap.experiment import find_experiment, with_response
 from ppmpy.analysis.frap.fit import Fit, fit, pool
 from ppmpy.analysis.frap.recovery import Recovery, normalise
 from ppmpy.analysis.frap.response import Response
-from ppmpy.case.reader import at, parse_setting, read_case
+from ppmpy.case.reader import parse_setting, read_case
 from ppmpy.case.results import earlier_results
 from ppmpy.case.simulation import Simulation
+from ppmpy.case.table import at
 from ppmpy.case.units import convert
 from ppmpy.cli.progress import Progress
 from ppmpy.cli.run import default_folder
@@ -44,7 +45,7 @@ def command(options: Namespace) -> int:
         for role, column in recovery.columns.items():
             log.say(f"  {role}: {column}")
 
-    simulation = Simulation(case, comm, stepper="chebyshev")
+    simulation = Simulation(case, comm, stepper=None if case.solver.step else "chebyshev")
     stages: dict[float, Progress] = {}
 
     def progress(spread: float, share: float) -> None:

@@ -62,7 +62,20 @@ def test_the_simulated_curve_is_treated_like_the_measured_one(reference):
 def test_the_simulation_goes_as_far_as_the_data_needs(d):
     response = fresh_response()
     assert_true_values(fit(measured(d=d), response, "spot"), d)
-    assert response.settled if d > 1 else d * 1.2 < response.reach < 16 * d * 1.2
+    assert response.settled == (d > 1)
+
+
+def test_a_recovery_that_resembles_its_own_start():
+    def two_stages(spreads):
+        dark = 1 - 0.3 * spreads / (spreads + 1e-3) - 0.6 * spreads / (spreads + 1)
+        return {"spot": dark, WHOLE: 0.1 + 0 * spreads}
+
+    times = 0.05 * np.arange(-10, 200)
+    values = np.where(times < 0, 1, 0.4 * (1 - two_stages(np.abs(times))["spot"]))
+    values = np.delete(values, 10) + 0.005 * np.random.default_rng(0).normal(size=209)
+    recovery = normalise(Recording("a", np.delete(times, 10), values))
+    found = fit(recovery, Response(two_stages, "spot", spacing=0.001), "spot")
+    assert found.diffusivity.lower < 1 < found.diffusivity.upper
 
 
 def test_a_bleach_that_ended_before_the_first_frame():

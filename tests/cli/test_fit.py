@@ -10,7 +10,7 @@ from ppmpy.case.reader import read_case
 from ppmpy.case.simulation import Simulation
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
-from tests.support import launch
+from tests.support import ROOT, launch
 
 ROD = """
 [compartments.rod]
@@ -95,7 +95,10 @@ def test_any_rank_count_gives_the_serial_fit(comm, rod):
     ("settings", "message"),
     [
         ({"bleach": None}, "needs the bleached region"),
-        ({"species.gfp.initial": "1 + x"}, "initial that varies in space"),
+        ({"species.gfp.initial": "1 + x"}, "initial is not one number"),
+        ({"species.gfp.diffusivity": "1 + x"}, "diffusivity is not one number"),
+        ({"reactions": [{"equation": "gfp ->", "rate": "1 / s"}]}, "a rate of its own"),
+        ({"bleach.every": "0.1 us"}, "times of its own"),
         ({"species.rfp.diffusivity": 1}, "--species"),
         ({"regions.spot.box.upper": [2, 1, 1]}, "nothing can recover"),
     ],
@@ -105,13 +108,36 @@ def test_cases_that_cannot_be_fitted(rod, settings, message):
         fitted(read_case(rod, settings), [])
 
 
+def test_a_membrane_species(rod):
+    """The wall of a thin rod recovers like the rod, but for its two ends: 1 % of its area."""
+    tube = {"shape": "cylinder", "start": [0, 0, 0], "end": [1, 0, 0], "radius": 0.01}
+    case = read_case(rod, {"compartments.rod": tube, "species.gfp.on": "rod", "solver.spacing": "5 nm"})
+    (found,) = fitted(case, [normalise(Recording("rod", TIMES, rod_recovery(0.2)))])
+    assert found.diffusivity.value == pytest.approx(0.2 * (0.258 / 0.253) ** 2, rel=0.02)  # an end adds r / 2
+
+
+def test_the_tutorial_finds_the_diffusivity_of_its_tables(tmp_path):
+    launch(ROOT / "examples" / "frap_tutorial.py", cwd=tmp_path)
+    tables = [f"cell{n}.csv" for n in (1, 2, 3)]
+    launch("-m", "ppmpy", "fit", "case.toml", *tables, cwd=tmp_path / "tutorial")
+    result = json.loads((tmp_path / "tutorial" / "results" / "fit.json").read_text())
+    assert 1.3 < result["interval_um2_s"][0] < 1.5 < result["interval_um2_s"][1] < 1.7
+    assert not result["warnings"]
+
+
 ER = ("er_astrocyte_d1s15a32b1.stl", (-0.1, 0, -0.7), (0.15, 0.4, 0.2))
 MITOCHONDRION = ("mito5_inner_membrane.ply", (1.8, 0.7, 0.5), (2.2, 1.1, 0.75))
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize(
-    ("reference", "place", "organelle"), [("er_lumen", "in", ER), ("mito_matrix", "in", MITOCHONDRION)]
+    ("reference", "place", "organelle"),
+    [
+        ("er_lumen", "in", ER),
+        ("mito_matrix", "in", MITOCHONDRION),
+        ("er_membrane", "on", ER),
+        ("mito_inner_membrane", "on", MITOCHONDRION),
+    ],
 )
 def test_reference_curves_rescaled_to_another_diffusivity(data, reference, place, organelle):
     name, lower, upper = organelle

@@ -6,18 +6,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE, Response
-from ppmpy.case.schema import Case, refer
+from ppmpy.case.schema import Case
 from ppmpy.case.simulation import Simulation
+from ppmpy.case.table import refer
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import Comm
 from ppmpy.stepping.chebyshev import Chebyshev
 
 T = TypeVar("T")
 
-# Only these keys are known to leave a recovery that depends on D and t through D t alone.
-_CASE_KEYS = {"compartments", "species", "regions", "bleach", "time", "solver", "output"}
-_SPECIES_KEYS = {"in", "on", "diffusivity", "initial"}
-_BLEACH_KEYS = {"region"}
 _TOLERANCE = 1e-6
 
 
@@ -36,26 +32,20 @@ def find_experiment(
     """Check that one simulation of ``case`` serves every D, and fill in the names that it leaves no choice of."""
     if case.bleach is None:
         raise InputError('a fit needs the bleached region; add a table [bleach] with region = "..."')
-    if species is None and len(case.species) > 1:
-        raise InputError(
-            f"the case has the species {', '.join(case.species)}; choose the imaged one with --species"
-        )
-    species = species or next(iter(case.species))
-    refer("--species", "species", species, case.species)
-    given = case.model_dump(by_alias=True, exclude_defaults=True)
-    extras = [
-        *(given.keys() - _CASE_KEYS),
-        *(f"bleach.{key}" for key in given["bleach"].keys() - _BLEACH_KEYS),
-    ]
-    extras += [f"species.{species}.{key}" for key in given["species"][species].keys() - _SPECIES_KEYS]
-    if not isinstance(case.species[species].diffusivity, float):
-        extras.append(f"species.{species}.diffusivity that is not one number")
+    bleached = case.bleach.species or list(case.species)
+    if species is None and len(bleached) > 1:
+        raise InputError(f"the case bleaches {', '.join(bleached)}; choose the imaged one with --species")
+    species = species or bleached[0]
+    refer("--species", "bleached species", species, bleached)
+    obstacle = case.rescaling_obstacle(species)
+    if case.events:
+        obstacle = obstacle or "events[0] acts beside the bleach"
     if isinstance(case.species[species].initial, str):
-        extras.append(f"species.{species}.initial that varies in space")
-    if extras:
+        obstacle = obstacle or f"species.{species}.initial is not one number"
+    if obstacle:
         raise InputError(
-            f"a fit cannot use a case with {' and '.join(sorted(extras))}: it finds D by rescaling time, which "
-            "holds only for plain diffusion within closed walls, after one bleach of a uniform concentration"
+            f"this case cannot be fitted, as {obstacle}: a fit finds D by rescaling time, which holds only "
+            "for plain diffusion within closed walls, after one bleach of a uniform concentration at t = 0"
         )
     observed = observed or case.bleach.region
     refer("--region", "region", observed, case.regions)
@@ -97,7 +87,7 @@ def with_response(
         shares = series.amounts(spreads) / [whole, *(sizes[name] for name in names)]
         return dict(zip([WHOLE, *names], shares.T, strict=True))
 
-    comm: Comm = simulation.comm
+    comm = simulation.comm
     if comm.rank:
         while (spreads := comm.bcast(None)) is not None:
             simulate(spreads)

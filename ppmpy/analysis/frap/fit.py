@@ -156,11 +156,9 @@ def _search(models: list[Model], variances: np.ndarray | None = None) -> tuple[E
         )
         unit = _variance(models[0], least) if variances is None else 1.0
         limit = least + unit * _t(sum(map(_freedom, models))) ** 2
-        # Too small a D also fits the start of a recovery, but needs far more mobile molecules than there are.
-        mobile = min(model.solve(np.exp(best)).parameters[0, MOBILE] for model in models)
-        if response.settled or (
-            misfits[-1] > 2 * limit - least and best < top - _GRID_STEP / 2 and mobile < 2
-        ):
+        # A recovery can resemble its own start, so a good fit proves nothing until it has levelled off.
+        enclosed = misfits[-1] > 2 * limit - least and best < top - _GRID_STEP / 2
+        if response.settled or (enclosed and response.levels_off(models[0].observed)):
             break
         response.extend(4 * response.reach)
 
@@ -265,20 +263,22 @@ def _doubts(single: Fit) -> list[str]:
     recovery = model.recovery
     residuals = (recovery.values - single.curves[0])[recovery.before :]
     size = np.sqrt(np.mean(residuals**2))
-    if size > 2e-3 and residuals[1:] @ residuals[:-1] / (residuals @ residuals) > 0.2 + 3 / np.sqrt(
+    if size > 2e-3 and residuals[1:] @ residuals[:-1] / (residuals @ residuals) > 3.5 / np.sqrt(
         len(residuals)
     ):
         doubts.append(
             "the residuals follow a trend, so the intervals are too narrow; check the geometry and the "
             "bleached region, and whether the molecule binds"
         )
-    if single.diffusivity.lower == 0:  # The best fit is then arbitrary, and says nothing more.
+    if single.diffusivity.upper > _WIDEST_USEFUL * single.diffusivity.lower:  # The best fit then says little.
         return doubts
     mobile = single.mobile_fraction
     if mobile is not None and (mobile.lower > 1.05 or mobile.upper < 0):
         doubts.append(
             f"a mobile fraction of {mobile.value:.2f} is impossible; check the geometry and the reference"
         )
+    elif mobile is not None and mobile.upper - mobile.lower > 0.5:
+        doubts.append("the data cannot determine D apart from the mobile fraction; record for longer")
     elif mobile is not None and mobile.lower < 0.01:
         doubts.append("the data cannot determine D: the recovery is not clearly above the noise")
     after = single.curves[0][recovery.before :]

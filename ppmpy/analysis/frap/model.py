@@ -11,6 +11,8 @@ from ppmpy.analysis.frap.response import Response
 #: The parameters beside D, in the order of `Solution.parameters`.
 MOBILE, FIXED, LEVEL, FADING = range(4)
 
+_MOST_MOBILE, _MOST_DEPTH = 1.5, 1.03
+
 
 class Solution(NamedTuple):
     """For each of several diffusivities: weighted squared residuals, parameters, curve and its derivatives."""
@@ -64,9 +66,20 @@ class Model:
             parameters[:, : self.free] += step[..., 0]
             parameters[:, FADING] = parameters[:, FADING].clip(-5, 20)
         curve, slopes = self._evaluate(darkened, parameters)
-        return Solution(
-            (((self.recovery.values - curve) * self.weights) ** 2).sum(axis=1), parameters, curve, slopes
-        )
+        misfit = (((self.recovery.values - curve) * self.weights) ** 2).sum(axis=1)
+        return Solution(misfit * (1 + self._impossibility(parameters) ** 2), parameters, curve, slopes)
+
+    def _impossibility(self, parameters: np.ndarray) -> np.ndarray | float:
+        """How far a solution lies beyond what noise and a rough geometry could excuse.
+
+        Too small a D can be made up for by more mobile molecules than there are, and too large a one by an
+        earlier bleach that darkened more than all.
+        """
+        if not self.recovery.scaled:
+            return 0.0
+        depth = parameters[:, MOBILE] + parameters[:, FIXED]
+        too_mobile = np.maximum(parameters[:, MOBILE] - _MOST_MOBILE * depth, 0)
+        return 3 * too_mobile + 20 * np.maximum(depth - _MOST_DEPTH, 0) * (self.delay > 0)
 
     def _darkened(self, diffusivities: np.ndarray) -> np.ndarray:
         """b, indexed by region (observed, reference), kind (mobile, fixed), diffusivity and frame."""

@@ -70,7 +70,8 @@ def write_picture(path: Path, overall: Fit, fits: Sequence[Fit]) -> None:
         "function", functions=(lambda t: np.sign(t) * np.sqrt(np.abs(t)), lambda r: r * np.abs(r))
     )
     end = panels[0, 1].get_xlim()[1]
-    ticks = [0, *(float(f"{end * share**2:.1g}") for share in (0.2, 0.4, 0.6, 0.8))]
+    round_times = np.outer(10.0 ** np.arange(-9, 7), (1, 2, 5)).ravel()
+    ticks = [0, *round_times[(round_times > end / 50) & (round_times < end)]]
     panels[1, 1].set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     for panel, note in zip(panels[1], ("", ", on a square-root scale"), strict=True):
         panel.axhline(0, color="black", linewidth=0.6)

@@ -49,6 +49,12 @@ class Response:
         late = np.geomspace(reach / 2, reach, 4)
         self.settled = all(np.ptp(self(region, late)) < _SETTLED for region in shares)
 
+    def levels_off(self, region: str) -> bool:
+        """Whether a region is nearly mixed with the rest, or, as it may be cut off from some, nearly still."""
+        start, late, end = self(region, np.array([self._linear, self.reach / 4, self.reach]))
+        change, left = abs(end - start), abs(end - self(WHOLE, self.reach))
+        return bool(abs(end - late) < change * (0.2 if left < change / 3 else 0.02))
+
     def __call__(self, region: str, spreads: np.ndarray | float) -> np.ndarray:
         shares = self._curves[region](np.arcsinh(np.minimum(spreads, self.reach) / self._linear))
         # The region starts wholly dark, though particles that straddle its edge average over both sides.
