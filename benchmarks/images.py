@@ -67,7 +67,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_files(folder)
-        figures = {kind: measure(__file__, kind, folder / "a.tif") for kind in ("tifffile", "voxel", "smooth")}
+        figures = {
+            kind: measure(__file__, kind, folder / "a.tif") for kind in ("tifffile", "voxel", "smooth")
+        }
         figures["smooth_2_ranks"] = measure(__file__, "smooth", folder / "a.tif", ranks=2)
         figures |= {kind: measure(__file__, kind, folder / "a.stl") for kind in ("trimesh", "surface")}
         record("images", figures)

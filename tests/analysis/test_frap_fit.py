@@ -72,10 +72,9 @@ def test_a_recovery_that_resembles_its_own_start():
 
     times = 0.05 * np.arange(-10, 200)
     values = np.where(times < 0, 1, 0.4 * (1 - two_stages(np.abs(times))["spot"]))
-    values = np.delete(values, 10) + 0.005 * np.random.default_rng(0).normal(size=209)
-    recovery = normalise(Recording("a", np.delete(times, 10), values))
+    recovery = normalise(Recording("a", np.delete(times, 10), np.delete(values, 10)))
     found = fit(recovery, Response(two_stages, "spot", spacing=0.001), "spot")
-    assert found.diffusivity.lower < 1 < found.diffusivity.upper
+    assert found.diffusivity.value == pytest.approx(1, rel=1e-3)
 
 
 def test_a_bleach_that_ended_before_the_first_frame():
