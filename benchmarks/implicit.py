@@ -84,7 +84,9 @@ def by_sdirk(run, times, *, first_steps=3, steps=2, rtol=0.01, keep=30.0):
 
 def time_one(name):
     times, expected = np.loadtxt(DATA / "reference" / "er_lumen.csv", delimiter=",", skiprows=1).T
-    stepper, tolerance = {"auto": ("auto", 2e-3), "implicit": ("implicit", 1e-2), "sdirk": ("auto", 0.1)}[name]
+    stepper, tolerance = {"auto": ("auto", 2e-3), "implicit": ("implicit", 1e-2), "sdirk": ("auto", 0.1)}[
+        name
+    ]
     seconds = []
     for _ in range(3):
         run, start = simulation(times.tolist(), stepper, tolerance), time.perf_counter()
@@ -100,4 +102,7 @@ if __name__ == "__main__":
         print(json.dumps(time_one(sys.argv[1])))
     else:
         figures = {name: measure(__file__, name) for name in ("auto", "implicit", "sdirk")}
-        record("implicit", figures | {"speedup_of_auto": figures["sdirk"]["seconds"] / figures["auto"]["seconds"]})
+        record(
+            "implicit",
+            figures | {"speedup_of_auto": figures["sdirk"]["seconds"] / figures["auto"]["seconds"]},
+        )

@@ -6,6 +6,7 @@ __all__, __getattr__, __dir__ = export(
     __name__,
     {
         "checkpoint": ["Checkpoint", "write_checkpoint"],
+        "fields": ["write_fields"],
         "snapshot": ["write_snapshot"],
     },
 )

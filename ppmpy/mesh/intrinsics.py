@@ -33,7 +33,9 @@ def add_four(typing: Any, array: Any, index: Any, scale: Any, four: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         place = _four_at(context, builder, array, *arguments[:2])
         vector = _vector(builder, cgutils.unpack_tuple(builder, arguments[3]))
-        builder.store(_multiply_add(builder, arguments[2], vector, builder.load(place, align=8)), place, align=8)
+        builder.store(
+            _multiply_add(builder, arguments[2], vector, builder.load(place, align=8)), place, align=8
+        )
 
     return types.void(array, types.intp, scale, four), emit
 
@@ -46,6 +48,8 @@ def plus_four(typing: Any, array: Any, index: Any, scale: Any, four: Any) -> Any
         values = builder.load(_four_at(context, builder, array, *arguments[:2]), align=8)
         vector = _vector(builder, cgutils.unpack_tuple(builder, arguments[3]))
         total = _multiply_add(builder, arguments[2], values, vector)
-        return context.make_tuple(builder, four, [builder.extract_element(total, ir.IntType(32)(k)) for k in range(4)])
+        return context.make_tuple(
+            builder, four, [builder.extract_element(total, ir.IntType(32)(k)) for k in range(4)]
+        )
 
     return four(array, types.intp, scale, four), emit

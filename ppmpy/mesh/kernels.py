@@ -129,7 +129,16 @@ def _weigh(t: np.ndarray, table: np.ndarray, weights: np.ndarray) -> None:
 
 @jit(fastmath=FAST, forceinline=True, _nrt=False)
 def _spread(
-    nodes: np.ndarray, m: int, s0: int, s1: int, w: np.ndarray, b: int, n0: int, n1: int, fifth: bool, q: float
+    nodes: np.ndarray,
+    m: int,
+    s0: int,
+    s1: int,
+    w: np.ndarray,
+    b: int,
+    n0: int,
+    n1: int,
+    fifth: bool,
+    q: float,
 ) -> None:
     line = (q * w[2, 0, b], q * w[2, 1, b], q * w[2, 2, b], q * w[2, 3, b])
     for i in range(n0):

@@ -139,9 +139,10 @@ class Mesh:
         return fresh
 
     def distortion(self, particles: Particles, strength: str | ArrayLike = 1.0) -> float:
-        """How far the particles are from one per cell: 0 after ``remesh``; remesh again at about 0.05.
+        """How far the particles are from one per cell: 0 after ``remesh``.
 
         It is the root mean square of (particles per cell - 1) at the particles, weighted by the magnitude of
-        ``strength``, so that the weak rim of a cloud hardly counts.
+        ``strength``, so that the weak rim of a cloud hardly counts. A deposit errs by about as much, so
+        remesh before it reaches the error that you accept.
         """
         return remeshing.distortion(Placement(self, particles, "m4"), strength)

@@ -93,8 +93,12 @@ class Placement:
     def _sort(self, x: np.ndarray) -> _Sorted:
         keys = np.empty(len(x), np.int32)
         if not kernels.classify(x, self._frame, self._codes[0], keys):
-            lost = int(((x >= self._frame[:, kernels.LEAST]) & (x <= self._frame[:, kernels.MOST])).all(1).argmin())
-            raise InputError(f"{self._name(lost)} is at {x[lost].tolist()}, outside the mesh's {self.mesh.box}")
+            lost = int(
+                ((x >= self._frame[:, kernels.LEAST]) & (x <= self._frame[:, kernels.MOST])).all(1).argmin()
+            )
+            raise InputError(
+                f"{self._name(lost)} is at {x[lost].tolist()}, outside the mesh's {self.mesh.box}"
+            )
         slots, ends = np.empty(len(x), np.uint32), np.zeros((x.shape[1] + 1) * self._tiles + 2, np.int64)
         kernels.sort_by_key(keys, ends, slots)
         return _Sorted(_in_order(x, slots), slots, int(ends[self._tiles - 1]))

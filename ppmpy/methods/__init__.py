@@ -7,6 +7,7 @@ __all__, __getattr__, __dir__ = export(
     {
         "gradient_initial": ["InitialGradient"],
         "gradient_walk": ["GradientWalk"],
+        "p3m": ["P3M"],
         "random_walk": ["random_walk_step"],
     },
 )

@@ -63,7 +63,9 @@ class P3M:
         if not 1e-9 <= accuracy <= 0.1:
             raise InputError(f"the accuracy must lie between 1e-9 and 0.1, not {accuracy}")
         if cutoff is not None and not 0 < cutoff < box.lengths.min() / 2:
-            raise InputError(f"the cutoff must lie between 0 and half of the shortest edge of {box}, not {cutoff}")
+            raise InputError(
+                f"the cutoff must lie between 0 and half of the shortest edge of {box}, not {cutoff}"
+            )
         self._particles, self._charge, self._neutralise = particles, charge, neutralise
         self.cutoff, self.alpha, shape = _tune(box, particles.count(), accuracy, cutoff)
         self.mesh = Mesh(box, shape, comm=particles.comm)
@@ -89,7 +91,9 @@ class P3M:
         sums = {"potential": far[:, 0] - own, "force": q[:, None] * far[:, 1:]}
         near = Particles.adopt(particles.topology, particles.x, particles.ids, charge=q, **sums)
         Neighbours(near, self.cutoff).apply(_short_range, alpha=self.alpha)
-        return Coulomb(near["potential"], near["force"], float(allreduce(mesh.comm, q @ near["potential"])) / 2)
+        return Coulomb(
+            near["potential"], near["force"], float(allreduce(mesh.comm, q @ near["potential"])) / 2
+        )
 
     def _symbol(self, axis: int | None, modes: Sequence[np.ndarray]) -> np.ndarray:
         """The influence function for the potential, or for the field along ``axis``."""
@@ -118,13 +122,15 @@ def _short_range(p: Any, q: Any, dx: Any, r2: float, alpha: float) -> None:
 
 
 def _tune(box: Box, count: int, accuracy: float, cutoff: float | None) -> tuple[float, float, list[int]]:
-    """The cheapest cutoff, α and mesh for which the pairs and the mesh each make half the squared error."""
+    """The cheapest cutoff, α and mesh for which the pairs and the mesh each err by half of ``accuracy``."""
     from scipy.fft import next_fast_len
 
     spacing = (box.lengths.prod() / max(count, 1)) ** (1 / 3)  # the unit of length in the estimates
-    error, longest = accuracy / math.sqrt(2), 0.499 * box.lengths.min() / spacing
+    error, longest = accuracy / 2, 0.499 * box.lengths.min() / spacing
     products = np.geomspace(1e-3, 1.2, 200)  # of h and α
-    mesh_errors = products**_ORDER * np.sqrt(math.sqrt(2 * np.pi) * np.polyval(_MESH_ERROR[::-1], products**2))
+    mesh_errors = products**_ORDER * np.sqrt(
+        math.sqrt(2 * np.pi) * np.polyval(_MESH_ERROR[::-1], products**2)
+    )
     choices = []
     for reach in [cutoff / spacing] if cutoff else np.geomspace(min(1, longest), min(12, longest), 40):
         # Kolafa and Perram: the pairs left out make an error of 2 exp(-α² reach²) / sqrt(reach).

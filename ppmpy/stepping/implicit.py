@@ -32,13 +32,13 @@ _RATIOS, _FIRST_RATIO = (0.5, 40.0), 4.0
 #: Limits on τ times the fastest rate. Past the first, rounding in the matrix would show in the answer while
 #: fast modes are still present; past the second, whatever still decays is itself below rounding.
 _FIRST_STIFFNESS, _LAST_STIFFNESS = 1e9, 1e13
-_MULTIGRID = {
+_MULTIGRID: dict[str, dict[str, object]] = {
     "pc_gamg_": {"threshold": 0.02},
     "mg_levels_": {"ksp_type": "chebyshev", "ksp_max_it": 1, "pc_type": "jacobi"},
 }
 #: Costs in matrix products: of a sweep of the compact operator, of a set-up, and of a stage per e-fold of
 #: accuracy. Then, in rows of such a product, the overhead of a call and the time to load PETSc.
-_COMPACT_SWEEP, _SETUP, _STAGE = 0.3, 200.0, 8.0
+_COMPACT_SWEEP, _SETUP, _STAGE = 0.2, 320.0, 4.0
 _CALL, _IMPORT = 3e3, 5e7
 
 
@@ -90,7 +90,7 @@ class Implicit:
         if size * max(ratio, 1) <= negligible:
             return 0.0
 
-        basis, diagonal, off = [start / size], [], list[float]()
+        basis, diagonal, off = [start / size], list[float](), list[float]()
         shares, wanted, errors = np.zeros(0), self._tolerance, [size]
         while len(diagonal) < _MOST_STAGES:
             # The later a stage, the less it adds, and the more loosely it can be solved.
@@ -107,7 +107,9 @@ class Implicit:
             off.append(norm(v))
             # Successive answers can agree by chance, so the one before must have been close too.
             if (errors[-1] <= allowed and errors[-2] <= 10 * allowed) or off[-1] <= wanted / 10:
-                return _conserving(euler, sum(share * vector for share, vector in zip(shares, basis, strict=True)))
+                return _conserving(
+                    euler, sum(share * vector for share, vector in zip(shares, basis, strict=True))
+                )
             basis.append(v / off[-1])
         raise RunError(
             f"an implicit step did not reach the tolerance {self._tolerance:g} in {_MOST_STAGES} stages; "
