@@ -4,12 +4,11 @@ Run as ``python benchmarks/implicit.py``. It needs the validation data, at $PPMP
 """
 
 import json
-import os
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
+from cases import DATA, ER, real_er
 from harness import measure, record
 from scipy import sparse
 
@@ -18,20 +17,14 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.mesh.petsc import load, set_up, solve
 from ppmpy.runtime.mpi import world
 
-DATA = Path(os.environ.get("PPMPY_DATA", Path(__file__).parents[2] / "shared" / "data"))
 DIFFUSIVITY = 10.0
+#: Each stepper gets a tolerance at which it still reaches 0.001.
+SETTINGS = {"auto": ("auto", 2e-3), "implicit": ("implicit", 1e-2), "sdirk": ("chebyshev", 0.1)}
 
 
 def simulation(times, stepper, tolerance):
-    case = {
-        "compartments": {"er": {"file": str(DATA / "geometry/er_astrocyte_d1s15a32b1.stl"), "unit": "um"}},
-        "species": {"gfp": {"diffusivity": DIFFUSIVITY, "initial": 1.0}},
-        "regions": {"spot": {"box": {"lower": [-0.1, 0, -0.7], "upper": [0.15, 0.4, 0.2]}}},
-        "bleach": {"region": "spot"},
-        "time": {"end": times[-1], "record": times},
-        "solver": {"spacing": "4 nm", "stepper": stepper, "tolerance": tolerance},
-    }
-    return Simulation(read_case(case), world())
+    settings = {"time.record": times, "solver.stepper": stepper, "solver.tolerance": tolerance}
+    return Simulation(read_case(real_er(0.004), settings), world())
 
 
 def by_ppmpy(run):
@@ -84,12 +77,10 @@ def by_sdirk(run, times, *, first_steps=3, steps=2, rtol=0.01, keep=30.0):
 
 def time_one(name):
     times, expected = np.loadtxt(DATA / "reference" / "er_lumen.csv", delimiter=",", skiprows=1).T
-    stepper, tolerance = {"auto": ("auto", 2e-3), "implicit": ("implicit", 1e-2), "sdirk": ("auto", 0.1)}[
-        name
-    ]
     seconds = []
-    for _ in range(3):
-        run, start = simulation(times.tolist(), stepper, tolerance), time.perf_counter()
+    load(world())
+    for _ in range(4 if name == "auto" else 2):
+        run, start = simulation(times.tolist(), *SETTINGS[name]), time.perf_counter()
         curve = by_sdirk(run, times) if name == "sdirk" else by_ppmpy(run)
         seconds.append(time.perf_counter() - start)
     error = float(abs(curve - expected).max())
@@ -98,7 +89,9 @@ def time_one(name):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if not ER.exists():
+        print(f"skipped: the validation data is not at {DATA}")
+    elif len(sys.argv) > 1:
         print(json.dumps(time_one(sys.argv[1])))
     else:
         figures = {name: measure(__file__, name) for name in ("auto", "implicit", "sdirk")}

@@ -28,7 +28,7 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Field], *, t
     missing = 3 - mesh.box.dimension
 
     def describe(file: Any) -> None:
-        root = describe_vtk(file, "ImageData", time, [])
+        root = describe_vtk(file, "ImageData", time)
         root.attrs["WholeExtent"] = [end for n in mesh.shape + (1,) * missing for end in (0, n - 1)]
         root.attrs["Origin"] = [*(mesh.box.lower + mesh.spacing / 2), *[0.0] * missing]
         root.attrs["Spacing"] = [*mesh.spacing, *[1.0] * missing]

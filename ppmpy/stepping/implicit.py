@@ -10,7 +10,7 @@ approximations to the matrix exponential".
 """
 
 from collections.abc import Sequence
-from math import inf, log, sqrt
+from math import floor, inf, log, sqrt
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,10 @@ Parts = Sequence[tuple[Exchange, float]]
 
 _MOST_STAGES = 60
 _FINEST_TOLERANCE = 1e-11
-#: A matrix serves while τ/σ is in this range. A new one starts low in it, since steps tend to grow.
-_RATIOS, _FIRST_RATIO = (0.5, 40.0), 4.0
+#: Multigrid differs with the rank count, so its solves are this much more exact than the step.
+_SOLVE_MARGIN = 1e-4
+#: σ is a power of this base, with τ/σ from 1.5 up: one matrix serves many steps, and depends on τ alone.
+_BASE, _LEAST_RATIO = 16.0, 1.5
 #: Limits on τ times the fastest rate. Past the first, rounding in the matrix would show in the answer while
 #: fast modes are still present; past the second, whatever still decays is itself below rounding.
 _FIRST_STIFFNESS, _LAST_STIFFNESS = 1e9, 1e13
@@ -47,6 +49,7 @@ class Implicit:
 
     A step errs by about ``tolerance`` times the change that it makes, in the root mean square, so a whole
     run errs by about ``tolerance`` times the spread of the start, however many steps it takes.
+    Results on different rank counts agree to about 1e-4 of that.
 
     Attributes:
         dt: The longest step that will be taken next.
@@ -66,7 +69,7 @@ class Implicit:
         for euler, diffusivity in self._parts:
             u = state[first : first + len(euler.weights)]
             first += len(u)
-            if diffusivity * euler.operator.bound > 0:
+            if dt * diffusivity * euler.operator.bound > 0:
                 u += self._change(euler, u, min(diffusivity * dt, _LAST_STIFFNESS / euler.operator.bound))
         self.dt = max(self.dt, 30 * dt)
         return dt
@@ -106,7 +109,7 @@ class Implicit:
             wanted = allowed / (size * max(ratio, 1))
             off.append(norm(v))
             # Successive answers can agree by chance, so the one before must have been close too.
-            if (errors[-1] <= allowed and errors[-2] <= 10 * allowed) or off[-1] <= wanted / 10:
+            if (errors[-1] <= allowed and errors[-2] <= 10 * allowed) or off[-1] <= wanted / 100:
                 return _conserving(
                     euler, sum(share * vector for share, vector in zip(shares, basis, strict=True))
                 )
@@ -117,7 +120,7 @@ class Implicit:
         )
 
     def _solve(self, euler: "_BackwardEuler", u: np.ndarray, tolerance: float) -> np.ndarray:
-        change, iterations = euler.change(u, tolerance)
+        change, iterations = euler.change(u, _SOLVE_MARGIN * tolerance)
         self.solves, self.iterations = self.solves + 1, self.iterations + iterations
         return change
 
@@ -150,9 +153,11 @@ class _BackwardEuler:
 
     def prepare(self, tau: float) -> None:
         """Have a matrix that suits a step of ``tau``."""
-        if _RATIOS[0] <= tau / self.shift <= _RATIOS[1]:
+        bound = self.operator.bound
+        shift = _BASE ** floor(log(tau * bound / _LEAST_RATIO, _BASE)) / bound
+        if shift == self.shift:
             return
-        self.shift, self._solver = tau / _FIRST_RATIO, None
+        self.shift, self._solver = shift, None
         petsc = library.load(self.operator.ghosts.comm)
         with timers("multigrid"):
             matrix = self._matrix()
@@ -207,8 +212,8 @@ def implicit_is_cheaper(parts: Parts, times: Sequence[float], tolerance: float) 
         if diffusivity and len(steps):
             # A step that is short beside the time gone by meets a smooth field, and needs few stages.
             stages = (2 + digits * np.sqrt(steps / steps.cumsum())).sum()
-            setups = 1 + log(steps.max() / steps.min()) / log(_RATIOS[1] / _FIRST_RATIO)
-            implicit += (count + _CALL) * (_SETUP * setups + _STAGE * digits * stages)
+            setups = 1 + log(steps.max() / steps.min(), _BASE)
+            implicit += (count + _CALL) * (_SETUP * setups + _STAGE * (digits - log(_SOLVE_MARGIN)) * stages)
     if implicit + _IMPORT >= series:
         return False
     return bool(allreduce(parts[0][0].ghosts.comm, int(library.installed()), MPI.MIN))

@@ -38,8 +38,12 @@ def test_the_vortex_ring_moves_at_saffmans_speed(tmp_path, options):
 
 @pytest.mark.ranks(1, 2)
 def test_a_lamb_oseen_vortex_follows_its_closed_form(comm):
-    """Vortex in cell, while the core turns by 3 radians and its peak falls by a third."""
-    mesh, viscosity, dt = ppm.Mesh(ppm.Box((-1, -1), (1, 1)), 96, sides="free", comm=comm), 0.005, 0.05
+    """Vortex in cell, while the core turns by 3.6 radians and its peak falls by a sixth."""
+    mesh, viscosity, dt = (
+        ppm.Mesh(ppm.Box((-1, -1), (1, 1)), 72, sides="free", comm=comm),
+        0.002,
+        0.05,
+    )
     poisson, (x, y) = ppm.Poisson(mesh), mesh.coordinates()
     r2 = x * x + y * y
 
@@ -59,8 +63,8 @@ def test_a_lamb_oseen_vortex_follows_its_closed_form(comm):
     for _ in range(20):
         state = np.column_stack([vortex.x, vortex["circulation"]])
         state = ppm.stepping.rk2(rates, 0, state, dt)
-        vortex.x[:], vortex["circulation"] = state[:, :2].clip(-1, 1), state[:, 2]
-        vortex = mesh.remesh(vortex, "circulation", threshold=1e-5, margin=2)
+        vortex.x[:], vortex["circulation"] = state[:, :2], state[:, 2]
+        vortex = mesh.remesh(vortex, "circulation", threshold=1e-4, margin=2)
     vorticity = mesh.deposit(vortex, "circulation")
     for found, wanted in zip((vorticity, poisson.solve(vorticity).curl(order=4)), exact(1), strict=True):
         error = comm.allreduce(abs(found.values - wanted.values).max(), max) / comm.allreduce(

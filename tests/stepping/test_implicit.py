@@ -3,6 +3,7 @@ import pytest
 from mpi4py import MPI
 from scipy import sparse
 
+import ppmpy as ppm
 from ppmpy.domain.topology import GhostTargets
 from ppmpy.mesh import petsc
 from ppmpy.operators.exchange import Exchange, Links
@@ -73,6 +74,15 @@ def test_several_species_on_any_rank_count(comm):
         assert relative_error(whole, exact(WEIGHTS, SIZES, START, 10 * d), START) < 1e-7
 
 
+def test_neither_the_rank_count_nor_a_restart_shows_at_the_default_tolerance(comm):
+    whole, (operator, own) = START.copy(), distribute(comm, WEIGHTS, SIZES)
+    run(Implicit([(distribute(MPI.COMM_SELF, WEIGHTS, SIZES)[0], 1.0)], 1e-6), whole, [1.0, 4.0])
+    state = START[own]
+    for length in (1.0, 3.0):
+        run(Implicit([(operator, 1.0)], 1e-6), state, [length])
+    np.testing.assert_allclose(state, whole[own], rtol=0, atol=1e-10)
+
+
 def test_separate_bodies_exchange_nothing_however_long_the_run():
     start = np.where(np.arange(len(SIZES)) < 200, START, 0.0)
     state = start.copy()
@@ -97,3 +107,27 @@ def test_auto_turns_implicit_for_long_runs_where_petsc_is_installed(monkeypatch)
     assert implicit_is_cheaper(parts, [1e7], 1e-6)
     monkeypatch.setattr(petsc, "installed", lambda: False)
     assert not implicit_is_cheaper(parts, [1e7], 1e-6)
+
+
+@pytest.mark.validate
+@pytest.mark.ranks(2)
+def test_the_recovery_curve_of_a_real_er(comm, shared_path, data):
+    times, expected = np.loadtxt(data / "reference" / "er_lumen.csv", delimiter=",", skiprows=1).T
+    case = {
+        "compartments": {"er": {"file": str(data / "geometry/er_astrocyte_d1s15a32b1.stl"), "unit": "um"}},
+        "species": {"gfp": {"diffusivity": 10, "initial": 1}},
+        "regions": {"spot": {"box": {"lower": [-0.1, 0, -0.7], "upper": [0.15, 0.4, 0.2]}}},
+        "bleach": {"region": "spot"},
+        "time": {"end": 0.1, "record": times.tolist()},
+        "solver": {"spacing": "4 nm", "stepper": "implicit"},
+    }
+    curves = ppm.run(case, out=shared_path / "all", comm=comm).curves
+    serial = ppm.run(case, out=shared_path / str(comm.rank), comm=MPI.COMM_SELF).curves
+    print(
+        "ER error",
+        abs(curves["gfp.spot"][1:] - expected).max(),
+        abs(curves["gfp.spot"] - serial["gfp.spot"]).max(),
+    )
+    np.testing.assert_allclose(curves["gfp.spot"][1:], expected, rtol=0, atol=0.001)
+    np.testing.assert_allclose(curves["gfp.spot"], serial["gfp.spot"], rtol=0, atol=1e-10)
+    np.testing.assert_allclose(curves["gfp.total"], curves["gfp.total"][0], rtol=1e-12)
