@@ -146,7 +146,9 @@ def test_redistancing_normals_and_curvature_converge():
             band.curvature() - 2 / r,
         ]
         errors.append([np.abs(miss[near]).max() for miss in misses])
-    assert (np.log2(np.divide(*errors)) > [3.5, 1.7, 1.6]).all()
+    orders = np.log2(np.divide(*errors))
+    print(orders)
+    assert (orders > [3.5, 1.7, 1.6]).all()
     assert np.less(errors[1], [2e-5, 2e-3, 0.01]).all()
 
 
