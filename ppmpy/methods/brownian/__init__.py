@@ -1,0 +1,1 @@
+"""Brownian dynamics: molecules in a box, and inside any geometry."""

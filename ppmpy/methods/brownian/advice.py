@@ -1,0 +1,73 @@
+"""Checks of the numbers that a model is given, and warnings about its step."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+
+from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.mpi import Comm
+
+#: The chance of reacting in one step, above which two reactions in a step are no longer rare.
+_MOST_CHANCE = 0.1
+
+
+class StepWarning(UserWarning):
+    """The time step does not resolve something in the model. The message gives a step that would."""
+
+
+def not_negative(what: str, value: object, *, finite: bool = True) -> float:
+    if not (isinstance(value, Real) and float(value) >= 0 and (not finite or math.isfinite(value))):
+        raise InputError(f"{what} must be a {'finite ' * finite}number that is not negative, not {value!r}")
+    return float(value)
+
+
+def diffusivities(species: Mapping[str, float]) -> np.ndarray:
+    if not isinstance(species, Mapping) or not species:
+        raise InputError(f'species must map names to diffusivities, as {{"a": 1.0}} does, not {species!r}')
+    return np.array([not_negative(f"the diffusivity of {name}", value) for name, value in species.items()])
+
+
+def number_of(name: str, species: list[str]) -> int:
+    if name not in species:
+        raise InputError(f"there is no species {name!r}; {suggestion(str(name), species)}")
+    return species.index(name)
+
+
+def whole_steps(time: float, until: float, dt: float) -> int:
+    """The steps from ``time`` to ``until``, which must lie a whole number of them ahead."""
+    steps = (not_negative("the time to run until", until) - time) / dt
+    if steps < -1e-6:
+        raise InputError(f"cannot run until {until:g}, since the time is {time:g} already")
+    if abs(steps - round(steps)) > 1e-6 + 1e-12 * until / dt:
+        nearest = " and ".join(f"{time + n * dt:.12g}" for n in (math.floor(steps), math.ceil(steps)))
+        raise InputError(f"steps of {dt:g} do not land on {until:g}; the nearest times are {nearest}")
+    return round(steps)
+
+
+def rounded_down(value: float) -> float:
+    """To two digits, so that advice that is followed holds."""
+    digit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return math.floor(value / digit * (1 + 1e-12)) * digit
+
+
+def check_step(comm: Comm, dt: float, limit: float, what: str) -> None:
+    """Warn, on rank 0, if ``dt`` is above ``limit``."""
+    if dt > limit * (1 + 1e-9) and comm.rank == 0:
+        message = f"a step of {dt:g} is too long for {what}; dt = {rounded_down(limit):.2g} would do"
+        warnings.warn(message, StepWarning, stacklevel=3)
+
+
+def check_range(comm: Comm, dt: float, diffusivity: float, length: float, what: str) -> None:
+    """A pair whose diffusivities sum to ``diffusivity`` should move less than ``length`` in a step."""
+    if diffusivity > 0:
+        check_step(comm, dt, length**2 / (2 * diffusivity), f"{what} {length:g}")
+
+
+def check_rate(comm: Comm, dt: float, rate: float, what: str) -> bool:
+    """Return whether it warned."""
+    if rate * dt > _MOST_CHANCE:
+        check_step(comm, dt, _MOST_CHANCE / rate, f"the rate {rate:.4g} of {what}")
+    return rate * dt > _MOST_CHANCE

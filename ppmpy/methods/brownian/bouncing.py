@@ -1,0 +1,95 @@
+"""Brownian steps that are mirrored at every wall on their way."""
+
+import math
+
+import numpy as np
+
+from ppmpy.methods.brownian.enclosure import SLACK, Enclosure, beside, is_buried, slot_of
+from ppmpy.runtime.compile import jit
+from ppmpy.runtime.random import normal, stream
+
+_MOST_BOUNCES = 10_000  # a step that needs more is caught in a crease, and is not taken
+
+
+@jit(forceinline=True, _nrt=False)
+def _first_face(place: float, move: float, stride: int) -> tuple[float, float, int]:
+    """Along one axis, in bins: when the path first leaves its bin, how often after that, and the key's change."""
+    period, within = 1 / (abs(move) + 1e-300), place - np.floor(place)
+    return (1 - within if move >= 0 else within) * period, period, stride if move >= 0 else -stride
+
+
+@jit(forceinline=True, _nrt=False)
+def _first_wall(
+    walls: Enclosure, x: float, y: float, z: float, dx: float, dy: float, dz: float
+) -> tuple[float, int]:
+    """The share of a move at which it first leaves through a triangle, and which; or 1 and -1.
+
+    It visits the bins along the move in turn, as in Amanatides and Woo's voxel traversal.
+    """
+    planes, faces, strides, slack = walls.planes, walls.faces, walls.strides, SLACK * walls.spacing[0]
+    ix, iy, iz = 1 / walls.spacing[0], 1 / walls.spacing[1], 1 / walls.spacing[2]
+    u, v, w = (x - walls.origin[0]) * ix, (y - walls.origin[1]) * iy, (z - walls.origin[2]) * iz
+    key = math.floor(u) + math.floor(v) * strides[1] + math.floor(w) * strides[2]
+    tx, px, sx = _first_face(u, dx * ix, strides[0])
+    ty, py, sy = _first_face(v, dy * iy, strides[1])
+    tz, pz, sz = _first_face(w, dz * iz, strides[2])
+    best, found = 1.0, -1
+    while True:
+        b = walls.table[slot_of(walls.table, key), 1]
+        if b >= 0:
+            for entry in range(np.uint64(walls.starts[b]), np.uint64(walls.starts[b + 1])):
+                nx, ny, nz = faces[entry, 0], faces[entry, 1], faces[entry, 2]
+                depth, rise = faces[entry, 3] - (nx * x + ny * y + nz * z), nx * dx + ny * dy + nz * dz
+                if (depth > -slack) & (max(depth, 0.0) < best * rise):
+                    share, t = max(depth, 0.0) / rise, walls.members[entry]
+                    a, c, e = x + share * dx, y + share * dy, z + share * dz
+                    if beside(planes, t, a, c, e) < slack and not (
+                        walls.buried[b] and is_buried(walls, t, a, c, e)
+                    ):
+                        best, found = share, np.int64(t)  # type: ignore[assignment]
+        leaving = min(tx, ty, tz)
+        if leaving >= best:
+            return best, found
+        key += sx * (tx == leaving) + sy * (ty == leaving) + sz * (tz == leaving)
+        tx, ty, tz = tx + px * (tx == leaving), ty + py * (ty == leaving), tz + pz * (tz == leaving)
+
+
+@jit(_nrt=False)
+def walk(
+    walls: Enclosure,
+    key: int,
+    positions: np.ndarray,
+    ids: np.ndarray,
+    steps: np.ndarray,
+    last: int,
+    width: float,
+    known: np.ndarray,
+) -> int:
+    """Take each molecule from its step number ``steps`` to ``last``, with normal steps of that ``width``.
+
+    One that leaves the corners ``known`` stops early, to go on at its new owner. Returns how many did.
+    """
+    planes, stopped = walls.planes, 0
+    for p in range(len(ids)):
+        own, step = stream(key, ids[p]), steps[p]
+        x, y, z = positions[p, 0], positions[p, 1], positions[p, 2]
+        while step < last:
+            if (x < known[0, 0]) | (y < known[0, 1]) | (z < known[0, 2]):
+                break
+            if (x > known[1, 0]) | (y > known[1, 1]) | (z > known[1, 2]):
+                break
+            dx, dy = width * normal(own, 3 * step), width * normal(own, 3 * step + 1)
+            a, b, c, dz = x, y, z, width * normal(own, 3 * step + 2)
+            for _ in range(_MOST_BOUNCES):
+                share, t = _first_wall(walls, a, b, c, dx, dy, dz)
+                a, b, c = a + share * dx, b + share * dy, c + share * dz
+                if t < 0:
+                    x, y, z = a, b, c
+                    break
+                nx, ny, nz, rest = planes[t, 0, 0], planes[t, 0, 1], planes[t, 0, 2], 1 - share
+                twice = 2 * (nx * dx + ny * dy + nz * dz)
+                dx, dy, dz = rest * (dx - twice * nx), rest * (dy - twice * ny), rest * (dz - twice * nz)
+            step += 1
+        positions[p, 0], positions[p, 1], positions[p, 2], steps[p] = x, y, z, step
+        stopped += step < last
+    return stopped

@@ -1,0 +1,1 @@
+"""Brownian cells that secrete, take up and follow a chemical."""

@@ -1,0 +1,77 @@
+"""A chemical without a mesh, as the sum of all that the cells have ever released into unbounded space."""
+
+import math
+
+import numpy as np
+
+from ppmpy.domain import Box
+from ppmpy.methods.brownian.advice import not_negative
+from ppmpy.operators.kernel_operator import positive
+from ppmpy.particles import Particles
+from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, allreduce, world
+
+
+class GreenChemical:
+    """The equation of ``MeshChemical``, from c = 0 and with no walls. Methods are collective.
+
+    Each step, each cell leaves a Gaussian, whose variance grows from bandwidth² by 2 D per time. All are summed
+    directly, so the cost grows with the square of the cells and of the steps: this is a check, for small runs.
+    """
+
+    def __init__(
+        self, box: Box, diffusivity: float, *, bandwidth: float, decay: float = 0.0, comm: Comm | None = None
+    ) -> None:
+        if box.periodic.any():
+            raise InputError(f"the Green's function is that of unbounded space, and does not hold in {box}")
+        self.box, self.comm, self.bandwidth = box, world(comm), positive("the bandwidth", bandwidth)
+        self.diffusivity, self.decay = (
+            not_negative("the diffusivity", diffusivity),
+            not_negative("the decay", decay),
+        )
+        #: A row for each Gaussian that was left on this rank: its amount, its variance and its centre.
+        self._puffs = np.empty((0, 2 + box.dimension))
+
+    def sense(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the gradient at this rank's points."""
+        found = self._sum(x, 0.0)
+        return found[:, 0], found[:, 1:]
+
+    def advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
+        """Go on by ``dt``, with what the cells release and take up put at the middle of that time."""
+        self._age(dt / 2)
+        amounts = dt * secretion
+        if allreduce(self.comm, np.count_nonzero(uptake)):
+            amounts -= dt * uptake * self._sum(cells.x, self.bandwidth**2)[:, 0]
+        new = np.c_[amounts, np.full(len(amounts), self.bandwidth**2), cells.x]
+        self._puffs = np.concatenate([self._puffs, new[amounts != 0]])
+        self._age(dt / 2)
+
+    def _age(self, dt: float) -> None:
+        self._puffs[:, 0] *= math.exp(-self.decay * dt)
+        self._puffs[:, 1] += 2 * self.diffusivity * dt
+
+    def _sum(self, x: np.ndarray, blur: float) -> np.ndarray:
+        shares = self.comm.allgather(self.box.positions(x))
+        found = allreduce(self.comm, _sum_puffs(self._puffs, np.concatenate(shares), blur))
+        return found[sum(map(len, shares[: self.comm.rank])) :][: len(shares[self.comm.rank])]
+
+
+@jit(fastmath=FAST)
+def _sum_puffs(puffs: np.ndarray, x: np.ndarray, blur: float) -> np.ndarray:
+    """Σ q (2π v)^(-d/2) exp(-r² / 2v) and its gradient, where v is each variance plus ``blur``."""
+    d = x.shape[1]
+    found = np.zeros((len(x), 1 + d))
+    for k in range(len(puffs)):
+        variance = puffs[k, 1] + blur
+        peak = puffs[k, 0] * (2 * math.pi * variance) ** (-d / 2)
+        for p in range(len(x)):
+            square = 0.0
+            for axis in range(d):
+                square += (x[p, axis] - puffs[k, 2 + axis]) ** 2
+            value = peak * math.exp(-square / (2 * variance))
+            found[p, 0] += value
+            for axis in range(d):
+                found[p, 1 + axis] += value * (puffs[k, 2 + axis] - x[p, axis]) / variance
+    return found
