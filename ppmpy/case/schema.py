@@ -76,12 +76,13 @@ class TimeTable(Table):
 
 class SolverTable(Table):
     spacing: Size | None = None
-    method: Literal["deterministic", "gillespie"] = "deterministic"
+    method: Literal["deterministic", "gillespie", "brownian"] = "deterministic"
     operator: Literal["compact", "pse"] = "compact"
     stepper: Literal["auto", "chebyshev", "stabilised", "implicit", "euler", "rk4"] = "auto"
     tolerance: float = Field(1e-6, ge=1e-14, le=0.1)
     step: Duration | None = None
     seed: int = Field(0, ge=0, strict=True)
+    molecules: int | None = Field(None, ge=1)
 
 
 class OutputTable(Table):
@@ -221,10 +222,30 @@ class Case(Table):
             with at(place):
                 light.times(self.time.end)
 
+    def _check_brownian(self) -> None:
+        if self.solver.molecules is None:
+            raise InputError(
+                'solver.molecules: method = "brownian" needs their number, such as molecules = 10000'
+            )
+        if self.solver.operator != "compact":
+            raise InputError('solver.operator: method = "brownian" moves molecules, and uses none; remove it')
+        obstacles = dict.fromkeys(self.processes(), "nothing but diffusion and light")
+        for name, species in self.species.items():
+            if species.on:
+                obstacles[f"species.{name}.on"] = "no species on membranes"
+            if not isinstance(species.diffusivity, float):
+                obstacles[f"species.{name}.diffusivity"] = "one number as a diffusivity"
+        for place, limit in obstacles.items():
+            raise InputError(f'{place}: method = "brownian" has {limit}; use "deterministic" or "gillespie"')
+
     def _check_solver(self) -> None:
         solver = self.solver
         if solver.method != "deterministic" and solver.stepper != "auto":
             raise InputError(f'solver.stepper: the method "{solver.method}" takes its own steps; remove it')
+        if solver.method == "brownian":
+            self._check_brownian()
+        elif solver.molecules is not None:
+            raise InputError('solver.molecules: this is for method = "brownian"; set that, or remove it')
         if solver.stepper == "chebyshev" and self.processes():
             raise InputError(
                 f'solver.stepper: "chebyshev" is for pure diffusion, and the case has {next(iter(self.processes()))}; '

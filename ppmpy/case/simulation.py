@@ -50,7 +50,7 @@ class Simulation:
             events, snapshots = self._events(), sorted(set(case.output.snapshots))
             stops = {*snapshots, *(event.time for event in events), case.time.end} - {0.0}
             self.stepper = stepper or choose_stepper(case, self.model, stops)
-            solver = make_solver(case, self.model, self.stepper, len(stops))
+            solver = make_solver(case, self.model, self.compartments, self.stepper, len(stops))
             self.warnings += solver_warnings(case, solver)
         self.timeline = Timeline(solver, case.time.end, case.time.records(), snapshots, events)
 

@@ -4,6 +4,8 @@ from collections.abc import Collection
 from math import sqrt
 
 from ppmpy.case.schema import Case
+from ppmpy.geometry.combine import nesting
+from ppmpy.geometry.compartment import Compartment
 from ppmpy.methods.diffusion import ChebyshevSolver
 from ppmpy.methods.model import Model
 from ppmpy.methods.solver import Solver, SteppedSolver
@@ -27,13 +29,17 @@ def choose_stepper(case: Case, model: Model, stops: Collection[float]) -> str:
     return "implicit" if cheaper else "chebyshev"
 
 
-def make_solver(case: Case, model: Model, stepper: str, stretches: int) -> Solver:
+def make_solver(
+    case: Case, model: Model, compartments: dict[str, Compartment], stepper: str, stretches: int
+) -> Solver:
     """``stretches`` is the number of stretches between stops, among which the tolerance is shared. Collective."""
     options = case.solver
     if stepper == "gillespie":
         from ppmpy.methods.stochastic import GillespieSolver
 
         return GillespieSolver(model, options.seed, options.step, case.time.end)
+    if stepper == "brownian":
+        return _brownian(case, model, compartments)
     if stepper in ("euler", "rk4"):
         from ppmpy.methods.fixed import FixedStepper
         from ppmpy.stepping.explicit import euler, rk4
@@ -57,15 +63,30 @@ def make_solver(case: Case, model: Model, stepper: str, stretches: int) -> Solve
     return ChebyshevSolver(model, options.tolerance / stretches)
 
 
+def _brownian(case: Case, model: Model, compartments: dict[str, Compartment]) -> Solver:
+    from ppmpy.methods.brownian.solver import BrownianSolver
+
+    options, names, homes = case.solver, list(compartments), list(compartments.values())
+    exclude = {k: list(map(names.index, case.compartments[name].exclude)) for k, name in enumerate(names)}
+    holes = {
+        homes[k]: [homes[j].geometry for j in inner] for k, inner in nesting(len(names), exclude).items()
+    }
+    shapes = {name: table.build() for name, table in case.regions.items()}
+    assert options.molecules
+    return BrownianSolver(
+        model, shapes, molecules=options.molecules, seed=options.seed, step=options.step, holes=holes
+    )
+
+
 def solver_warnings(case: Case, solver: Solver) -> list[str]:
     """Collective."""
-    warnings = []
+    warnings = list(getattr(solver, "warnings", []))
     if case.solver.stepper == "implicit" and case.processes():
         warnings.append(
             'solver.stepper: with reactions, "implicit" takes stabilised steps, in which fast kinetics are '
             "implicit and diffusion is not"
         )
-    for one in solver.model.species if solver.random else ():
+    for one in solver.model.species if case.solver.method == "gillespie" else ():
         if case.species[one.name].initial != 0 and one.amounts()[0] == 0:
             warnings.append(f"species.{one.name}.initial: it comes to no molecule; 1 uM is 602 in each um^3")
     return warnings

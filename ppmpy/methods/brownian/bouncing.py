@@ -9,6 +9,7 @@ from ppmpy.runtime.compile import jit
 from ppmpy.runtime.random import normal, stream
 
 _MOST_BOUNCES = 10_000  # a step that needs more is caught in a crease, and is not taken
+_GATHERED = 16
 
 
 @jit(forceinline=True, _nrt=False)
@@ -19,12 +20,22 @@ def _first_face(place: float, move: float, stride: int) -> tuple[float, float, i
 
 
 @jit(forceinline=True, _nrt=False)
+def _approach(
+    faces: np.ndarray, entry: int, x: float, y: float, z: float, dx: float, dy: float, dz: float
+) -> tuple[float, float]:
+    """How deep a point lies under a plane, and how far a move takes it towards that."""
+    nx, ny, nz = faces[entry, 0], faces[entry, 1], faces[entry, 2]
+    return faces[entry, 3] - (nx * x + ny * y + nz * z), nx * dx + ny * dy + nz * dz
+
+
+@jit(forceinline=True, _nrt=False)
 def _first_wall(
-    walls: Enclosure, x: float, y: float, z: float, dx: float, dy: float, dz: float
+    walls: Enclosure, near: np.ndarray, x: float, y: float, z: float, dx: float, dy: float, dz: float
 ) -> tuple[float, int]:
     """The share of a move at which it first leaves through a triangle, and which; or 1 and -1.
 
-    It visits the bins along the move in turn, as in Amanatides and Woo's voxel traversal.
+    It visits the bins along the move in turn, as in Amanatides and Woo's voxel traversal. Triangles whose
+    planes it crosses are first gathered in ``near``, without a branch, and then tested together.
     """
     planes, faces, strides, slack = walls.planes, walls.faces, walls.strides, SLACK * walls.spacing[0]
     ix, iy, iz = 1 / walls.spacing[0], 1 / walls.spacing[1], 1 / walls.spacing[2]
@@ -33,28 +44,32 @@ def _first_wall(
     tx, px, sx = _first_face(u, dx * ix, strides[0])
     ty, py, sy = _first_face(v, dy * iy, strides[1])
     tz, pz, sz = _first_face(w, dz * iz, strides[2])
-    best, found = 1.0, -1
+    best, found, count = 1.0, -1, np.uint64(0)
     while True:
         b = walls.table[slot_of(walls.table, key), 1]
-        if b >= 0:
-            for entry in range(np.uint64(walls.starts[b]), np.uint64(walls.starts[b + 1])):
-                nx, ny, nz = faces[entry, 0], faces[entry, 1], faces[entry, 2]
-                depth, rise = faces[entry, 3] - (nx * x + ny * y + nz * z), nx * dx + ny * dy + nz * dz
-                if (depth > -slack) & (max(depth, 0.0) < best * rise):
-                    share, t = max(depth, 0.0) / rise, walls.members[entry]
-                    a, c, e = x + share * dx, y + share * dy, z + share * dz
-                    if beside(planes, t, a, c, e) < slack and not (
-                        walls.buried[b] and is_buried(walls, t, a, c, e)
-                    ):
-                        best, found = share, np.int64(t)  # type: ignore[assignment]
+        for entry in range(np.uint64(walls.starts[max(b, 0)]), np.uint64(walls.starts[b + 1])):
+            depth, rise = _approach(faces, entry, x, y, z, dx, dy, dz)
+            near[count] = entry
+            count += np.uint64((depth > -slack) & (depth < best * rise) & (rise > 0))
         leaving = min(tx, ty, tz)
+        if (leaving >= best) | (count >= _GATHERED):
+            for k in range(count):
+                entry = near[k]
+                depth, rise = _approach(faces, entry, x, y, z, dx, dy, dz)
+                share, t = max(depth, 0.0) / rise, walls.members[entry]
+                a, c, e = x + share * dx, y + share * dy, z + share * dz
+                hit = (beside(planes, t, a, c, e) < slack) & (share < best)
+                if hit & walls.buried[entry]:
+                    hit = not is_buried(walls, t, a, c, e)
+                best, found = share if hit else best, np.int64(t) if hit else found  # type: ignore[assignment]
+            count = np.uint64(0)
         if leaving >= best:
             return best, found
         key += sx * (tx == leaving) + sy * (ty == leaving) + sz * (tz == leaving)
         tx, ty, tz = tx + px * (tx == leaving), ty + py * (ty == leaving), tz + pz * (tz == leaving)
 
 
-@jit(_nrt=False)
+@jit
 def walk(
     walls: Enclosure,
     key: int,
@@ -70,6 +85,7 @@ def walk(
     One that leaves the corners ``known`` stops early, to go on at its new owner. Returns how many did.
     """
     planes, stopped = walls.planes, 0
+    near = np.empty(len(walls.members) + _GATHERED + 1, np.uint32)  # only its first pages are ever touched
     for p in range(len(ids)):
         own, step = stream(key, ids[p]), steps[p]
         x, y, z = positions[p, 0], positions[p, 1], positions[p, 2]
@@ -81,7 +97,7 @@ def walk(
             dx, dy = width * normal(own, 3 * step), width * normal(own, 3 * step + 1)
             a, b, c, dz = x, y, z, width * normal(own, 3 * step + 2)
             for _ in range(_MOST_BOUNCES):
-                share, t = _first_wall(walls, a, b, c, dx, dy, dz)
+                share, t = _first_wall(walls, near, a, b, c, dx, dy, dz)
                 a, b, c = a + share * dx, b + share * dy, c + share * dz
                 if t < 0:
                     x, y, z = a, b, c

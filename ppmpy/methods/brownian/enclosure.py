@@ -30,7 +30,7 @@ class Enclosure(NamedTuple):
         keys: The sorted keys of the bins. Bin ``b`` holds the triangles ``members[starts[b]:starts[b + 1]]``.
         faces: The plane of each member again, so that a bin's lie together in memory.
         table: A hash table of (key, bin), with -1 in the free slots.
-        buried: Whether a bin has triangles that lie inside another body, and so are no wall.
+        buried: For each member, whether some in its bin lie inside another body, and so are no wall.
     """
 
     origin: np.ndarray
@@ -54,7 +54,9 @@ def enclose(
     ``width`` is that of the steps to come. It sizes the bins where the triangles do not depend on the lattice.
     """
     if isinstance(geometry, Surface) and all(isinstance(hole, Surface) for hole in holes):
-        side = max(min(1.5 * width, 2 * math.sqrt(geometry.area / len(geometry.faces))), lattice.spacing.min())
+        side = max(
+            min(1.5 * width, 2 * math.sqrt(geometry.area / len(geometry.faces))), lattice.spacing.min()
+        )
         lattice = Lattice.covering(np.array([lattice.box.lower, lattice.box.upper]), np.full(3, side))
     origin, spacing = lattice.origin - _LOWERED * lattice.spacing, lattice.spacing
     block = (
@@ -83,9 +85,19 @@ def enclose(
     starts = np.flatnonzero(np.diff(listed[:, 0], prepend=-1, append=-1))
     keys = listed[starts[:-1], 0]
     members, every = listed[:, 1].astype(np.uint32), np.concatenate(planes)
-    table, buried = _hash(keys, 2 << len(keys).bit_length()), np.zeros(len(keys), bool)
+    table, buried = _hash(keys, 2 << len(keys).bit_length()), np.zeros(len(members), bool)
     walls = Enclosure(
-        origin, spacing, lattice.strides, every, np.concatenate(weights), keys, starts, members, every[members, 0], table, buried
+        origin,
+        spacing,
+        lattice.strides,
+        every,
+        np.concatenate(weights),
+        keys,
+        starts,
+        members,
+        every[members, 0],
+        table,
+        buried,
     )
     if isinstance(geometry, Surface):  # the walls of the others come from one level set, and never cross
         _find_buried(walls, lattice.indices(keys))
@@ -214,7 +226,7 @@ def _find_buried(walls: Enclosure, cells: np.ndarray) -> None:
     for b in range(len(cells)):
         for entry in range(walls.starts[b], walls.starts[b + 1]):
             t = walls.members[entry]
-            for probe in range(len(_PROBES) * (not walls.buried[b])):
+            for probe in range(len(_PROBES) * (not walls.buried[entry])):
                 x = o[0] + (cells[b, 0] + _PROBES[probe, 0]) * h[0]
                 y = o[1] + (cells[b, 1] + _PROBES[probe, 1]) * h[1]
                 z = o[2] + (cells[b, 2] + _PROBES[probe, 2]) * h[2]
@@ -227,7 +239,8 @@ def _find_buried(walls: Enclosure, cells: np.ndarray) -> None:
                         z - out * planes[t, side, 2],
                     )
                 if beside(planes, t, x, y, z) < 0 and is_buried(walls, t, x, y, z):
-                    walls.buried[b] = True
+                    for member in range(walls.starts[b], walls.starts[b + 1]):
+                        walls.buried[member] = True
 
 
 @jit

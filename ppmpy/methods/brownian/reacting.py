@@ -100,7 +100,7 @@ class Reactor:
                 rates[:, c] = np.where(particles["species"] == table.reactants[c, 0], function(particles), 0)
                 if len(bad := np.flatnonzero(~(np.isfinite(rates[:, c]) & (rates[:, c] >= 0)))):
                     raise InputError(
-                        f"the rate of {self._reactions[1][c]} is {rates[bad[0], c]} for particle {particles.ids[bad[0]]}"
+                        f"the rate of {self._reactions[1][c]} is {rates[bad[0], c]} for id {particles.ids[bad[0]]}"
                     )
         highest = allreduce(particles.comm, rates.max(axis=0, initial=0), MPI.MAX)
         for c in self._varying.keys() - self._warned:

@@ -10,7 +10,6 @@ from ppmpy.geometry.base import Geometry
 from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.shapes import Shape
 from ppmpy.methods.brownian import placing
-from ppmpy.methods.brownian.advice import rounded_down
 from ppmpy.methods.brownian.bouncing import walk
 from ppmpy.methods.brownian.enclosure import Enclosure, enclose
 from ppmpy.methods.model import Model, Species
@@ -29,8 +28,6 @@ _BATCH, _LEAST_WORK = 50, 200_000
 _BYTES_PER_MOLECULE = 200
 #: In step widths: how far a molecule may stray from its rank's subdomain, and the longest step it can take.
 _STRAY, _LONGEST = 8.0, 10.0
-#: In units of volume / area: the step width by default, and the one above which there is a warning.
-_WIDTH, _WIDEST = 0.5, 1.0
 
 
 class BrownianSolver(Solver):
@@ -38,8 +35,8 @@ class BrownianSolver(Solver):
 
     Args:
         shapes: The model's regions, in which molecules are counted exactly.
-        step: By default, one that moves the fastest species by a fraction of its compartment's thickness.
-        holes: For each species, the geometries that are cut out of its compartment.
+        step: By default, one that moves the fastest species by half of volume / area, or two spacings if less.
+        holes: For each compartment, the geometries that are cut out of it.
 
     Attributes:
         warnings: What the user should know about the step.
@@ -55,21 +52,22 @@ class BrownianSolver(Solver):
         molecules: int,
         seed: int = 0,
         step: float | None = None,
-        holes: Mapping[str, Sequence[Geometry]] | None = None,
+        holes: Mapping[Compartment, Sequence[Geometry]] | None = None,
     ) -> None:
         super().__init__(model)
         self._shapes, self._seed, self._sizes = shapes, seed, [one.region_sizes() for one in model.species]
         needed, free = molecules * len(model.species) * _BYTES_PER_MOLECULE, available_bytes(model.comm)
         if needed > free:
             raise InputError(
-                f"solver.molecules: {molecules:,} need {needed / 1e9:.3g} GB of memory where {free / 1e9:.3g} GB are free"
+                f"solver.molecules: {molecules:,} need {needed / 1e9:.3g} GB of memory "
+                f"where {free / 1e9:.3g} GB are free"
             )
-        self.dt = step or min(_step(one, _WIDTH) for one in model.species)
+        self.dt = step or min(_step(one) for one in model.species)
         self.warnings = [
-            f"solver.step: in {self.dt:.3g} s, {one.name} moves further than its compartment is thick, which "
-            f'slows its way through necks and bends; step = "{rounded_down(_step(one, _WIDTH)):.2g} s" would do'
+            f"solver.step: in {self.dt:.3g} s, {one.name} moves further than the details of its compartment, which "
+            f'slows its way through necks and bends; step = "{_step(one):.2g} s" would do'
             for one in model.species
-            if self.dt > _step(one, _WIDEST)
+            if self.dt > 4 * _step(one)
         ]
         #: Steps in all, and the time and number at which they last began anew, after a shortened one.
         self._steps, self._leg = 0, (0.0, 0)
@@ -81,7 +79,7 @@ class BrownianSolver(Solver):
         #: The amount that a molecule stands for, by its ``origin``: the species that it began as.
         self._amounts = np.array([one.amounts()[0] / molecules for one in model.species])
         for number, one in enumerate(model.species):
-            self._sets[one.name] = self._place(one, number, molecules, (holes or {}).get(one.name, ()))
+            self._sets[one.name] = self._place(one, number, molecules, holes or {})
         self._publish()
 
     def observe(self) -> list[float]:
@@ -134,7 +132,9 @@ class BrownianSolver(Solver):
             )
             new.migrate()
 
-    def _place(self, species: Species, number: int, count: int, holes: Sequence[Geometry]) -> Particles:
+    def _place(
+        self, species: Species, number: int, count: int, holes: Mapping[Compartment, Sequence[Geometry]]
+    ) -> Particles:
         home, comm = species.compartment, self.model.comm
         if not isinstance(home, Compartment):
             raise InputError(f"species.{species.name}: Brownian molecules move in volumes, not on membranes")
@@ -145,7 +145,11 @@ class BrownianSolver(Solver):
         if home not in self._walls:
             with timers("walls"):
                 self._walls[home] = enclose(
-                    home.geometry, holes, home.lattice, self._around(home, _STRAY + _LONGEST), self._width
+                    home.geometry,
+                    holes.get(home, ()),
+                    home.lattice,
+                    self._around(home, _STRAY + _LONGEST),
+                    self._width,
                 )
         x, ids = np.empty((0, 3)), np.empty(0, np.int64)
         if self._amounts[number] > 0:
@@ -167,7 +171,9 @@ class BrownianSolver(Solver):
         whole = math.ceil((target - began) / self.dt - 1e-9) - 1 - (self._steps - first)
         if whole > 0:
             busiest = int(allreduce(self.model.comm, sum(map(len, self._sets.values())), MPI.MAX))
-            batch = min(math.ceil(_STEPS_BETWEEN_PAUSES / (busiest + 1)), _BATCH + _LEAST_WORK // (busiest + 1))
+            batch = min(
+                math.ceil(_STEPS_BETWEEN_PAUSES / (busiest + 1)), _BATCH + _LEAST_WORK // (busiest + 1)
+            )
             self._walk(min(whole, batch), self.dt)
             self.time = began + (self._steps - first) * self.dt
         else:
@@ -212,9 +218,10 @@ class BrownianSolver(Solver):
             )
 
 
-def _step(species: Species, share: float) -> float:
-    """The step whose width is this share of volume / area, to two digits, which no rank count changes."""
+def _step(species: Species) -> float:
+    """The step that resolves a species' compartment, to two digits, which no rank count changes."""
     home = species.compartment
     if not (isinstance(home, Compartment) and species.diffusivity):
         return np.inf
-    return float(f"{(share * home.volume / home.area) ** 2 / (2 * species.diffusivity):.2g}")
+    width = min(home.volume / home.area / 2, 2 * home.lattice.spacing.max())
+    return float(f"{width**2 / (2 * species.diffusivity):.2g}")

@@ -56,7 +56,8 @@ def collide(
     neighbours = Neighbours(particles, reach)
     i, j, dx = neighbours.pairs()
     ids, species = neighbours.get("ids"), neighbours.get("species")
-    contact, own, other = radii[species[i]] + radii[species[j]], *diffusivities[species[[i, j]]]
+    contact = radii[species[i]] + radii[species[j]]
+    own, other = diffusivities[species[i]], diffusivities[species[j]]
     # After time t of the step, which lasts 1, a sphere has moved offset + t velocity; then comes its last event.
     particles["flight"] = np.c_[0 * moves, moves, np.zeros(len(moves))]
     for _ in range(_MOST_ROUNDS):

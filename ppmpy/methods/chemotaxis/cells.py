@@ -2,7 +2,6 @@
 Aboria": Brownian cells and a chemical, each of which acts on the other."""
 
 from collections.abc import Mapping
-from numbers import Integral
 
 import numpy as np
 
@@ -41,9 +40,9 @@ class Chemotaxis:
                 f"cells and chemical need the same box and the same comm=, not {cells.box} on {cells.comm.size} "
                 f"ranks and {chemical.box} on {chemical.comm.size}"
             )
-        if not isinstance(every, Integral) or every < 1:
+        if not isinstance(every, int | np.integer) or every < 1:
             raise InputError(f"every must be a positive whole number, not {every!r}")
-        self.cells, self.chemical, self._every = cells, chemical, every
+        self.cells, self.chemical, self._every = cells, chemical, int(every)
         self._sensitivity = cells.by_species(sensitivity, "the sensitivity", signed=True)
         self._secretion = cells.by_species(secretion, "the secretion")
         self._uptake = cells.by_species(uptake, "the uptake")

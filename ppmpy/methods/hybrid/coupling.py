@@ -63,7 +63,9 @@ class Hybrid:
         self.dt, self.seed, self.steps = positive("dt", dt), seed, 0
         self._rank, self._ranks, self._key = self.comm.rank, self.comm.size, random.key(seed, "hybrid")
         self._regions = regions = Regions(box, shape, molecules, overlap, self.comm)
-        self._grid = np.array([box.lower, regions.spacing, regions.shape, box.periodic, *regions.reach], float)
+        self._grid = np.array(
+            [box.lower, regions.spacing, regions.shape, box.periodic, *regions.reach], float
+        )
         self._core = regions.covered(regions.core) > 0.5
         self._amounts = np.zeros((len(species), len(self._core)))
         self._widths = np.sqrt(2 * self.diffusivities * self.dt)

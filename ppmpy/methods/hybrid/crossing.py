@@ -108,7 +108,10 @@ def dissolve(amounts: np.ndarray, left: np.ndarray, first: int, grid: np.ndarray
         for corner in range(1 << d):
             cell, share = 0, 1.0
             for axis in range(d):
-                place, cells = (left[k, axis] - grid[ORIGIN, axis]) / grid[SPACING, axis] - 0.5, int(grid[CELLS, axis])
+                place, cells = (
+                    (left[k, axis] - grid[ORIGIN, axis]) / grid[SPACING, axis] - 0.5,
+                    int(grid[CELLS, axis]),
+                )
                 index = math.floor(place) + (corner >> axis & 1)
                 share *= 1 - abs(place - index)
                 cell = cell * cells + (index % cells if grid[WRAPS, axis] else min(max(index, 0), cells - 1))

@@ -104,11 +104,11 @@ class Regions:
             for_molecules[wall_name(wall)] = kind
             if kind in ("absorbing", np.inf):
                 kinds[wall] = spreading.RESERVOIR
-            elif kind not in ("reflecting", 0) and not isinstance(kind, str):
-                if not (
-                    self._touches[wall % 2, wall // 2] and np.delete(self._touches, wall // 2, axis=1).all()
-                ):
-                    raise InputError(
-                        f"the wall {wall_name(wall)} binds single molecules, so the molecular region must cover it"
-                    )
+            elif not (kind == 0 or isinstance(kind, str) or self._covers(wall)):
+                raise InputError(
+                    f"the wall {wall_name(wall)} binds single molecules, so the molecular region must cover it"
+                )
         return for_molecules, kinds.reshape(-1, 2), sources
+
+    def _covers(self, wall: int) -> bool:
+        return bool(self._touches[wall % 2, wall // 2] and np.delete(self._touches, wall // 2, axis=1).all())

@@ -30,10 +30,10 @@ def jump_weights(width: float) -> np.ndarray:
 
 
 class _Axis(NamedTuple):
-    """Padded cell ``k`` holds sign[k] * cell[index[k]] + offset[k] · (the values of the two walls)."""
+    """Padded cell ``k`` holds sign[k] * amount[cells[k]] + offset[k] · (the values of the two walls)."""
 
     weights: np.ndarray
-    index: np.ndarray
+    cells: np.ndarray
     sign: np.ndarray
     offset: np.ndarray
 
@@ -58,10 +58,10 @@ class Spreading:
         self._shapes = [(math.prod(block[:a]), n, math.prod(block[a + 1 :])) for a, n in enumerate(block)]
         self._route = None
         if comm.size > 1:
-            planes, index = np.unique(self._axes[0].index, return_inverse=True)
+            planes, index = np.unique(self._axes[0].cells, return_inverse=True)
             self._route = Route(comm, np.searchsorted(cuts, planes, "right") - 1)
             self._asked = self._route.send(planes) - first
-            self._axes[0] = self._axes[0]._replace(index=index)
+            self._axes[0] = self._axes[0]._replace(cells=index)
 
     def __call__(self, amounts: np.ndarray, values: np.ndarray) -> None:
         """Step this rank's ``amounts`` in place. ``values[axis, side]`` is, for a reservoir, the amount in a
