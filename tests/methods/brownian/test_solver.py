@@ -106,7 +106,16 @@ SMALL = brownian(
     changed(
         NETWORK,
         species={"gfp": {"diffusivity": 10, "initial": "1 + 4 * x"}, "red": {"diffusivity": 3, "initial": 0}},
-        events=[{"kind": "photoconversion", "region": "spot", "at": ["0.5 ms"], "species": ["gfp"], "into": "red", "fraction": 0.5}],
+        events=[
+            {
+                "kind": "activate",
+                "region": "spot",
+                "at": ["0.5 ms"],
+                "species": ["gfp"],
+                "into": "red",
+                "fraction": 0.5,
+            }
+        ],
         time={"end": "1 ms", "record": ["0.1 ms", "0.5 ms", "0.9 ms"]},
         solver={"spacing": "25 nm"},
     ),
