@@ -55,7 +55,7 @@ def enclose(
     """
     if isinstance(geometry, Surface) and all(isinstance(hole, Surface) for hole in holes):
         side = max(
-            min(1.5 * width, 2 * math.sqrt(geometry.area / len(geometry.faces))), lattice.spacing.min()
+            min(2 * width, 2.5 * math.sqrt(geometry.area / len(geometry.faces))), lattice.spacing.min()
         )
         lattice = Lattice.covering(np.array([lattice.box.lower, lattice.box.upper]), np.full(3, side))
     origin, spacing = lattice.origin - _LOWERED * lattice.spacing, lattice.spacing

@@ -9,7 +9,10 @@ import ppmpy as ppm
 from ppmpy.case.reader import read_case
 from ppmpy.case.simulation import Simulation
 from ppmpy.geometry import LevelSet
+from ppmpy.methods.brownian.bouncing import walk
+from ppmpy.methods.brownian.enclosure import beside, height, inside, is_inside, slot_of
 from ppmpy.runtime.clock import Clock
+from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import MPI
 from tests.cases import NETWORK, changed, ppmpy, read_curves, real_case, table, write_case
 
@@ -24,6 +27,61 @@ def finished(case, comm=MPI.COMM_SELF):
     for _ in timeline.run(lambda number, time: None):
         pass
     return timeline.solver
+
+
+@jit
+def count_outside(walls, centres, centre_inside, x):
+    """A point is on the side of its bin's centre if an even number of triangles lie between them."""
+    outside, o, h, planes = 0, walls.origin, walls.spacing, walls.planes
+    for p in range(len(x)):
+        key, a, c, e = 0, x[p, 0], x[p, 1], x[p, 2]
+        for axis in range(3):
+            key += int((x[p, axis] - o[axis]) / h[axis]) * walls.strides[axis]
+        b = walls.table[slot_of(walls.table, key), 1]
+        if b < 0:
+            outside += not is_inside(walls, a, c, e)
+            continue
+        within, u, v, w = centre_inside[b], centres[b, 0], centres[b, 1], centres[b, 2]
+        for entry in range(walls.starts[b], walls.starts[b + 1]):
+            t = walls.members[entry]
+            here, there = height(planes, t, 0, a, c, e), height(planes, t, 0, u, v, w)
+            if here * there < 0:
+                s = here / (here - there)
+                within ^= beside(planes, t, a + s * (u - a), c + s * (v - c), e + s * (w - e)) < 0
+        outside += not within
+    return outside
+
+
+@pytest.fixture
+def watched(monkeypatch):
+    """Look at each molecule after each of its steps. Counts the steps, and those that ended outside."""
+    seen, references = {"steps": 0, "outside": 0}, {}
+
+    def watch(walls, key, x, ids, steps, last, width, known):
+        if id(walls) not in references:
+            cells = walls.keys[:, None] // walls.strides % [walls.strides[1], walls.strides[2] // walls.strides[1], 1 << 30]
+            centres = walls.origin + (cells + [0.5137, 0.4871, 0.5079]) * walls.spacing
+            references[id(walls)] = centres, inside(walls, centres), walls
+        seen["steps"] -= steps.sum()
+        for rows in (slice(first, first + 1024) for first in range(0, len(ids), 1024)):
+            for step in range(steps[rows].min() + 1, last + 1):
+                walk(walls, key, x[rows], ids[rows], steps[rows], step, width, known)
+                seen["outside"] += count_outside(walls, *references[id(walls)][:2], x[rows][steps[rows] == step])
+        seen["steps"] += steps.sum()
+        return np.count_nonzero(steps < last)
+
+    monkeypatch.setattr("ppmpy.methods.brownian.solver.walk", watch)
+    return seen
+
+
+@pytest.mark.parametrize("step", ["3 us", "1 ms"])
+def test_no_step_ends_outside(watched, step):
+    case = changed(NETWORK, bleach=None, time={"end": "3 ms", "record": []}, solver={"spacing": "25 nm"})
+    solver = finished(brownian(case, molecules=1000, step=step))
+    assert watched == {"steps": 1000 * round(3e-3 / solver.dt), "outside": 0}
+    solver.particle_sets()["gfp"].x[:, 2] += 0.02  # the watch does see those that are outside
+    list(solver.advance([], 3.003e-3, False))
+    assert watched["outside"] > 100
 
 
 def assert_same_recovery(case, molecules):
@@ -186,7 +244,7 @@ def test_what_molecules_cannot_do_is_named(tables, words):
 @pytest.mark.validate
 @pytest.mark.ranks(2)
 @pytest.mark.parametrize(("molecules", "records"), [(200_000, 4), (16_000, 10)])
-def test_recovery_in_the_real_er_with_no_escape(comm, data, molecules, records):
+def test_recovery_in_the_real_er_with_no_escape(comm, data, watched, molecules, records):
     """Many molecules for the steep start, and 10⁹ molecule-steps for the whole curve."""
     case, curve = real_case(data, "er_lumen")
     times = case["time"]["record"][:records]
@@ -196,9 +254,9 @@ def test_recovery_in_the_real_er_with_no_escape(comm, data, molecules, records):
     species, left = solver.model.species[0], solver.particle_sets()["gfp"]
     errors = np.array(solver.rows)[1:, 1] - curve[:records]
     sampling = np.sqrt(curve[:records] / (molecules * species.region_sizes()[0] / species.compartment.volume))
-    steps = left.count() * solver.memory()["steps"]
+    steps = comm.allreduce(watched["steps"])
     print(f"errors {errors.round(4)}, standard errors {sampling.round(4)}, {steps:.3g} molecule-steps")
     assert (np.abs(errors) < 0.01 + 2 * sampling).all()
-    # Walls reflect only from within, so one that had escaped would be far away by now.
+    assert watched["outside"] == 0
     assert (LevelSet.of(species.compartment.geometry)(left.x) < 1e-9).all()
     assert records < 10 or steps > 1e9
