@@ -62,33 +62,32 @@ class Reactor:
             bear(x, 0 * x, ids, np.full(len(ids), table.products[c, 0]))
 
     def _singles(self, key: int, shift: Callable[[np.ndarray], None], bear: Birth) -> None:
-        """The first product is the old particle. The second is a copy of it, with an id of its own."""
         particles, table = self._particles, self._tables[1]
         rows, channels = fire(
             key, particles.ids, particles["species"], table.reactants, self._dt * self._rates()
         )
-        particles["species"][rows] = table.products[channels, 0]
-        if (table.products[:, 1] != NONE).any():
-            twins = table.products[channels, 1] != NONE
-            rows, channels = rows[twins], channels[twins]
-            x, ids = particles.x[rows], particles.ids[rows]
-            half = offsets(random.stream(key, -1), ids, table.separations[channels] / 2, x.shape[1])
-            inherited = {
-                name: particles[name][rows]
-                for name in set(particles.properties) - {"species", "displacement"}
-            }
-            moves = np.zeros_like(particles.x)
-            moves[rows] = -half
-            shift(moves)
-            bear(
-                x,
-                half,
-                random.child_ids(random.stream(key, -2), ids),
-                table.products[channels, 1],
-                **inherited,
-            )
+        if (table.products[:, 1] == NONE).all():
+            particles["species"][rows] = table.products[channels, 0]
+        else:
+            self._divide(key, rows, channels, shift, bear)
         if (table.products[:, 0] == NONE).any():
             particles.remove(particles["species"] == NONE)
+
+    def _divide(
+        self, key: int, rows: np.ndarray, channels: np.ndarray, shift: Callable[[np.ndarray], None], bear: Birth
+    ) -> None:
+        """The first product is the old particle. A second is a copy of it, with an id of its own."""
+        particles, table = self._particles, self._tables[1]
+        twins = table.products[channels, 1] != NONE
+        parents, kinds = rows[twins], table.products[channels[twins], 1]
+        x, ids = particles.x[parents], particles.ids[parents]
+        half = offsets(random.stream(key, -1), ids, table.separations[channels[twins]] / 2, x.shape[1])
+        copied = {name: particles[name][parents] for name in set(particles.properties) - {"species", "displacement"}}
+        moves = np.zeros_like(particles.x)
+        moves[parents] = -half
+        shift(moves)  # while all still have a species
+        particles["species"][rows] = table.products[channels, 0]
+        bear(x, half, random.child_ids(random.stream(key, -2), ids), kinds, **copied)
 
     def _rates(self) -> np.ndarray:
         particles, table = self._particles, self._tables[1]
