@@ -36,16 +36,22 @@ class GreenChemical:
     def sense(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the gradient at this rank's points."""
         found = self._sum(x, 0.0)
-        return found[:, 0], found[:, 1:]
+        return found[:, 0], found[:, 1:-1]
 
     def advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
         """Go on by ``dt``, with what the cells release and take up put at the middle of that time."""
         self._age(dt / 2)
-        amounts = dt * secretion
+        blur = self.bandwidth**2
+        new = [np.c_[dt * secretion, np.full(len(cells), blur), cells.x][secretion > 0]]
         if allreduce(self.comm, np.count_nonzero(uptake)):
-            amounts -= dt * uptake * self._sum(cells.x, self.bandwidth**2)[:, 0]
-        new = np.c_[amounts, np.full(len(amounts), self.bandwidth**2), cells.x]
-        self._puffs = np.concatenate([self._puffs, new[amounts != 0]])
+            # A cell takes K c, which is replaced by the Gaussian of the same amount, centre and variance.
+            found = self._sum(cells.x, blur)
+            taking = (uptake > 0) & (found[:, 0] > 1e-200)
+            value, relative = found[taking, 0], found[taking, 1:] / found[taking, :1]
+            bend = (relative[:, -1] - (relative[:, :-1] ** 2).sum(axis=1)) / self.box.dimension
+            variance = blur * (1 + blur * bend).clip(0.25, 2)
+            new.append(np.c_[-dt * uptake[taking] * value, variance, cells.x[taking] + blur * relative[:, :-1]])
+        self._puffs = np.concatenate([self._puffs, *new])
         self._age(dt / 2)
 
     def _age(self, dt: float) -> None:
@@ -60,9 +66,9 @@ class GreenChemical:
 
 @jit(fastmath=FAST)
 def _sum_puffs(puffs: np.ndarray, x: np.ndarray, blur: float) -> np.ndarray:
-    """Σ q (2π v)^(-d/2) exp(-r² / 2v) and its gradient, where v is each variance plus ``blur``."""
+    """Σ q (2π v)^(-d/2) exp(-r² / 2v) with its gradient and Laplacian, where v is each variance plus ``blur``."""
     d = x.shape[1]
-    found = np.zeros((len(x), 1 + d))
+    found = np.zeros((len(x), 2 + d))
     for k in range(len(puffs)):
         variance = puffs[k, 1] + blur
         peak = puffs[k, 0] * (2 * math.pi * variance) ** (-d / 2)
@@ -72,6 +78,7 @@ def _sum_puffs(puffs: np.ndarray, x: np.ndarray, blur: float) -> np.ndarray:
                 square += (x[p, axis] - puffs[k, 2 + axis]) ** 2
             value = peak * math.exp(-square / (2 * variance))
             found[p, 0] += value
+            found[p, 1 + d] += value * (square / variance - d) / variance
             for axis in range(d):
                 found[p, 1 + axis] += value * (puffs[k, 2 + axis] - x[p, axis]) / variance
     return found
