@@ -38,7 +38,9 @@ def save(folder: Path, simulation: Simulation) -> None:
         "snapshots": list(timeline.snapshots),
         "solver": timeline.solver.memory(),
     }
-    tables = {name: _places(species) | arrays for name, (species, arrays) in _state(simulation).items()}
+    tables: dict[str, Table] = {
+        name: _places(species) | arrays for name, (species, arrays) in _state(simulation).items()
+    }
     tables |= {f"set.{name}": particle_table(one) for name, one in _particle_sets(simulation).items()}
     on_root(comm, lambda: _keep_previous(folder))
     write_archive(folder / CHECKPOINT, comm, tables, values)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ppmpy.geometry.compartment import Compartment, Faces
-from ppmpy.operators import strips
+from ppmpy.operators import strips, wavefront
 from ppmpy.operators.exchange import Exchange, Links
 from ppmpy.runtime.compile import jit
+from ppmpy.runtime.timers import timers
 
 #: No particle exchanges faster than this many times one in the interior. Slivers at the wall would be up
 #: to hundreds of times faster, and the fastest particle sets the number of sweeps for all.
@@ -28,20 +29,30 @@ class CompactExchange(Exchange):
         cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
         _limit_slivers(faces, above, whole, self.sizes, cap, limit)
         self.ghosts.get(limit)
+        self._schedules: dict[int, list[np.ndarray]] = {}
         self._strips = strips.pack(
             lambda rows: _stencils(faces, above, whole, limit, rows.start, rows.stop), len(above)
         )
 
-    def _local_sweep(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float) -> tuple[float, ...]:
-        return strips.sweep(*self._strips, self.sizes, u, v, a * self._unit, b, c, -1.0)
+    def recur(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float, sweeps: int) -> np.ndarray:
+        return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps)
 
     def links(self) -> Links:
         starts, other, weight = strips.unpack(*self._strips)
         return Links(starts, other, weight * self._unit)
 
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
-        self.ghosts.get(x)
-        strips.sweep(*self._strips, self.sizes, x, y, self._unit, 0.0, 0.0, 1.0)
+        self._run(x, y, (self._unit, 0.0, 0.0, 1.0), 1)
+
+    def _run(self, u: np.ndarray, v: np.ndarray, factors: tuple[float, ...], sweeps: int) -> np.ndarray:
+        if sweeps not in self._schedules:
+            self._schedules[sweeps] = wavefront.schedule(*self._strips, sweeps)
+        sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
+        for stage, work in enumerate(self._schedules[sweeps]):
+            self.ghosts.get(v if stage % 2 else u)
+            strips.sweep(*self._strips, self.sizes, work, u, v, (a, b, c, sign), sums)
+        timers.local_particle_sweeps += sweeps * self.ghosts.owned
+        return sums
 
 
 @jit

@@ -13,7 +13,7 @@ from ppmpy.runtime.timers import timers
 
 #: Spare rows at the end of a work vector, which kernels may read but never depend on.
 PADDING = 4
-_BLOCK = 512
+_BLOCK = 2048  # rows that are summed apart, which keeps rounding errors small
 _BOUND_SWEEPS = 12
 
 
@@ -51,9 +51,17 @@ class Exchange:
 
         Returns this rank's part of Σ V v, Σ V v² and Σ V v u. ``v`` must be finite, and needs no ghost rows.
         """
-        self.ghosts.get(u)
-        timers.local_particle_sweeps += self.ghosts.owned
-        return self._local_sweep(u, v, a, b, c)
+        return tuple(self.recur(u, v, a, b, c, 1)[0].tolist())
+
+    def recur(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float, sweeps: int) -> np.ndarray:
+        """Several sweeps, with u and v changing roles after each. Returns a row of sums for each. Collective."""
+        sums = np.empty((sweeps, 3))
+        for k in range(sweeps):
+            self.ghosts.get(u)
+            sums[k] = _sweep(*self._links, self.sizes, u, v, float(a), float(b), float(c))
+            u, v = v, u
+        timers.local_particle_sweeps += sweeps * self.ghosts.owned
+        return sums
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """A u, for the owned particles' values. Collective."""
@@ -93,28 +101,10 @@ class Exchange:
         digit = 10.0 ** (floor(log10(bound)) - 2)
         return ceil(bound / digit + 0.0137) * digit  # the odd margin keeps round values off the step
 
-    def _local_sweep(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float) -> tuple[float, ...]:
-        return _sweep(*self._links, self.sizes, u, v, a, b, c)
-
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = |A| x, with the magnitude of each entry."""
         self.ghosts.get(x)
         _magnitudes(*self._links, self.sizes, x, y)
-
-
-@jit(fastmath=FAST)
-def combine(
-    flux: np.ndarray, sizes: np.ndarray, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float
-) -> tuple[float, float, float]:
-    """v = a flux / V + b u + c v on one block, while it is in the cache, and the three sums of ``sweep``."""
-    total = square = cross = 0.0
-    for i in range(len(v)):
-        value = a * flux[i] / sizes[i] + (b * u[i] + c * v[i])
-        v[i] = value
-        total += sizes[i] * value
-        square += sizes[i] * value * value
-        cross += sizes[i] * value * u[i]
-    return total, square, cross
 
 
 @jit(fastmath=FAST)
@@ -129,17 +119,21 @@ def _sweep(
     b: float,
     c: float,
 ) -> tuple[float, float, float]:
-    flux = np.empty(_BLOCK)
     total = square = cross = 0.0
     for first in range(0, len(sizes), _BLOCK):
-        last = min(first + _BLOCK, len(sizes))
-        for i in range(first, last):
-            gain, own = 0.0, u[i]
+        part = part_square = part_cross = 0.0
+        for i in range(first, min(first + _BLOCK, len(sizes))):
+            flux, own = 0.0, u[i]
             for link in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                gain += weight[link] * (u[np.uint32(other[link])] - own)
-            flux[i - first] = gain
-        sums = combine(flux, sizes[first:last], u[first:last], v[first:last], a, b, c)
-        total, square, cross = total + sums[0], square + sums[1], cross + sums[2]
+                flux += weight[link] * (u[np.uint32(other[link])] - own)
+            v[i] = new = a * flux / sizes[i] + (b * own + c * v[i])
+            amount = sizes[i] * new
+            part, part_square, part_cross = (
+                part + amount,
+                part_square + amount * new,
+                part_cross + amount * own,
+            )
+        total, square, cross = total + part, square + part_square, cross + part_cross
     return total, square, cross
 
 

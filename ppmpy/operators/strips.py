@@ -7,20 +7,21 @@ the interior costs no weights at all. A missing neighbour is a zero weight.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ppmpy.geometry.compartment import chunks
-from ppmpy.operators.exchange import combine
 from ppmpy.runtime.compile import jit
 
-_LANES, _SIDES = 4, 6
-_FIRST, _PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
-_BLOCK = 64  # strips whose fluxes are gathered before they are combined
+LANES, SIDES = 4, 6
+FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
+BLOCK = 512  # the most strips in one piece of work; summing pieces apart keeps rounding errors small
 _RECENT = 4093  # slots of the table through which patterns are shared
 
 
@@ -29,15 +30,14 @@ def pack(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The strips and patterns of ``count`` particles, whose neighbours (-1 for none) and float32 weights
     ``stencils(rows)`` gives, both of shape (rows, 6). A last, empty strip marks the end."""
-    strips, patterns = np.empty((0, 8), np.int32), np.empty((0, _SIDES * _LANES), np.float32)
-    for rows in chunks(count):
-        for whole, part in zip(
-            (strips, patterns), _pack(*stencils(rows), rows.start, len(patterns)), strict=True
-        ):
-            whole.resize((len(whole) + len(part), whole.shape[1]), refcheck=False)
-            whole[len(whole) - len(part) :] = part
-    strips.resize((len(strips) + 1, 8), refcheck=False)
-    strips[-1] = count
+    # Packing twice gives the sizes first. Arrays that grow would lose their huge pages, which a sweep feels.
+    sizes = [[len(part) for part in _pack(*stencils(rows), 0, 0)] for rows in chunks(count)]
+    starts = np.cumsum([[0, 0], *sizes], axis=0)
+    strips = np.full((starts[-1, 0] + 1, 8), count, np.int32)
+    patterns = np.empty((starts[-1, 1], SIDES * LANES), np.float32)
+    for rows, start, stop in zip(chunks(count), starts, starts[1:], strict=False):
+        packed = _pack(*stencils(rows), rows.start, start[1])
+        strips[start[0] : stop[0]], patterns[start[1] : stop[1]] = packed
     return strips, patterns
 
 
@@ -45,36 +45,36 @@ def pack(
 def _pack(other: np.ndarray, weight: np.ndarray, offset: int, known: int) -> tuple[np.ndarray, np.ndarray]:
     strips, patterns = (
         np.empty((len(other), 8), np.int32),
-        np.empty((len(other), _SIDES * _LANES), np.float32),
+        np.empty((len(other), SIDES * LANES), np.float32),
     )
     bits, recent = patterns.view(np.uint32), np.full(_RECENT, -1)
     i = made = stored = 0
     while i < len(other):
-        for side in range(_SIDES):
+        for side in range(SIDES):
             strips[made, side] = -1
-        strips[made, _FIRST] = offset + i
+        strips[made, FIRST] = offset + i
         patterns[stored] = 0
         lane = 0
-        while lane < _LANES and i < len(other) and _fits(strips, made, other, i, lane):
-            for side in range(_SIDES):
+        while lane < LANES and i < len(other) and _fits(strips, made, other, i, lane):
+            for side in range(SIDES):
                 if other[i, side] >= 0:
                     strips[made, side] = other[i, side] - lane
-                    patterns[stored, side * _LANES + lane] = weight[i, side]
+                    patterns[stored, side * LANES + lane] = weight[i, side]
             lane, i = lane + 1, i + 1
-        for side in range(_SIDES):
+        for side in range(SIDES):
             if strips[made, side] < 0:
-                strips[made, side] = strips[made, _FIRST]
+                strips[made, side] = strips[made, FIRST]
         code = 0
-        for k in range(_SIDES * _LANES):
+        for k in range(SIDES * LANES):
             code = (code * 31 + bits[stored, k]) & 0xFFFFFFFFFFFF
         match = recent[code % _RECENT]
-        for k in range(_SIDES * _LANES):
+        for k in range(SIDES * LANES):
             if match >= 0 and bits[match, k] != bits[stored, k]:
                 match = -1
         if match < 0:
             match = recent[code % _RECENT] = stored
             stored += 1
-        strips[made, _PATTERN] = known + match
+        strips[made, PATTERN] = known + match
         made += 1
     return strips[:made], patterns[:stored]
 
@@ -82,7 +82,7 @@ def _pack(other: np.ndarray, weight: np.ndarray, offset: int, known: int) -> tup
 @jit(inline="always")
 def _fits(strips: np.ndarray, strip: int, other: np.ndarray, i: int, lane: int) -> bool:
     fits = True
-    for side in range(_SIDES):
+    for side in range(SIDES):
         row, start = other[i, side], strips[strip, side]
         if row >= 0 and (row < lane or 0 <= start != row - lane):
             fits = False
@@ -92,57 +92,85 @@ def _fits(strips: np.ndarray, strip: int, other: np.ndarray, i: int, lane: int) 
 @jit
 def unpack(strips: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same links as compressed rows: starts, other ends and weights."""
-    count = strips[-1, _FIRST]
+    count = strips[-1, FIRST]
     starts = np.zeros(count + 1, np.int64)
-    other, weight = np.empty(_SIDES * count, np.int32), np.empty(_SIDES * count)
+    other, weight = np.empty(SIDES * count, np.int32), np.empty(SIDES * count)
     links = 0
     for s in range(len(strips) - 1):
-        for lane in range(strips[s + 1, _FIRST] - strips[s, _FIRST]):
-            for side in range(_SIDES):
+        for lane in range(strips[s + 1, FIRST] - strips[s, FIRST]):
+            for side in range(SIDES):
                 other[links] = strips[s, side] + lane
-                weight[links] = patterns[strips[s, _PATTERN], side * _LANES + lane]
+                weight[links] = patterns[strips[s, PATTERN], side * LANES + lane]
                 links += weight[links] != 0
-            starts[strips[s, _FIRST] + lane + 1] = links
+            starts[strips[s, FIRST] + lane + 1] = links
     return starts, other[:links], weight[:links]
 
 
 @intrinsic
-def _strip_flux(_: Any, strips: Any, s: Any, patterns: Any, u: Any, sign: Any, flux: Any, base: Any) -> Any:
-    """flux[i - base] = Σ_side w (u[neighbour] + sign u[i]) for all four lanes of strip ``s``.
+def _vector_sweep(
+    _: Any, strips: Any, start: Any, stop: Any, patterns: Any, sizes: Any, u: Any, v: Any, factors: Any
+) -> Any:
+    """``sweep`` for the strips from ``start`` to ``stop``, which must be far enough from the end to read whole vectors.
 
     Written in LLVM's portable vector types, since numba does not vectorise four statements in a row.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        strips, patterns, u, flux = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 2, 3, 5)
+        strips, patterns, sizes, u, v = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            for k in (0, 3, 4, 5, 6)
         )
-        s, sign, base = arguments[1], arguments[4], arguments[6]
-        index, doubles = ir.IntType(64), ir.VectorType(ir.DoubleType(), _LANES)
+        index, doubles = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
+        add, multiply = (partial(operation, flags=["contract"]) for operation in (builder.fadd, builder.fmul))
 
-        def column(k: int) -> Any:
+        def column(s: Any, k: int) -> Any:
             place = builder.add(builder.mul(s, index(8)), index(k))
             return builder.sext(builder.load(builder.gep(strips, [place])), index)
 
-        def lanes(data: Any, place: Any, kind: Any = doubles) -> Any:
-            return builder.bitcast(builder.gep(data, [place]), kind.as_pointer())
+        def load(data: Any, place: Any, kind: Any = doubles) -> Any:
+            return builder.load(builder.bitcast(builder.gep(data, [place]), kind.as_pointer()), align=4)
 
-        first, pattern = column(_FIRST), builder.mul(column(_PATTERN), index(_SIDES * _LANES))
-        signs = doubles(None)
-        for lane in range(_LANES):
-            signs = builder.insert_element(signs, sign, ir.IntType(32)(lane))
-        own = builder.fmul(builder.load(lanes(u, first), align=8), signs)
-        total = None
-        for side in range(_SIDES):
-            place = builder.add(pattern, index(side * _LANES))
-            weight = builder.load(lanes(patterns, place, ir.VectorType(ir.FloatType(), _LANES)), align=4)
-            step = builder.fadd(builder.load(lanes(u, column(side)), align=8), own)
-            term = builder.fmul(builder.fpext(weight, doubles), step, flags=["contract"])
-            total = term if total is None else builder.fadd(total, term, flags=["contract"])
-        builder.store(total, lanes(flux, builder.sub(first, base)), align=8)
-        return context.get_dummy_value()
+        def spread(value: Any) -> Any:
+            vector = ir.VectorType(value.type, LANES)(None)
+            for lane in range(LANES):
+                vector = builder.insert_element(vector, value, index(lane))
+            return vector
 
-    return types.void(strips, types.int64, patterns, u, types.float64, flux, types.int64), generate
+        a, b, c, sign = map(spread, cgutils.unpack_tuple(builder, arguments[7]))
+        sums = [cgutils.alloca_once_value(builder, doubles(None)) for _ in range(3)]
+        ahead = cgutils.alloca_once_value(builder, load(v, column(arguments[1], FIRST)))
+        with cgutils.for_range(builder, arguments[2], start=arguments[1]) as loop:
+            s = loop.index
+            first, following = column(s, FIRST), column(s, 8 + FIRST)
+            pattern = builder.mul(column(s, PATTERN), index(SIDES * LANES))
+            own, size, old = load(u, first), load(sizes, first), builder.load(ahead)
+            signed, flux = multiply(own, sign), None
+            for side in range(SIDES):
+                place = builder.add(pattern, index(side * LANES))
+                weight = builder.fpext(load(patterns, place, ir.VectorType(ir.FloatType(), LANES)), doubles)
+                term = multiply(weight, builder.fadd(load(u, column(s, side)), signed))
+                flux = term if flux is None else add(flux, term)
+            new = add(multiply(a, builder.fdiv(flux, size)), add(multiply(b, own), multiply(c, old)))
+            lanes = ir.VectorType(index, LANES)(list(range(LANES)))
+            used = builder.icmp_signed("<", lanes, spread(builder.sub(following, first)))
+            # The next strip may overlap this one's store, and would stall if it read after it.
+            builder.store(load(v, following), ahead)
+            target = builder.bitcast(builder.gep(v, [first]), doubles.as_pointer())
+            builder.store(builder.select(used, new, old), target, align=8)
+            amount = builder.select(used, multiply(size, new), doubles(None))
+            for total, part in zip(sums, (amount, multiply(amount, new), multiply(amount, own)), strict=True):
+                builder.store(add(builder.load(total), part), total)
+        results = [
+            reduce(
+                builder.fadd, [builder.extract_element(builder.load(total), index(k)) for k in range(LANES)]
+            )
+            for total in sums
+        ]
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(types.float64, 3)(
+        strips, types.int64, types.int64, patterns, sizes, u, v, factors
+    ), generate
 
 
 @jit
@@ -150,21 +178,36 @@ def sweep(
     strips: np.ndarray,
     patterns: np.ndarray,
     sizes: np.ndarray,
+    work: np.ndarray,
     u: np.ndarray,
     v: np.ndarray,
-    a: float,
-    b: float,
-    c: float,
-    sign: float,
-) -> tuple[float, float, float]:
-    """v = a Σ_j w_ij (u_j + sign u_i) / V + b u + c v. A short strip's spare lanes are overwritten by the next."""
-    flux = np.empty(_LANES * _BLOCK)
-    total = square = cross = 0.0
-    for start in range(0, len(strips) - 1, _BLOCK):
-        stop = min(start + _BLOCK, len(strips) - 1)
-        first, last = strips[start, _FIRST], strips[stop, _FIRST]
-        for s in range(start, stop):
-            _strip_flux(strips, s, patterns, u, sign, flux, first)
-        sums = combine(flux, sizes[first:last], u[first:last], v[first:last], a, b, c)
-        total, square, cross = total + sums[0], square + sums[1], cross + sums[2]
-    return total, square, cross
+    factors: tuple[float, float, float, float],
+    sums: np.ndarray,
+) -> None:
+    """v = a Σ_j w_ij (u_j + sign u_i) / V + b u + c v, where ``factors`` is (a, b, c, sign).
+
+    Each row of ``work`` is a stage and a range of strips. Odd stages swap u and v. The sums of V v, V v²
+    and V v u are added to the stage's row of ``sums``.
+    """
+    a, b, c, sign = factors
+    safe = max(len(strips) - 1 - LANES, 0)  # the last strips would read past the end of sizes and v
+    for k in range(len(work)):
+        stage, start, stop = work[k, 0], work[k, 1], work[k, 2]
+        source, target = (v, u) if stage % 2 else (u, v)
+        total = square = cross = 0.0
+        if start < safe:
+            total, square, cross = _vector_sweep(
+                strips, start, min(stop, safe), patterns, sizes, source, target, factors
+            )
+        for s in range(max(start, safe), stop):
+            for lane in range(strips[s + 1, FIRST] - strips[s, FIRST]):
+                i, flux = strips[s, FIRST] + lane, 0.0
+                for side in range(SIDES):
+                    weight = patterns[strips[s, PATTERN], side * LANES + lane]
+                    flux += weight * (source[strips[s, side] + lane] + sign * source[i])
+                target[i] = a * (flux / sizes[i]) + (b * source[i] + c * target[i])
+                amount = sizes[i] * target[i]
+                total, square, cross = total + amount, square + amount * target[i], cross + amount * source[i]
+        sums[stage, 0] += total
+        sums[stage, 1] += square
+        sums[stage, 2] += cross

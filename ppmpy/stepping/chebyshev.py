@@ -23,6 +23,7 @@ from ppmpy.runtime.mpi import MPI, allreduce
 
 MAX_TERMS = 20_000_000
 _PARTICLES_BETWEEN_PAUSES = 2e7
+_DEEP = 6  # sweeps in one pass through memory
 
 
 def coefficients(z: float, tolerance: float) -> np.ndarray:
@@ -83,9 +84,10 @@ class Chebyshev:
         self._level, self._depth = _level_and_depth(operator, field, regions)
         self._current, self._previous = operator.vector(field), operator.vector()
         self._current[: len(field)] -= self._level
+        self._current += 1e-100  # where it is zero, the front would fade through slow subnormal numbers
         self._done = 0
-        total, square, cross = operator.sweep(self._current, self._previous, 0.0, 1.0)
-        self._moments = np.array([self._row(total, square, cross)])
+        sums = operator.sweep(self._current, self._previous, 0.0, 1.0)
+        self._moments = np.array([self._row(sums, self._current)])
 
     def sweeps_for(self, tau: float) -> int:
         """The number of sweeps after which the amounts up to ``tau``, and the field, are known."""
@@ -99,19 +101,29 @@ class Chebyshev:
         most = int(allreduce(self._comm, len(self._field), MPI.MAX))
         stride, scale = max(1, int(_PARTICLES_BETWEEN_PAUSES / (most + 2e4))), 2 / (self._bound or 1.0)
         while self._done < last:
-            k = self._done = self._done + 1
-            a, b, c = (scale, 1.0, 0.0) if k == 1 else (2 * scale, 2.0, -1.0)
-            sums = operator.sweep(self._current, self._previous, a, b, c)
-            self._current, self._previous = self._previous, self._current
-            self._moments[k] = self._row(*sums)
+            sweeps = self._sweeps_at_once(last - self._done)
+            a, b, c = (2 * scale, 2.0, -1.0) if self._done else (scale, 1.0, 0.0)
+            sums = operator.recur(self._current, self._previous, a, b, c, sweeps)
+            if sweeps % 2:
+                self._current, self._previous = self._previous, self._current
+            k = self._done = self._done + sweeps
+            for back, row in enumerate(sums[::-1]):
+                self._moments[k - back] = self._row(row, self._previous if back else self._current)
             if k == 1 and len(self._weights):
                 self._field[:] = self._level
             if k % 2 and k < len(self._weights):
                 _accumulate(
                     self._field, self._weights[k - 1], self._previous, self._weights[k], self._current
                 )
-            if k % stride == 0 and k < last:
+            if k % stride < sweeps and k < last:
                 yield k / last
+
+    def _sweeps_at_once(self, left: int) -> int:
+        """Only the last two vectors survive, so more at once are possible only if the sums are all that counts."""
+        if self._done % 2 == 0 or left == 1:
+            return 1
+        sums_suffice = (self._depth or not self._regions) and self._done + 1 >= len(self._weights)
+        return _DEEP if sums_suffice and left >= _DEEP else 2
 
     def amounts(self, taus: Sequence[float] | np.ndarray) -> np.ndarray:
         """For each τ that ``extend`` has reached: Σ V u over all particles, then over each region. Collective."""
@@ -143,13 +155,10 @@ class Chebyshev:
     def _coefficients(self, tau: float) -> np.ndarray:
         return coefficients(tau * self._bound / 2, self._tolerance)
 
-    def _row(self, total: float, square: float, cross: float) -> list[float]:
+    def _row(self, sums: Sequence[float], vector: np.ndarray) -> Sequence[float]:
         if self._depth:
-            return [total, square, cross]
-        return [
-            total,
-            *(region.local_amount(self._operator.sizes, self._current) for region in self._regions),
-        ]
+            return sums
+        return [sums[0], *(region.local_amount(self._operator.sizes, vector) for region in self._regions)]
 
 
 def _level_and_depth(operator: Exchange, field: np.ndarray, regions: Sequence[Region]) -> tuple[float, float]:

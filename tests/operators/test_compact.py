@@ -54,6 +54,19 @@ def test_it_is_symmetric_and_its_bound_holds():
     assert fastest <= operator.bound < 1.1 * fastest
 
 
+@pytest.mark.parametrize("sweeps", [2, 6])
+def test_sweeps_that_share_a_pass_equal_those_taken_in_turn(comm, sweeps):
+    for geometry, spacing in ((Reticulum(0.7, seed=2), 0.01), (Cuboid((0, 0, 0), (3, 1, 1)), 1.0)):
+        operator = CompactExchange(sample(geometry, spacing=spacing, comm=comm))
+        start = np.random.default_rng(comm.rank).random((2, len(operator.sizes)))
+        (u, v), (p, q) = map(operator.vector, start), map(operator.vector, start)
+        sums = operator.recur(u, v, 4 / operator.bound, 2.0, -1.0, sweeps)
+        for row in sums:
+            assert row == pytest.approx(operator.sweep(p, q, 4 / operator.bound, 2.0, -1.0), rel=1e-11)
+            p, q = q, p
+        assert np.array_equal(np.c_[u, v][: start.shape[1]], np.c_[p, q][: start.shape[1]])
+
+
 def test_a_sweep_is_the_serial_matrix_product(comm):
     shared, alone = (sample(Reticulum(0.5, seed=2), spacing=0.02, comm=c) for c in (comm, MPI.COMM_SELF))
     serial = CompactExchange(alone)
