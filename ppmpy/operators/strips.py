@@ -173,7 +173,7 @@ def _vector_sweep(
     ), generate
 
 
-@jit
+@jit(_nrt=False)  # counting references would cost more than a short range of strips does
 def sweep(
     strips: np.ndarray,
     patterns: np.ndarray,

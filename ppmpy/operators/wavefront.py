@@ -42,7 +42,7 @@ def _dependencies(strips: np.ndarray, patterns: np.ndarray, stages: int) -> tupl
     for _ in range(stages - 1):
         changed = False
         for s in range(count):
-            reachable, top = np.int64(of_strip[s]), strips[s + 1, FIRST] - 1
+            reachable, top = int(of_strip[s]), strips[s + 1, FIRST] - 1
             for side in range(SIDES):
                 for lane in range(LANES):
                     if patterns[strips[s, PATTERN], side * LANES + lane] != 0:

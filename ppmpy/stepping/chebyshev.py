@@ -23,7 +23,7 @@ from ppmpy.runtime.mpi import MPI, allreduce
 
 MAX_TERMS = 20_000_000
 _PARTICLES_BETWEEN_PAUSES = 2e7
-_DEEP = 6  # sweeps in one pass through memory
+_DEEP = 8  # sweeps in one pass through memory
 
 
 def coefficients(z: float, tolerance: float) -> np.ndarray:
