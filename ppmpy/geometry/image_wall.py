@@ -24,7 +24,7 @@ def window(image: "LabelImage") -> np.ndarray:
 
 def wall_between(image: "LabelImage", span: np.ndarray) -> Triangles:
     """The wall between the centres of the voxels ``span[0]`` up to ``span[1]``, and out to a border beside them."""
-    if not _holds(image, Block(*span)):
+    if not image.inside(*span).any():
         return Triangles.none()
     # At the border come two more layers of nodes, both on it: a copy of the last one, and one outside.
     limits = window(image)
@@ -60,15 +60,8 @@ def seal(cells: Cells, image: "LabelImage", lattice: Lattice) -> Cells:
     for rows in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)[: len(tiles)]:
         voxels, within = np.divmod(lattice.indices(cells.keys[rows]) + lattice.first, split)
         block = Block(voxels.min(axis=0), voxels.max(axis=0) + 1).grown(_AROUND)
-        if _holds(image, block):
-            links = allowed_links(np.ascontiguousarray(image.level(*block) <= 0))[
-                tuple((voxels - block.lower).T)
-            ]
+        if (inside := image.inside(*block)).any():
+            links = allowed_links(np.ascontiguousarray(~inside))[tuple((voxels - block.lower).T)]
             kept[rows] = links & HOLDS > 0
             cells.open[rows] *= (links[:, None] >> np.arange(3) & 1 > 0) | (within > 0)
     return Cells(*(column[kept] for column in cells))
-
-
-def _holds(image: "LabelImage", block: Block) -> bool:
-    block = block.within(Block(*window(image)))
-    return bool((block.shape > 0).all() and (image._occupied(block).shape > 0).all())
