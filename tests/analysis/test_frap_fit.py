@@ -126,10 +126,8 @@ def test_pooling_narrows_the_interval_unless_cells_differ():
     ("tables", "options"),
     [
         (40, {}),
-        *(
-            pytest.param(300, options, marks=pytest.mark.validate)
-            for options in [{"relative": True}, {"reference": WHOLE}]
-        ),
+        pytest.param(300, {"relative": True}, marks=pytest.mark.validate),
+        pytest.param(1000, {"reference": WHOLE}, marks=pytest.mark.validate),
     ],
 )
 def test_intervals_cover_the_truth(tables, options):

@@ -136,6 +136,13 @@ def _minimum(function: Callable[[float], float], lower: float, upper: float) -> 
     return float(found.x), float(found.fun)
 
 
+def _dips(function: Callable[[float], float], grid: np.ndarray, values: np.ndarray) -> list[tuple[float, float]]:
+    """The lowest few minima of a function known on a grid. The deepest may be narrower than the grid."""
+    dips = np.flatnonzero((values <= np.r_[np.inf, values[:-1]]) & (values <= np.r_[values[1:], np.inf]))
+    lowest = dips[np.argsort(values[dips])[:3]]
+    return [_minimum(function, grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]) for at in lowest]
+
+
 def _search(models: list[Model], variances: np.ndarray | None = None) -> tuple[Estimate, np.ndarray]:
     """D and its interval from the profile of the misfit, with the variance of each model's noise."""
     response = models[0].response
@@ -150,10 +157,8 @@ def _search(models: list[Model], variances: np.ndarray | None = None) -> tuple[E
         top = np.log(response.reach / (soonest if response.settled else longest))
         logs = np.arange(top, np.log(0.1 * response.spacing**2 / longest) - 2 * _GRID_STEP, -_GRID_STEP)[::-1]
         misfits = profile(logs)
-        at = int(misfits.argmin())
-        best, least = _minimum(
-            lambda x: profile(x)[0], logs[max(at - 1, 0)], logs[min(at + 1, len(logs) - 1)]
-        )
+        dips = _dips(lambda x: profile(x)[0], logs, misfits)
+        best, least = min(dips, key=lambda dip: dip[1])
         unit = _variance(models[0], least) if variances is None else 1.0
         limit = least + unit * _t(sum(map(_freedom, models))) ** 2
         # A recovery can resemble its own start, so a good fit proves nothing until it has levelled off.
@@ -165,7 +170,7 @@ def _search(models: list[Model], variances: np.ndarray | None = None) -> tuple[E
     def crossing(inner: float, outer: float) -> float:
         return float(np.exp(brentq(lambda x: profile(x)[0] - limit, inner, outer, xtol=1e-5)))
 
-    within = np.r_[best, logs[misfits <= limit]]
+    within = np.r_[[x for x, misfit in dips if misfit <= limit], logs[misfits <= limit]]
     below, above = logs[logs < within.min()], logs[logs > within.max()]
     lower = crossing(within.min(), below[-1]) if len(below) else 0.0
     upper = crossing(within.max(), above[0]) if len(above) else np.inf
