@@ -93,15 +93,17 @@ def startup():
 
 def efficiency():
     figures = {}
-    for name, particles, end in (("2_million", 2e6, 0.05), ("17_million", 17e6, 0.001)):
-        runs = [[job(whole_run, particles, end, ranks) for ranks in (1, 2)] for _ in range(2)]
+    for name, particles, end in (("2_million", 2e6, 0.2), ("17_million", 17e6, 0.005)):
+        runs = [
+            [job(whole_run, particles, end, n) for n in (1, 2)] for _ in range(3 if particles < 1e7 else 1)
+        ]
         one, two = (min(repeats, key=lambda run: run["solve_s"]) for repeats in zip(*runs, strict=True))
         figures[name] = {"1_rank": one, "2_ranks": two, "efficiency": one["solve_s"] / two["solve_s"] / 2}
     return figures
 
 
 def large():
-    small, big = (job(whole_run, particles, 0.001, 2) for particles in (1e7, 1e8))
+    small, big = (job(whole_run, particles, 0.002, 2) for particles in (1e7, 1e8))
     growth = big["ns_per_particle_sweep"] / small["ns_per_particle_sweep"] - 1
     return {"10_million": small, "100_million": big, "growth_of_time_per_particle_sweep": growth}
 

@@ -36,12 +36,16 @@ def compare(tables):
 
     # The sweep is a whole Chebyshev step with its three sums; the product is only the product.
     works = {
-        "sweep": lambda: operator.sweep(u, v, 1 / operator.bound, 2.0, -1.0),
+        "sweep": lambda: operator.sweep(u, v, 4 / operator.bound, 2.0, -1.0),
         "matmult": lambda: matrix.mult(x, y),
         "triad": lambda: triad(v, u, w),
     }
     ns = {name: 1e9 / count * best_of(work, max(8, int(6e7 / count))) for name, work in works.items()}
     matrix.destroy()
+    in_a_run = best_of(
+        lambda: operator.recur(u, v, 4 / operator.bound, 2.0, -1.0, 8), max(3, int(1e7 / count))
+    )
+    ns["sweep_among_eight"] = 1e9 / count * in_a_run / 8
     ratios = {"times_as_fast_as_matmult": ns["matmult"] / ns["sweep"], "triads": ns["sweep"] / ns["triad"]}
     return {"particles": count, "ns_per_particle": ns, **ratios}
 

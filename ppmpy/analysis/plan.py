@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppmpy.domain.bisection import bisect
 from ppmpy.domain.cuts import locate
 from ppmpy.domain.layers import Layers, placements
 from ppmpy.geometry.base import Geometry
 from ppmpy.geometry.compartment import chunks
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.sampling import plan_sampling, sample_together
+from ppmpy.geometry.sampling import cut_lattice, plan_sampling, sample_together
 from ppmpy.operators.compact import CompactExchange
 from ppmpy.runtime.errors import collective
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
@@ -47,9 +46,7 @@ def plan(
 
 def decompose(cells: np.ndarray, lattice: Lattice, parts: int, comm: Comm) -> tuple[np.ndarray, ...]:
     """The particles, ghosts and neighbours of each of ``parts`` ranks. Collective."""
-    cuts = bisect(
-        comm, cells, None, parts=parts, shape=lattice.shape, origin=lattice.origin, spacing=lattice.spacing
-    )
+    cuts = cut_lattice(comm, lattice, cells, parts)
     ranks, layers = (
         np.arange(parts, dtype=np.int32),
         Layers.around(lattice.box, lattice.spacing, lattice.spacing),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.case.results import CHECKPOINT
+from ppmpy.case.results import CHECKPOINT, PREVIOUS
 from ppmpy.case.schema import Case
 from ppmpy.case.simulation import Simulation
 from ppmpy.geometry.compartment import Compartment, chunks
@@ -21,8 +21,6 @@ from ppmpy.runtime.errors import InputError, collective, on_root
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.route import Route
 
-#: The checkpoint before the newest, kept in case that one is damaged.
-PREVIOUS = "checkpoint.previous.h5"
 _MAY_CHANGE = ("time.", "output.")
 
 

@@ -17,6 +17,8 @@ from ppmpy.runtime.errors import RunError, on_root
 from ppmpy.runtime.mpi import MPI, allreduce, world
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
+#: The power of 1 / spacing by which the sweeps grow; 2 for fixed steps.
+_STEPS_PER_REFINEMENT = {"implicit": 0, "chebyshev": 1, "stabilised": 1}
 _TRIAL_SECONDS = 0.5
 _BYTES_PER_RANK = 300e6  # Python and its libraries
 
@@ -57,7 +59,7 @@ def command(options: Namespace) -> int:
     say(
         f"memory: about {(particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK) / 1e9:.2g} GB in all"
     )
-    growth = particles / sampled * max(factor, 1) ** (2 if simulation.stepper in ("euler", "rk4") else 1)
+    growth = particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.stepper, 2)
     seconds = duration(float(f"{_solve_seconds(simulation) * growth:.2g}"))
     say(
         f"expected time: about {seconds} of solving on {comm.size} rank{'s' * (comm.size > 1)}, projected from a trial"

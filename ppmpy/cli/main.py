@@ -20,6 +20,8 @@ from ppmpy.runtime.launcher import is_first_process
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     for variable in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a batch log may be ASCII, and names need not be
     with contextlib.ExitStack() as silenced:
         if not is_first_process():  # every rank parses the arguments, and one is enough to complain
             silenced.enter_context(contextlib.redirect_stdout(io.StringIO()))

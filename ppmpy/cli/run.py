@@ -11,10 +11,11 @@ from typing import Any
 
 from ppmpy.analysis.report import duration, write_report
 from ppmpy.case import checkpoint, results
-from ppmpy.case.reader import CaseSource, at, parse_setting, read_case
+from ppmpy.case.reader import CaseSource, parse_setting, read_case
 from ppmpy.case.results import Results
 from ppmpy.case.schema import Case
 from ppmpy.case.simulation import Simulation
+from ppmpy.case.table import at
 from ppmpy.case.units import convert
 from ppmpy.cli.progress import Progress
 from ppmpy.runtime.clock import Clock, catching_signals, process_age

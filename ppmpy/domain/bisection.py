@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppmpy.domain.cuts import Cuts
 from ppmpy.runtime.compile import jit
@@ -31,12 +32,14 @@ def bisect(
     shape: np.ndarray,
     origin: np.ndarray,
     spacing: np.ndarray,
+    cost: ArrayLike = 1.0,
     previous_axes: np.ndarray | None = None,
 ) -> Cuts:
     """Cut a grid into ``parts`` subdomains of equal weight, along the faces of its cells. Collective.
 
     ``cells`` holds the int32 grid index of each particle on this rank, whichever part it will fall in.
     All parts of one level are cut together, so the number of reductions grows with log(parts).
+    ``cost`` is that of a cut across each axis, per area.
     Each cut keeps the axis that its node had in ``previous_axes``, unless another is much better.
     """
     axis, child = np.full(2 * parts - 1, -1), np.zeros(2 * parts - 1, np.int64)
@@ -45,9 +48,9 @@ def bisect(
     weights = np.empty(0) if weights is None else np.ascontiguousarray(weights, float)
     level = [_Part(0, 0, parts, np.zeros(len(shape), np.int64), np.array(shape, np.int64))] * (parts > 1)
     nodes = 1
-    favour = np.ones((len(axis), len(shape)))
+    favour = np.ones((len(axis), len(shape))) / np.asarray(cost)
     if previous_axes is not None and len(previous_axes) == len(axis):
-        favour[previous_axes[:, None] == np.arange(len(shape))] = _LOYALTY
+        favour[previous_axes[:, None] == np.arange(len(shape))] *= _LOYALTY
     while level:
         axes, planes = _choose_cuts(
             comm, level, cells, weights, member, spacing * favour[[p.node for p in level]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.domain.bisection import bisect
+from ppmpy.domain.cuts import Cuts
 from ppmpy.geometry.base import Geometry, Measures
 from ppmpy.geometry.combine import nesting, sealed, subtract
 from ppmpy.geometry.compartment import Compartment, chunks
@@ -18,6 +19,8 @@ from ppmpy.runtime.route import Route
 
 #: The peak memory of a run with one species, set-up included.
 BYTES_PER_PARTICLE = 140
+#: Particles are stored along x, so those at a cut across x lie scattered in memory, and across z together.
+_CUT_COST = (2.0, 1.2, 1.0)
 _MAX_PER_RANK = 2**31 - 2**27  # rows within a rank are 32-bit, ghosts included
 
 
@@ -123,8 +126,13 @@ def _balance(comm: Comm, lattice: Lattice, keys: list[np.ndarray]) -> Topology:
     if comm.size == 1:
         return Topology(lattice.box, comm=comm)
     cells = lattice.indices(np.concatenate(keys))
+    return Topology(lattice.box, comm=comm, cuts=cut_lattice(comm, lattice, cells, comm.size))
+
+
+def cut_lattice(comm: Comm, lattice: Lattice, cells: np.ndarray, parts: int) -> Cuts:
+    """Subdomains with equal shares of the cells, of which each rank gives some as (i, j, k). Collective."""
     grid = {"shape": lattice.shape, "origin": lattice.origin, "spacing": lattice.spacing}
-    return Topology(lattice.box, comm=comm, cuts=bisect(comm, cells, None, parts=comm.size, **grid))
+    return bisect(comm, cells, None, parts=parts, cost=_CUT_COST, **grid)
 
 
 def _to_owners(columns: list[np.ndarray], lattice: Lattice, topology: Topology) -> Cells:

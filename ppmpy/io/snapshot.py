@@ -60,7 +60,7 @@ def check_array_name(name: str) -> None:
         raise InputError(f"VTK cannot read an array named {name!r}; use a name without '.' and '/'")
 
 
-def describe_vtk(file: Any, kind: str, time: float, point_arrays: object = None) -> Any:
+def describe_vtk(file: Any, kind: str, time: float) -> Any:
     """Mark an h5py file as VTKHDF, and return its root group."""
     file.attrs["ppmpy_snapshot_version"] = FORMAT_VERSION
     root = file.require_group("VTKHDF")
