@@ -1,6 +1,6 @@
 """Example 1 of Sherman and Mascagni: the whole example at their size, and fast against direct sums.
 
-At 100,000 particles a whole run with direct sums takes most of an hour, so both methods take the same single
+At 100,000 particles a whole run with direct sums is too long to repeat, so both methods take the same single
 steps, from the states at t = 0 and at t = 25 of one run with fast sums.
 """
 

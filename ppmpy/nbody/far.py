@@ -16,6 +16,7 @@ from ppmpy.runtime.errors import collective
 from ppmpy.runtime.route import Route
 
 _CELLS_AT_ONCE = 512  # their charges and potentials stay in the cache
+_ENTRIES_AT_ONCE = 1 << 14  # small translation matrices are made several at a time
 
 
 class FarField:
@@ -128,21 +129,24 @@ class FarField:
     def _translate(self, depth: int, skeleton: Skeleton, charges: np.ndarray, expansions: np.ndarray) -> None:
         """Add the far cells of one zone to the local expansions of the own cells."""
         tree, level, nodes = self._tree, self._tree.levels[depth], skeleton.nodes
-        shifts = steps(tree.dimension, 3)[skeleton.steps, :, None] * level.width
-        batches = _batches(np.flatnonzero(level.has_targets))
-        matrix = lru_cache(None if len(batches) > 1 else 0)(
-            lambda step: self._kernel._matrix(nodes + shifts[step], nodes)
-        )
+        shifted = nodes[:, None, :] + steps(tree.dimension, 3)[skeleton.steps].T[:, :, None] * level.width
+        batches, size = _batches(np.flatnonzero(level.has_targets)), nodes.shape[1]
+        together = max(_ENTRIES_AT_ONCE // size**2, 1)
+
+        @lru_cache(None if len(batches) > 1 else 1)
+        def matrices(group: int) -> np.ndarray:
+            sources = shifted[:, group * together : (group + 1) * together].reshape(len(nodes), -1)
+            return self._kernel._matrix(sources, nodes).reshape(-1, size, size)
+
         for rows in batches:
             far = tree.far(depth, rows, skeleton.steps).T
             which, targets = np.divmod(np.flatnonzero(far >= 0), len(rows))
             cells, ends = far[which, targets], offsets(np.bincount(which, minlength=len(far))).tolist()
-            potentials = np.zeros((len(rows), nodes.shape[1]))
+            potentials = np.zeros((len(rows), size))
             for step, (start, stop) in enumerate(pairwise(ends)):
                 if stop > start:
-                    _add_rows(
-                        potentials, targets[start:stop], charges.take(cells[start:stop], 0) @ matrix(step)
-                    )
+                    matrix = matrices(step // together)[step % together]
+                    _add_rows(potentials, targets[start:stop], charges.take(cells[start:stop], 0) @ matrix)
             _add_rows(expansions, rows, potentials @ skeleton.weights.T)
 
 

@@ -201,7 +201,7 @@ def _leaf_size(method: str, dimension: int, precision: float) -> int:
     nodes = 2.5 * order_for(precision, dimension) ** (dimension - 1)  # about the size of a skeleton
     if method == "barnes-hut":
         return round(2**dimension * nodes)
-    return max(48, round(2 * nodes))
+    return max(96 if dimension == 2 else 48, round(2 * nodes))
 
 
 def _refuse_overflow(comm: Comm, values: np.ndarray) -> None:

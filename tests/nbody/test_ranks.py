@@ -53,7 +53,9 @@ def test_the_rank_count_changes_only_rounding(comm, method):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("dimension", "tolerance"), [(2, 1e-8), (3, 1e-4)])
+@pytest.mark.parametrize(
+    ("dimension", "tolerance"), [(2, 1e-8), (3, 1e-4), pytest.param(3, 1e-8, marks=pytest.mark.validate)]
+)
 def test_the_tolerance_holds_with_empty_ranks(comm, dimension, tolerance, shape):
     x, q, _ = cloud(shape, 800, dimension)
     particles = particles_of(comm, x, room=1.5, charge=q)
