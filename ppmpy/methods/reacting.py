@@ -16,6 +16,7 @@ from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.stepping.stabilised import error_square, growth, rung, stable_reach, stages, stages_for
 
 _MOST_STAGES = 498  # rounding errors grow with the square of their number
+_STAGE = 0.25  # of the work that counts towards a pause, since each pause copies the state
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
 _SHORTEST = 1e-13  # of a step, beside the time
 _MOST_FORCED = 200
@@ -90,7 +91,7 @@ class StabilisedSolver(SteppingSolver):
             self._move(dt, target)
         elif error == np.inf:  # sweeps need finite values in the vectors that they overwrite
             self._spare = [system.vector(), system.vector()]
-        yield 2
+        yield 2 * _STAGE
 
     def _split(self, stiffness: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
         """Which reactions are cheaper implicit, and a bound on the decay rates of all the rest."""
@@ -131,7 +132,7 @@ class StabilisedSolver(SteppingSolver):
             system.diffuse(y, before, step.slope * dt, step.last, 1.0)
             system.react(time, y, before, ~fast * (step.slope * dt))
             last, before = before, last
-            yield 2 * _IMPLICIT_COST if implicit else 1
+            yield _STAGE * (_IMPLICIT_COST if implicit else 1)
         if implicit:
             system.blend(last, -1.0, 1.0, y, 1.0, start)
             system.blend(last, 1.0, -1.0, self._y, 0.0, y)

@@ -92,12 +92,10 @@ class Kinetics:
 @jit
 def _spread(changes: np.ndarray, rates: np.ndarray, count: int, out: np.ndarray, starts: np.ndarray) -> None:
     """out += changesᵀ rates. Large rates that cancel are summed first, so that their rounding loses no mass."""
-    total = np.empty(_LINE)
+    total = np.zeros(_LINE)
     for first in range(0, count, _LINE):
         length = min(_LINE, count - first)
         for species in range(changes.shape[1]):
-            for i in range(length):
-                total[i] = 0.0
             for reaction in range(len(changes)):
                 change, row = changes[reaction, species], rates[reaction, first:]
                 if change != 0:
@@ -106,6 +104,7 @@ def _spread(changes: np.ndarray, rates: np.ndarray, count: int, out: np.ndarray,
             target = out[starts[species] + first :]
             for i in range(length):
                 target[i] += total[i]
+                total[i] = 0.0
 
 
 @jit(fastmath=FAST)
