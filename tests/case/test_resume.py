@@ -22,6 +22,7 @@ CASES = {
         output={"snapshots": [0, "1 ms"]},
     ),
     "euler": changed(SMALL, solver={"spacing": "25 nm", "stepper": "euler"}, time={"end": "0.2 ms"}),
+    "membrane": changed(SMALL, species={"gfp": {"on": "er", "diffusivity": 10}}),
 }
 
 

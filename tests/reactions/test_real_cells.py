@@ -1,0 +1,47 @@
+"""Membranes and nested compartments of real cells, from the case file. Run with -s to see the figures."""
+
+import numpy as np
+import pytest
+
+from tests.cases import real_case
+from tests.reactions.cases import Run
+
+pytestmark = pytest.mark.validate
+
+
+@pytest.mark.parametrize(
+    ("lumen", "name"), [("er_lumen", "er_membrane"), ("mito_matrix", "mito_inner_membrane")]
+)
+def test_membrane_frap_meets_its_reference(data, lumen, name):
+    times, curve = np.loadtxt(data / "reference" / f"{name}.csv", delimiter=",", skiprows=1).T
+    settings = {"species.gfp.on": "it", "time": {"end": float(times[-1]), "record": times.tolist()}}
+    run = Run(real_case(data, lumen)[0], settings=settings)
+    error = np.abs(np.interp(times, run.times, run["gfp.spot"]) - curve).max()
+    print(f"{name}: off by {error:.2g}")
+    assert error < 0.003
+
+
+def test_the_er_inside_its_plasma_membrane_trades_with_the_cytosol(data):
+    def surface(name):
+        return {"file": str(data / "geometry" / f"{name}_d1s15a32b1.stl"), "unit": "um"}
+
+    case = {
+        "compartments": {
+            "er": surface("er_astrocyte"),
+            "cytosol": surface("astrocyte_membrane") | {"exclude": ["er"]},
+        },
+        "species": {
+            "ca_er": {"in": "er", "diffusivity": 10, "initial": 100},
+            "ca": {"in": "cytosol", "diffusivity": 10, "initial": 0},
+        },
+        "transport": [{"across": "er", "between": ["ca_er", "ca"], "permeability": "5 um/s"}],
+        "time": {"end": "1 ms", "record": ["1 us", "0.1 ms"]},
+        "solver": {"spacing": "10 nm", "tolerance": 1e-4},
+    }
+    run = Run(case)
+    volume, total = run.simulation.compartments["cytosol"].volume, run["ca_er.total"] + run["ca.total"]
+    area = run["ca.total"][1] / (5 * 100 * 1e-6)
+    print(f"cytosol {volume:.5f} um^3, drift {np.ptp(total) / total[0]:.2g}, crossed area {area:.4f} um^2")
+    assert volume == pytest.approx(0.4173, rel=0.002)
+    assert np.ptp(total) < 1e-10 * total[0]
+    assert area == pytest.approx(0.850654, rel=0.02)
