@@ -1,0 +1,63 @@
+"""Gray-Scott on a full box of 128³ cells, against py-pde at equal error, on one rank and without compiling.
+
+Each program takes its cheapest setting that keeps every cell within the error.
+"""
+
+import time
+
+import gray_scott_problem as problem
+from harness import HERE, PEER_PYTHON, measure, record
+
+from ppmpy.case.reader import read_case
+from ppmpy.case.simulation import Simulation
+from ppmpy.runtime.mpi import world
+
+ERRORS = (1e-2, 1e-3, 1e-4, 1e-5)
+TOLERANCES = [10 ** (-k / 4) for k in range(4, 33)]
+SEED = f"exp(2 * ({' + '.join(f'cos(pi * {axis} / {problem.TILE})' for axis in 'xyz')} - 3))"
+
+
+def solve(cells, tolerance, exact):
+    case = {
+        "compartments": {"box": {"shape": "box", "lower": [0, 0, 0], "upper": [cells] * 3}},
+        "species": {
+            "u": {"diffusivity": problem.DU, "initial": f"1 - 0.5 * {SEED}"},
+            "v": {"diffusivity": problem.DV, "initial": f"0.35 * {SEED}"},
+        },
+        "reactions": [
+            {"equation": "u + 2 v -> 3 v", "rate": 1},
+            {"equation": "<-> u", "rate": problem.FEED, "reverse": problem.FEED},
+            {"equation": "v ->", "rate": problem.FEED + problem.KILL},
+        ],
+        "time": {"end": problem.END, "record": []},
+        "solver": {"spacing": 1, "tolerance": tolerance},
+    }
+    simulation = Simulation(read_case(case), world())
+    began = time.perf_counter()
+    for _ in simulation.timeline.run(take_snapshot=print):
+        pass
+    seconds = time.perf_counter() - began
+    error = problem.error(simulation.model.state.reshape(2, cells, cells, cells), exact)
+    return {"tolerance": tolerance, "seconds": seconds, "error": error}
+
+
+def ours():
+    exact = problem.exact()
+    on_tile = [solve(problem.TILE, tolerance, exact) for tolerance in TOLERANCES]
+    loosest = [next(run["tolerance"] for run in on_tile if run["error"] <= error) for error in ERRORS]
+    return [solve(problem.CELLS, tolerance, exact) for tolerance in loosest]
+
+
+if __name__ == "__main__":
+    peer = measure(HERE / "peers" / "pypde_gray_scott.py", *ERRORS, ranks=None, python=PEER_PYTHON)
+    figures = {}
+    for error, own in zip(ERRORS, ours(), strict=True):
+        runs = peer[str(error)]
+        figures[f"error {error:g}"] = {
+            "ppmpy": own,
+            "py-pde": runs,
+            "ratio": min(run["seconds"] for run in runs.values()) / own["seconds"],
+            "ratio to its rates alone": min(run["seconds in rates"] for run in runs.values())
+            / own["seconds"],
+        }
+    record("gray_scott", figures)
