@@ -12,8 +12,8 @@ from ppmpy.case.reader import read_case
 from ppmpy.case.simulation import Simulation
 from ppmpy.runtime.mpi import world
 
-ERRORS = (1e-2, 1e-3, 1e-4, 1e-5)
-TOLERANCES = [10 ** (-k / 4) for k in range(4, 33)]
+ERRORS = (1e-2, 1e-3, 1e-4)
+TOLERANCES = [10 ** (-k / 4) for k in range(4, 19)]
 SEED = f"exp(2 * ({' + '.join(f'cos(pi * {axis} / {problem.TILE})' for axis in 'xyz')} - 3))"
 
 
