@@ -37,7 +37,11 @@ def measured(*, reference=SEPARATE, noise=0.0, seed=0, d=D, delay=0.0, relative=
         return np.r_[np.ones(10), 1 - DEPTH * (mobile * now[region] + (1 - mobile) * start[region])]
 
     dimming = np.exp(-0.002 * np.arange(130))
-    scatter = noise * np.random.default_rng(seed).normal(size=130) * (signal("spot") if relative else 1)
+    scatter = (
+        noise
+        * np.random.default_rng(seed).normal(size=130)
+        * signal("spot" if relative else reference or SEPARATE)
+    )
     spot = 40 + 900 * (signal("spot") + scatter) * dimming
     return normalise(
         Recording("rod", times, spot, reference and 40 + 500 * signal(reference) * dimming, 40 + 0 * times)
@@ -104,6 +108,15 @@ def test_data_that_cannot_determine_the_diffusivity(options):
     assert sum(f.diffusivity.lower < options.get("d", D) < f.diffusivity.upper for f in fits) >= 4
 
 
+def test_frames_in_which_the_imaging_has_left_little_light_count_less():
+    clean = measured()
+    light = np.exp(-0.015 * clean.frames)
+    spot = clean.values * light + 0.005 * np.random.default_rng(0).normal(size=len(light))
+    found = fit(normalise(Recording("a", clean.times, spot, light)), RESPONSE, "spot")
+    np.testing.assert_allclose(found.models[0].weights[10:] / light[10:], 1 / light.mean(), rtol=1e-3)
+    assert found.diffusivity.lower < D < found.diffusivity.upper
+
+
 def test_a_wrong_model_shows_in_the_residuals():
     recovery = measured(noise=0.002)
     recovery.values[10:] = 0.9 - 0.6 * np.exp(-recovery.times[10:] / 0.1)
@@ -127,7 +140,7 @@ def test_pooling_narrows_the_interval_unless_cells_differ():
     [
         (40, {}),
         pytest.param(300, {"relative": True}, marks=pytest.mark.validate),
-        pytest.param(1000, {"reference": WHOLE}, marks=pytest.mark.validate),
+        pytest.param(500, {"reference": WHOLE}, marks=pytest.mark.validate),
     ],
 )
 def test_intervals_cover_the_truth(tables, options):

@@ -136,7 +136,9 @@ def _minimum(function: Callable[[float], float], lower: float, upper: float) -> 
     return float(found.x), float(found.fun)
 
 
-def _dips(function: Callable[[float], float], grid: np.ndarray, values: np.ndarray) -> list[tuple[float, float]]:
+def _dips(
+    function: Callable[[float], float], grid: np.ndarray, values: np.ndarray
+) -> list[tuple[float, float]]:
     """The lowest few minima of a function known on a grid. The deepest may be narrower than the grid."""
     dips = np.flatnonzero((values <= np.r_[np.inf, values[:-1]]) & (values <= np.r_[values[1:], np.inf]))
     lowest = dips[np.argsort(values[dips])[:3]]
@@ -237,11 +239,13 @@ def _fades(recovery: Recovery) -> bool:
 
 
 def _with_weights(model: Model, diffusivity: float) -> Model:
-    """The model with less weight on bright frames, if the residuals show that they are noisier."""
+    """The model with less weight on bright frames, or on those with a dim reference, if they prove noisier."""
     curve = model.solve(diffusivity).curve[0]
     squares = np.maximum((model.recovery.values - curve) ** 2, _LEAST_NOISE**2)
     growth = np.array([0, 0.5, 0.8, 0.95])[:, None]
-    variances = 1 - growth + growth * curve**2
+    variances = np.vstack(
+        [1 - growth + growth * curve**2, model.recovery.brightness ** np.array([[-1], [-2]])]
+    )
     deviance = len(curve) * np.log((squares / variances).mean(axis=1)) + np.log(variances).sum(axis=1)
     if deviance[0] - deviance.min() < chdtri(1, 0.05):
         return model

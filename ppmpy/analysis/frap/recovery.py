@@ -29,6 +29,7 @@ class Recovery:
     Attributes:
         times: In seconds since the bleach, which was at ``bleach_time`` on the table's clock.
         frames: How many exposures came before each value.
+        brightness: The reference's trend, about 1. Dividing by it has scaled the noise too.
         before: The number of values before the bleach.
         slack: How much earlier the bleach may have ended, in seconds.
         reference_loss: The share of the reference that went with the bleach; None without a reference.
@@ -39,6 +40,7 @@ class Recovery:
     times: np.ndarray
     values: np.ndarray
     frames: np.ndarray
+    brightness: np.ndarray
     before: int
     bleach_time: float
     slack: float
@@ -117,11 +119,14 @@ def normalise(recording: Recording, *, bleach_time: float | None = None) -> Reco
         loss = None if recording.reference is None else 0.0
         warnings.append("no frame precedes the bleach, so the mobile fraction and the depth are unknown")
     keep = np.r_[:before, first : len(values)]
+    trend = np.exp(np.polyval(np.polyfit(frames[first:], np.log(reference[first:]), 1), frames[first:]))
+    brightness = np.r_[np.full(before, reference[: max(before, 1)].mean()), trend]
     return Recovery(
         name,
         times[keep] - bleach_time,
         values[keep] / level,
         frames[keep],
+        brightness / brightness.mean(),
         before,
         float(bleach_time),
         slack,
