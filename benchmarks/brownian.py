@@ -17,7 +17,7 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.runtime.mpi import world
 
 FREE, FREE_DT, CONFINED, CONFINED_DT = 1_000_000, 1e-6, 20_000, 1.3e-6
-BOXES = (10, 20, 40)  # nm: the sizes of Smoldyn's partition that are tried
+BOXES = (40,)  # nm, for Smoldyn's partition; finer ones are slow to set up
 DATA = Path(os.environ.get("PPMPY_DATA", HERE.parents[1] / "shared" / "data"))
 
 
@@ -100,6 +100,6 @@ def hybrid():
 
 
 if __name__ == "__main__":
-    for part in (free, er, hybrid):
+    for part in (free, hybrid, er):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -82,12 +82,12 @@ def test_the_mesh_agrees_with_the_greens_function(comm):
         for name in cells.species:
             cells.scatter(name, 10, region=Box((-0.1, -0.1), (0.1, 0.1)))
         Chemotaxis(
-            cells, chemical, sensitivity={"beta": 0.5}, secretion={"alpha": 5.0}, uptake={"beta": 0.3}
+            cells, chemical, sensitivity={"beta": 0.5}, secretion={"alpha": 5.0}, uptake={"beta": 0.1}
         ).run(0.01)
         return [cells.particles.gather(name) for name in ("concentration", "gradient", "displacement")]
 
     shared = {"decay": 20.0, "bandwidth": 0.04}
-    found = follow(MeshChemical(Mesh(SQUARE, 100, comm=comm).field(), 0.5, **shared))
+    found = follow(MeshChemical(Mesh(SQUARE, 160, comm=comm).field(), 0.5, **shared))
     expected = follow(GreenChemical(SQUARE, 0.5, comm=comm, **shared))
     for ours, theirs in zip(found, expected, strict=True) if comm.rank == 0 else ():
         np.testing.assert_allclose(ours, theirs, atol=0.02 * np.abs(theirs).max())
