@@ -74,7 +74,12 @@ class Reactor:
             particles.remove(particles["species"] == NONE)
 
     def _divide(
-        self, key: int, rows: np.ndarray, channels: np.ndarray, shift: Callable[[np.ndarray], None], bear: Birth
+        self,
+        key: int,
+        rows: np.ndarray,
+        channels: np.ndarray,
+        shift: Callable[[np.ndarray], None],
+        bear: Birth,
     ) -> None:
         """The first product is the old particle. A second is a copy of it, with an id of its own."""
         particles, table = self._particles, self._tables[1]
@@ -82,7 +87,9 @@ class Reactor:
         parents, kinds = rows[twins], table.products[channels[twins], 1]
         x, ids = particles.x[parents], particles.ids[parents]
         half = offsets(random.stream(key, -1), ids, table.separations[channels[twins]] / 2, x.shape[1])
-        copied = {name: particles[name][parents] for name in set(particles.properties) - {"species", "displacement"}}
+        copied = {
+            name: particles[name][parents] for name in set(particles.properties) - {"species", "displacement"}
+        }
         moves = np.zeros_like(particles.x)
         moves[parents] = -half
         shift(moves)  # while all still have a species

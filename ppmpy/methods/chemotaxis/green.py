@@ -50,7 +50,9 @@ class GreenChemical:
             value, relative = found[taking, 0], found[taking, 1:] / found[taking, :1]
             bend = (relative[:, -1] - (relative[:, :-1] ** 2).sum(axis=1)) / self.box.dimension
             variance = blur * (1 + blur * bend).clip(0.25, 2)
-            new.append(np.c_[-dt * uptake[taking] * value, variance, cells.x[taking] + blur * relative[:, :-1]])
+            new.append(
+                np.c_[-dt * uptake[taking] * value, variance, cells.x[taking] + blur * relative[:, :-1]]
+            )
         self._puffs = np.concatenate([self._puffs, *new])
         self._age(dt / 2)
 

@@ -16,6 +16,8 @@ from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import MPI
 from tests.cases import NETWORK, changed, ppmpy, read_curves, real_case, table, write_case
 
+OFF_CENTRE = np.array([0.5137, 0.4871, 0.5079])
+
 
 def brownian(case, **solver):
     return changed(case, solver=case.get("solver", {}) | {"method": "brownian"} | solver)
@@ -59,14 +61,20 @@ def watched(monkeypatch):
 
     def watch(walls, key, x, ids, steps, last, width, known):
         if id(walls) not in references:
-            cells = walls.keys[:, None] // walls.strides % [walls.strides[1], walls.strides[2] // walls.strides[1], 1 << 30]
-            centres = walls.origin + (cells + [0.5137, 0.4871, 0.5079]) * walls.spacing
+            cells = (
+                walls.keys[:, None]
+                // walls.strides
+                % [walls.strides[1], walls.strides[2] // walls.strides[1], 1 << 30]
+            )
+            centres = walls.origin + (cells + OFF_CENTRE) * walls.spacing
             references[id(walls)] = centres, inside(walls, centres), walls
         seen["steps"] -= steps.sum()
         for rows in (slice(first, first + 1024) for first in range(0, len(ids), 1024)):
             for step in range(steps[rows].min() + 1, last + 1):
                 walk(walls, key, x[rows], ids[rows], steps[rows], step, width, known)
-                seen["outside"] += count_outside(walls, *references[id(walls)][:2], x[rows][steps[rows] == step])
+                seen["outside"] += count_outside(
+                    walls, *references[id(walls)][:2], x[rows][steps[rows] == step]
+                )
         seen["steps"] += steps.sum()
         return np.count_nonzero(steps < last)
 
