@@ -51,6 +51,7 @@ def write(out: Path, runs: dict) -> None:
     span = np.array([20, 600])
     collapse.loglog(span, 2 * np.sqrt(span), "k", linewidth=1, label="2 √(Dk), the limit for many molecules")
     collapse.set(xlabel="k R² / D", ylabel="speed R / D", title="Speed of the front")
+    collapse.tick_params("x", which="minor", labelbottom=False)
     collapse.legend()
     figure.savefig(out / "fisher_wave.png", dpi=120)
 

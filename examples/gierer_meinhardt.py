@@ -1,6 +1,6 @@
 """Turing patterns on a curved surface, by the model in gierer_meinhardt.toml.
 
-    python examples/gierer_meinhardt.py --out pattern --saturation 0.25
+    python examples/gierer_meinhardt.py --out pattern
 
 It writes the results of a run, with the pattern in report.png. Any rank count will do.
 """
@@ -12,7 +12,7 @@ import ppmpy as ppm
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--out", type=Path, default=Path("pattern"), help="the results' folder")
-parser.add_argument("--saturation", type=float, default=0.02, help="0.02 gives spots, and 0.25 stripes")
+parser.add_argument("--saturation", type=float, default=0.02, help="what limits the activator")
 parser.add_argument("--small", action="store_true", help="a coarse run")
 options = parser.parse_args()
 
