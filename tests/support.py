@@ -1,5 +1,6 @@
 """What tests in several folders share."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +48,13 @@ def launch(*arguments, ranks=None, status=0, cwd=None, env=None, timeout=400):
     )
     assert done.returncode == status, f"status {done.returncode}\n{done.stdout}\n{done.stderr}"
     return done
+
+
+def script_of(page, folder):
+    """The Python blocks of a page of the manual, as one script in ``folder``."""
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    (folder / "page.py").write_text("\n".join(blocks))
+    return folder / "page.py"
 
 
 def read_vtk(path):

@@ -16,7 +16,6 @@ from ppmpy.io.archive import Archive, DamagedError, Table, write_archive
 from ppmpy.io.atomic import explained
 from ppmpy.io.checkpoint import load_particles, particle_table
 from ppmpy.methods.model import Species
-from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError, collective, on_root
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.route import Route
@@ -28,18 +27,21 @@ def save(folder: Path, simulation: Simulation) -> None:
     """Write the folder's checkpoint. At every moment the folder holds a complete one, if it did. Collective."""
     timeline, comm = simulation.timeline, simulation.comm
     values = {
-        "case": _flat(simulation.case),
+        "case": model_keys(simulation.case),
         "geometry": _geometry(simulation),
         "stepper": simulation.stepper,
         "end": timeline.end,
         "passed": timeline.passed,
+        "records": list(timeline.records),
         "snapshots": list(timeline.snapshots),
         "solver": timeline.solver.memory(),
     }
     tables: dict[str, Table] = {
         name: _places(species) | arrays for name, (species, arrays) in _state(simulation).items()
     }
-    tables |= {f"set.{name}": particle_table(one) for name, one in _particle_sets(simulation).items()}
+    tables |= {
+        f"set.{name}": particle_table(one) for name, one in simulation.timeline.solver.particle_sets().items()
+    }
     on_root(comm, lambda: _keep_previous(folder))
     write_archive(folder / CHECKPOINT, comm, tables, values)
 
@@ -55,7 +57,7 @@ class Stored:
         if "case" not in values:
             raise InputError(f"{path} is not the checkpoint of a case")
         self.stepper: str = values["stepper"]
-        then, now = values["case"], _flat(case)
+        then, now = values["case"], model_keys(case)
         for key in sorted({*then, *now}):
             if then.get(key) != now.get(key):
                 raise self._refusal(
@@ -70,6 +72,10 @@ class Stored:
         )
         if before != after:
             raise self._refusal(f"output.snapshots up to {reach:g} s were {sorted(before)}, and must stay so")
+        if missed := sorted({t for t in case.time.record or () if 0 < t <= reach} - set(values["records"])):
+            raise self._refusal(
+                f"time.record gains {missed[0]:g} s, but can gain only times after {reach:g} s"
+            )
 
     @classmethod
     def find(cls, folder: Path, case: Case, comm: Comm) -> "Stored | None":
@@ -92,11 +98,11 @@ class Stored:
         with self._advising():
             for name, (species, arrays) in _state(simulation).items():
                 self._fill(name, species, arrays)
-            sets = _particle_sets(simulation).items()
+            sets = simulation.timeline.solver.particle_sets().items()
             if loaded := {
                 name: load_particles(self._archive, f"set.{name}", one.topology) for name, one in sets
             }:
-                simulation.timeline.solver.take_particle_sets(loaded)  # type: ignore[attr-defined]
+                simulation.timeline.solver.take_particle_sets(loaded)
 
     def _fill(self, table: str, species: Species, arrays: Table) -> None:
         compartment = species.compartment
@@ -153,10 +159,6 @@ def _state(simulation: Simulation) -> dict[str, tuple[Species, dict[str, np.ndar
     return tables
 
 
-def _particle_sets(simulation: Simulation) -> dict[str, Particles]:
-    return getattr(simulation.timeline.solver, "particle_sets", dict)()
-
-
 def _places(species: Species) -> dict[str, np.ndarray]:
     """What finds each particle's owner again. On the lattice, the id is the place."""
     particles = species.compartment.particles
@@ -186,7 +188,7 @@ def _geometry(simulation: Simulation) -> dict[str, dict[str, float]]:
     return described
 
 
-def _flat(case: Case) -> dict[str, Any]:
+def model_keys(case: Case) -> dict[str, Any]:
     """The keys that define the model. Defaults are left out, so that a release may add keys."""
     flat: dict[str, Any] = {}
 

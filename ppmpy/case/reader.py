@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ppmpy.case.schema import Case
 from ppmpy.runtime.errors import InputError, suggestion
 
 MAX_BYTES = 1 << 22
+_NAMED = ("parameters", "compartments", "species", "regions")
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -96,12 +98,22 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> None:
             index: int | str = int(part)
         elif isinstance(table, dict):
             index = part
+            if depth == 2 and part not in table and parts[0] in _NAMED:
+                _check_new_name(key, part, list(table))
             table.setdefault(part, {})
         else:
             raise InputError(f"cannot set {key}: {'.'.join(parts[: depth - 1])} has no entry {part!r}")
         if depth == len(parts):
             table[index] = value
         table = table[index]
+
+
+def _check_new_name(key: str, name: str, known: list[str]) -> None:
+    """A misspelt name would add an entry, and leave the one that was meant as it is."""
+    section = key.partition(".")[0]
+    alike = get_close_matches(name.lower(), [one.lower() for one in known]) and key.count(".") > 1
+    if (section == "parameters" and known) or alike:
+        raise InputError(f"cannot set {key}: {section} has no {name!r}; {suggestion(name, known)}")
 
 
 def _explain(error: Mapping[str, Any]) -> str:

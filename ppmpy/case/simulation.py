@@ -74,6 +74,7 @@ class Simulation:
         for region in self.shapes:
             if region not in on_walls:
                 self._check_reach(f"regions.{region}", region, species)
+                self._warn_if_grazing(region, species)
         for place, light in case.lights().items():
             lit = [one for one in species if one.name in (light.species or case.species)]
             self._check_reach(f"{place}.region", light.region, lit)
@@ -88,6 +89,18 @@ class Simulation:
             for name, membrane in dict.fromkeys(self.case.home(one.name) for one in species)
         )
         raise InputError(f"{place}: at {span(self.shapes[region].bounds)}, it misses {spans}")
+
+    def _warn_if_grazing(self, region: str, species: list[Species]) -> None:
+        """A region just outside a wall still covers part of the cells that the wall cuts."""
+        covered = 0
+        for one in species:
+            half = 0.0 if self.case.home(one.name).membrane else one.compartment.lattice.cell_volume / 2
+            covered += np.count_nonzero(one.operator.sizes[one.regions[region].rows] >= half)
+        if not allreduce(self.comm, covered):
+            self.warnings.append(
+                f"regions.{region}: it touches only cells that lie mostly outside the wall, and may miss the "
+                "compartment; move it, or refine solver.spacing"
+            )
 
     def _events(self) -> list[Conversion]:
         case, events = self.case, []

@@ -10,6 +10,7 @@ from ppmpy.methods.diffusion import ChebyshevSolver
 from ppmpy.methods.model import Model
 from ppmpy.methods.solver import Solver, SteppedSolver
 from ppmpy.runtime.errors import InputError
+from ppmpy.stepping.chebyshev import check_reach
 
 #: Below this sqrt(t λ), which is about a quarter of its sweeps, the Chebyshev series always wins.
 _SHORT_SERIES = 300.0
@@ -60,6 +61,7 @@ def make_solver(
 
         implicit = Implicit([(one.operator, one.diffusivity) for one in model.species], options.tolerance)
         return SteppedSolver(model, implicit, sweeps_per_step=_SWEEPS_PER_IMPLICIT_STEP)
+    check_reach(case.time.end * model.bound / 2)
     return ChebyshevSolver(model, options.tolerance / stretches)
 
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 import ppmpy
-from ppmpy.runtime.errors import InstallError, RunError, on_root
+from ppmpy.runtime.errors import InputError, InstallError, RunError, on_root
 from ppmpy.runtime.folders import cache_folder
-from ppmpy.runtime.launcher import child_environment, find_mpirun, usable_cores
+from ppmpy.runtime.launcher import child_environment, find_mpirun, is_first_process, usable_cores
 from ppmpy.runtime.mpi import MPI, Comm, world
 
 _OPTIONAL = {"imagecodecs": "compressed TIFF", "vtk": "VTK surfaces", "zarr": "Zarr"}
@@ -23,7 +23,7 @@ _TRIAL_SECONDS = 60
 
 
 def command(options: Namespace) -> int:
-    comm, problems = world(), 0
+    comm, problems = MPI.COMM_WORLD, 0
     checks: dict[str, Callable[[Comm], str]] = {
         "ppmpy": _versions,
         "MPI": _mpi,
@@ -36,9 +36,9 @@ def command(options: Namespace) -> int:
     for name, check in checks.items():
         try:
             verdict, text = "ok", check(comm)
-        except (InstallError, RunError) as error:
+        except (InputError, InstallError, RunError) as error:
             verdict, text, problems = "PROBLEM", str(error), problems + 1
-        if comm.rank == 0:
+        if comm.rank == 0 and is_first_process():
             print(f"{name:9}{verdict:8}{text}", flush=True)
     return 1 if problems else 0
 
@@ -64,6 +64,7 @@ def _mpi(comm: Comm) -> str:
 
 
 def _launcher(comm: Comm) -> str:
+    world()
     if comm.size > 1 or {"PMI_RANK", "PMIX_RANK"} & set(os.environ):
         return f"it started all {comm.size} rank(s) as one job"
     mpirun = find_mpirun()

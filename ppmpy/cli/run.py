@@ -11,6 +11,7 @@ from typing import Any
 
 from ppmpy.analysis.report import duration, write_report
 from ppmpy.case import checkpoint, results
+from ppmpy.case.folder import Claim
 from ppmpy.case.reader import CaseSource, parse_setting, read_case
 from ppmpy.case.results import Results
 from ppmpy.case.schema import Case
@@ -69,10 +70,11 @@ def run(
     if overwrite and resume:
         raise InputError("a run can either overwrite earlier results or resume them, not both")
     folder = Path(out) if out is not None else default_folder(case)
-    with catching_signals():
-        job = _Job(folder, comm, Progress(progress and comm.rank == 0))
+    claim = Claim(folder, overwrite, resume)
+    with catching_signals(), contextlib.closing(claim):
+        job = _Job(folder, claim, comm, Progress(progress and comm.rank == 0))
         checked, budget = on_root(comm, lambda: (read_case(case, settings), _seconds(walltime)))
-        job.set_up(checked, overwrite, resume)
+        job.set_up(checked, resume)
         finished = job.solve(
             budget, keep_checkpoint=bool(resume or budget or checked.output.checkpoint_every)
         )
@@ -84,26 +86,23 @@ def run(
 class _Job:
     simulation: Simulation
 
-    def __init__(self, folder: Path, comm: Comm, log: Progress) -> None:
-        self._folder, self._comm, self._log = folder, comm, log
+    def __init__(self, folder: Path, claim: Claim, comm: Comm, log: Progress) -> None:
+        self._folder, self._claim, self._comm, self._log = folder, claim, comm, log
         self._began = time.perf_counter()
         self._seconds = dict.fromkeys(("setup", "solve", "output"), 0.0)
         timers.reset()
 
-    def set_up(self, case: Case, overwrite: bool, resume: bool) -> None:
+    def set_up(self, case: Case, resume: bool) -> None:
         """Nothing in the folder is touched until all input has proved good."""
         comm, folder = self._comm, self._folder
-        earlier = on_root(comm, lambda: results.earlier_results(folder))
+        model = checkpoint.model_keys(case)
+        on_root(comm, lambda: self._claim.check(model))
         stored = checkpoint.Stored.find(folder, case, comm) if resume else None
-        # A run that died before its first checkpoint leaves files but no summary, and may start again.
-        if earlier and not (overwrite or stored or (resume and folder / results.SUMMARY not in earlier)):
-            way = "they have no checkpoint, so use --overwrite" if resume else "use --overwrite, --resume"
-            raise InputError(f"{folder} already holds results ({earlier[0].name}); {way} or another --out")
         self.simulation = simulation = Simulation(case, comm, stepper=stored.stepper if stored else None)
         if stored:
             stored.restore(simulation)
         else:
-            on_root(comm, lambda: results.clear(folder))
+            on_root(comm, lambda: self._claim.start_afresh(model))
         particles = sum(one.particles.count() for one in simulation.compartments.values())
         ranks, start = f"{comm.size} rank{'s' * (comm.size > 1)}", ", resumed" if stored else ""
         self._log.say(f"{particles:,} particles on {ranks}, {simulation.stepper} stepper{start}")
@@ -146,6 +145,7 @@ class _Job:
         summary = results.summarise(self.simulation, self._seconds)
         summary["particle_sweeps"] = int(allreduce(self._comm, timers.local_particle_sweeps))
         on_root(self._comm, lambda: results.write_summary(folder, summary))
+        on_root(self._comm, self._claim.settle)
         took = duration(sum(self._seconds.values()))
         self._log.say(f"done in {took}; see {folder / results.REPORT} and {folder / results.CURVES}")
         return Results(curves, summary, folder, finished=True)
@@ -157,6 +157,7 @@ class _Job:
     def _save(self) -> None:
         with self._writing():
             checkpoint.save(self._folder, self.simulation)
+            on_root(self._comm, self._claim.settle)
             # A summary marks a finished run, which this one is not yet, or not any more.
             on_root(self._comm, lambda: (self._folder / results.SUMMARY).unlink(missing_ok=True))
             on_root(self._comm, lambda: results.write_curves(self._folder, results.curves(self.simulation)))

@@ -46,7 +46,7 @@ def command(options: Namespace) -> int:
                 (folder / f"ranks-{count}" / SUMMARY).unlink(missing_ok=True)
         if options.slurm:
             return _write_jobs(options, folder, runs)
-        if status := _run_here(options, runs):
+        if status := _run_here(options, folder, runs):
             return status
     return _collect(options.case, folder)
 
@@ -117,12 +117,13 @@ def _start(words: list[str], *, quiet: bool = False) -> int:
     return status if status in (0, 2, 75) else 1
 
 
-def _run_here(options: Namespace, runs: dict[int, list[str]]) -> int:
+def _run_here(options: Namespace, folder: Path, runs: dict[int, list[str]]) -> int:
     # A brief run first, so that no time for compiling lands in the smallest run and flatters the others.
     brief = ["--set=time.end=1e-9", "--set=time.record=[]", "--set=output.snapshots=[]"]
     warm = min(runs, key=lambda count: (count == 1, count))
     print("compiling, if need be", flush=True)
     status = _start([*_launcher(options, warm), *runs[warm], *brief], quiet=True)
+    (folder / f"ranks-{warm}" / SUMMARY).unlink(missing_ok=True)
     for count, words in runs.items():
         if not status:
             print(f"running on {count} rank{'s' * (count > 1)}", flush=True)
@@ -170,6 +171,11 @@ def _collect(case: Path, folder: Path) -> int:
         notes.append(
             f"{', '.join(crowded)} ranks outnumber the {series['cores']} cores here: "
             "those rows show that it runs, not how it scales"
+        )
+    loads = [one["particles"] / one["ranks"] for one in summaries]
+    if series["weak"] and max(loads) > 1.25 * min(loads):
+        notes.append(
+            f"the case did not grow in step: {min(loads):,.0f} to {max(loads):,.0f} particles per rank"
         )
     rows, kind = scaling.series_rows(summaries), "weak" if series["weak"] else "strong"
     scaling.write_tables(folder / "scaling", rows, {"kind": kind, "warnings": notes})

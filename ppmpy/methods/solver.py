@@ -1,12 +1,13 @@
 """Solvers, which take a model through a stretch of time and can be stopped and stored at any pause."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from ppmpy.methods.model import Model, Species
+from ppmpy.particles import Particles
 from ppmpy.runtime.mpi import MPI, allreduce
 
 _VALUES_BETWEEN_PAUSES = 5e6
@@ -67,6 +68,14 @@ class Solver(ABC):
     def vectors(self) -> dict[str, tuple[Species, np.ndarray]]:
         """The further state per particle, each array with the species on whose particles it lives."""
         return {}
+
+    def particle_sets(self) -> dict[str, Particles]:
+        """The particles that are the solver's own, such as molecules, for a checkpoint to store whole."""
+        return {}
+
+    def take_particle_sets(self, sets: Mapping[str, Particles]) -> None:
+        """Go on with stored ``particle_sets``, after ``recall``. Collective."""
+        assert not sets, "a solver that has particle sets must take them back"
 
     def _pending(self, records: Sequence[float], until: float) -> list[float]:
         last = self.rows[-1][0] if self.rows else -np.inf

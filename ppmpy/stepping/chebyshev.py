@@ -26,15 +26,19 @@ _PARTICLES_BETWEEN_PAUSES = 2e7
 _DEEP = 8  # sweeps in one pass through memory
 
 
+def check_reach(z: float) -> None:
+    """Refuse a series that would never end."""
+    if not 4 * math.sqrt(z) < MAX_TERMS:
+        raise InputError(
+            f"time.end: reaching it takes over {MAX_TERMS:,} sweeps; check it, the diffusivity and the spacing, "
+            'or use stepper = "implicit"'
+        )
+
+
 def coefficients(z: float, tolerance: float) -> np.ndarray:
     """The c_k of a series that errs by at most ``tolerance`` on [-1, 1]. They sum to 1, which conserves mass."""
-    terms = 12 * math.sqrt(z) + 40
-    if not terms < 3 * MAX_TERMS:
-        raise InputError(
-            f"reaching this time takes over {MAX_TERMS:,} sweeps; check the end time, the diffusivity and "
-            'the spacing, or use stepper = "implicit"'
-        )
-    return _scaled_bessel(z, int(terms), tolerance) if z > 0 else np.ones(1)
+    check_reach(z)
+    return _scaled_bessel(z, int(12 * math.sqrt(z)) + 40, tolerance) if z > 0 else np.ones(1)
 
 
 @jit

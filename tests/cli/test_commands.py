@@ -47,6 +47,8 @@ def test_results_are_replaced_only_on_request_and_only_by_a_good_case(tmp_path, 
     before = {path: path.read_bytes() for path in out.iterdir()}
     assert "--overwrite" in call(capsys, "run", case)[2]
     assert call(capsys, "run", case, "--overwrite", "--set", "species.gfp.initial=log(-x)")[0] == 2
+    endless = "--set=time.end=1e11", "--set=solver.stepper=chebyshev"
+    assert "sweeps" in call(capsys, "run", case, "--overwrite", *endless)[2]
     assert {path: path.read_bytes() for path in out.iterdir()} == before
     assert call(capsys, "run", case, "--overwrite", "--set", "output.snapshots=[]")[0] == 0
     assert {path.name for path in out.iterdir()} == {"curves.csv", "summary.json", "report.png", "notes.txt"}
@@ -71,6 +73,7 @@ BAD = {
     "solver.spacing=0.01 nm": "GB of memory",
     "solver={}": "solver.spacing is needed",
     "solver={spacing=0.02, stepper='euler', step='1 ms'}": "stability limit",
+    "species.gpf.diffusivity=1": "did you mean 'gfp'",
     "time.edn=1": "did you mean 'end'",
 }
 
@@ -139,3 +142,7 @@ def test_doctor(tmp_path):
     assert "starts 2 ranks as one job" in report
     assert "32-bit indices" in report
     assert not list(tmp_path.iterdir())
+    assert (
+        "launcher PROBLEM"
+        in ppmpy("doctor", cwd=tmp_path, env={"OMPI_COMM_WORLD_SIZE": "2"}, status=1).stdout
+    )

@@ -3,13 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.support import ROOT, launch
-
-
-def script_of(page, folder):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-    (folder / "page.py").write_text("\n".join(blocks))
-    return folder / "page.py"
+from tests.support import ROOT, launch, script_of
 
 
 def test_lennard_jones_starts_at_the_crystals_energy_and_keeps_it_on_any_rank_count(tmp_path):
@@ -34,16 +28,9 @@ def test_pse_converges_at_orders_2_and_4_and_the_random_walk_at_one_half(tmp_pat
 
 
 def test_the_tutorial_is_under_40_lines_and_forms_the_same_flock_on_any_rank_count(tmp_path):
-    script = script_of("own-method.md", tmp_path)
+    script = script_of(ROOT / "docs" / "own-method.md", tmp_path)
     assert len(script.read_text().splitlines()) < 40
     serial, parallel = (launch(script, ranks=ranks).stdout for ranks in (None, 2))
     orders = [float(line.split()[-1]) for line in serial.splitlines()]
     assert orders[0] < 0.2 < 0.8 < orders[-1]
     assert parallel == serial
-
-
-@pytest.mark.parametrize("page", ["particles.md", "pse.md"])
-def test_the_code_in_the_manual_runs(tmp_path, page):
-    script = script_of(page, tmp_path)
-    assert "ppm.Particles" in script.read_text()
-    launch(script, ranks=2)
