@@ -27,7 +27,7 @@ def time_poisson(n):
         solver.solve(density)
         mesh.comm.Barrier()
 
-    repeats = 8 if n > 128 else 30
+    repeats = 4 if n > 128 else 15
     seconds = {"ppmpy": best_of(solve, repeats)}
     if mesh.comm.size == 1:
         seconds["scipy"] = best_of(lambda: fft.irfftn(fft.rfftn(density.values), mesh.shape), repeats)
@@ -59,7 +59,7 @@ def time_deposit(n):
     particles.add(x, charge=q)
     density = mesh.deposit(particles, "charge")
     seconds = {
-        "deposit": best_of(lambda: mesh.deposit(particles, "charge")),
+        "deposit": best_of(lambda: mesh.deposit(particles, "charge"), 5),
         "interpolate": best_of(lambda: density.at(particles), 2),
     }
     start = time.perf_counter()
@@ -83,7 +83,9 @@ def time_multigrid(n):
 
 def poisson():
     for n in (128, 256):
-        one, two = (measure(__file__, "time_poisson", n, ranks=ranks) for ranks in (1, 2))
+        # In turns, so that a slow spell of the machine does not fall on one side alone.
+        runs = [measure(__file__, "time_poisson", n, ranks=ranks) for ranks in (1, 2, 1, 2)]
+        one, two = ({key: min(a[key], b[key]) for key in a} for a, b in (runs[::2], runs[1::2]))
         figures = {
             "scipy_pair_ms": 1e3 * one["scipy"],
             "one_rank_ms": 1e3 * one["ppmpy"],
@@ -102,13 +104,13 @@ def deposit():
 
 
 def multigrid():
-    record("mesh", {f"multigrid_{n}": measure(__file__, "time_multigrid", n) for n in (32, 64, 128, 256)})
+    record("mesh", {f"multigrid_{n}": measure(__file__, "time_multigrid", n) for n in (64, 128)})
 
 
 if __name__ == "__main__":
     timers = {work.__name__: work for work in (time_poisson, time_deposit, time_multigrid)}
     parts = {work.__name__: work for work in (poisson, deposit, multigrid)}
-    if len(sys.argv) == 3:
+    if len(sys.argv) == 3 and sys.argv[1] in timers:
         result = timers[sys.argv[1]](int(sys.argv[2]))
         if ppm.Topology(PERIODIC).comm.rank == 0:
             print(json.dumps(result))

@@ -1,4 +1,4 @@
-"""Arithmetic on four neighbouring nodes at once, in LLVM's portable form; numba does not emit it itself."""
+"""Four-wide arithmetic and prefetching, which numba does not emit itself, in LLVM's portable form."""
 
 from typing import Any
 
@@ -21,9 +21,25 @@ def _vector(builder: Any, items: list[Any]) -> Any:
     return vector
 
 
+def _tuple(context: Any, builder: Any, kind: Any, vector: Any) -> Any:
+    lanes = [builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(4)]
+    return context.make_tuple(builder, kind, lanes)
+
+
 def _multiply_add(builder: Any, scalar: Any, vector: Any, addend: Any) -> Any:
     product = builder.fmul(_vector(builder, [scalar] * 4), vector, flags=["contract"])
     return builder.fadd(product, addend, flags=["contract"])
+
+
+@intrinsic
+def times_four(typing: Any, scale: Any, four: Any) -> Any:
+    """The tuple scale * four."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _vector(builder, cgutils.unpack_tuple(builder, arguments[1]))
+        return _tuple(context, builder, four, builder.fmul(_vector(builder, [arguments[0]] * 4), vector))
+
+    return four(scale, four), emit
 
 
 @intrinsic
@@ -47,9 +63,20 @@ def plus_four(typing: Any, array: Any, index: Any, scale: Any, four: Any) -> Any
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = builder.load(_four_at(context, builder, array, *arguments[:2]), align=8)
         vector = _vector(builder, cgutils.unpack_tuple(builder, arguments[3]))
-        total = _multiply_add(builder, arguments[2], values, vector)
-        return context.make_tuple(
-            builder, four, [builder.extract_element(total, ir.IntType(32)(k)) for k in range(4)]
-        )
+        return _tuple(context, builder, four, _multiply_add(builder, arguments[2], values, vector))
 
     return four(array, types.intp, scale, four), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring item ``index`` of a contiguous array, counted flat, into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        place = builder.bitcast(_four_at(context, builder, array, *arguments), byte)
+        builder.call(function, [place, word(0), word(3), word(1)])
+
+    return types.void(array, types.intp), emit

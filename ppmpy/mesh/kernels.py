@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ppmpy.mesh.intrinsics import add_four, plus_four
+from ppmpy.mesh.intrinsics import add_four, plus_four, prefetch, times_four
 from ppmpy.mesh.layout import GHOSTS
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError, suggestion
@@ -81,15 +81,15 @@ def classify(x: np.ndarray, frame: np.ndarray, codes: np.ndarray, keys: np.ndarr
 
 
 @jit
-def sort_by_key(keys: np.ndarray, starts: np.ndarray, slots: np.ndarray) -> None:
-    """Give each row its slot in key order. ``starts`` comes in as zeros, and leaves as each run's end."""
+def sort_by_key(keys: np.ndarray, starts: np.ndarray) -> None:
+    """Replace each key by its row's slot in key order. ``starts`` comes as zeros, and leaves as each run's end."""
     for key in keys:
         starts[_index(key + 1)] += 1
     for key in range(1, len(starts)):
         starts[key] += starts[key - 1]
     for p in range(len(keys)):
         key = _index(keys[p])
-        slots[p] = starts[key]
+        keys[p] = starts[key]
         starts[key] += 1
 
 
@@ -98,6 +98,7 @@ def scatter(values: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
     """out[slots] = values, several times as fast as numpy does it for short rows."""
     for p in range(len(slots)):
         slot, width = _index(slots[p]), values.shape[1]
+        prefetch(out, (slots[_index(min(p + 32, len(slots) - 1))] + 1) * width - 1)
         if width == 3:
             out[slot, 0], out[slot, 1], out[slot, 2] = values[p, 0], values[p, 1], values[p, 2]
         elif width == 1:
@@ -140,7 +141,16 @@ def _spread(
     fifth: bool,
     q: float,
 ) -> None:
-    line = (q * w[2, 0, b], q * w[2, 1, b], q * w[2, 2, b], q * w[2, 3, b])
+    line = times_four(q, (w[2, 0, b], w[2, 1, b], w[2, 2, b], w[2, 3, b]))
+    if n0 == 4:  # with every weight in a register, a line costs one multiply-add
+        w0, w1, w2, w3 = w[0, 0, b], w[0, 1, b], w[0, 2, b], w[0, 3, b]
+        for j in range(4):
+            scaled, first = times_four(w[1, j, b], line), m + j * s1
+            add_four(nodes, first, w0, scaled)
+            add_four(nodes, first + s0, w1, scaled)
+            add_four(nodes, first + 2 * s0, w2, scaled)
+            add_four(nodes, first + 3 * s0, w3, scaled)
+        return
     for i in range(n0):
         wi = w[0, i, b]
         for j in range(n1):
@@ -182,16 +192,17 @@ def transfer(
     n0, n1 = reach if dimension > 2 else 1, reach if dimension > 1 else 1
     s0, s1, size = strides[0], strides[1], len(nodes) // components
     t, first, w = np.zeros((dimension, _BATCH)), np.empty(_BATCH), np.zeros((3, _WIDEST, _BATCH))
-    w[:2, 0] = 1
+    w[:2, 0], middle, last = 1, _index(dimension // 2), _index(dimension - 1)
     # The last axis always takes four nodes. A narrow kernel starts at the second, to stay within the ghosts.
     lead = 1 if reach <= 2 else 0
     for start in range(0, len(x), _BATCH):
         count = min(_BATCH, len(x) - start)
         first[:] = -lead
+        for b in range(count):
+            p = _index(start + b)
+            t[0, b], t[middle, b], t[last, b] = x[p, 0], x[p, middle], x[p, last]
         for a in range(dimension):
             axis = a + 3 - dimension
-            for b in range(count):
-                t[a, b] = x[_index(start + b), a]
             _find_nodes(t[a], frame[a], reach, strides[axis], first)
             _weigh(t[a], table, w[axis, lead if axis == 2 else 0 :])
         for c in range(components):

@@ -43,7 +43,7 @@ class Placement:
             x = _positions(mesh, particles)
             self._local = self._sort(x)
         self._count, away = len(x), self._local.x[self._local.here :]
-        owners = np.empty(len(away), np.int32)
+        owners = np.empty(len(away), np.uint32)
         kernels.classify(away, self._frame, self._codes[1], owners)
         self._route = Route(mesh.comm, owners, self._local.here + np.arange(len(away)))
         self._guests = self._sort(self._route.send(self._local.x))
@@ -91,7 +91,7 @@ class Placement:
         kernels.transfer(x, self._frame, self._table, strides, values, nodes.reshape(-1), to_mesh)
 
     def _sort(self, x: np.ndarray) -> _Sorted:
-        keys = np.empty(len(x), np.int32)
+        keys = np.empty(len(x), np.uint32)
         if not kernels.classify(x, self._frame, self._codes[0], keys):
             lost = int(
                 ((x >= self._frame[:, kernels.LEAST]) & (x <= self._frame[:, kernels.MOST])).all(1).argmin()
@@ -99,9 +99,9 @@ class Placement:
             raise InputError(
                 f"{self._name(lost)} is at {x[lost].tolist()}, outside the mesh's {self.mesh.box}"
             )
-        slots, ends = np.empty(len(x), np.uint32), np.zeros((x.shape[1] + 1) * self._tiles + 2, np.int64)
-        kernels.sort_by_key(keys, ends, slots)
-        return _Sorted(_in_order(x, slots), slots, int(ends[self._tiles - 1]))
+        ends = np.zeros((x.shape[1] + 1) * self._tiles + 2, np.int64)
+        kernels.sort_by_key(keys, ends)
+        return _Sorted(_in_order(x, keys), keys, int(ends[self._tiles - 1]))
 
     def _name(self, row: int) -> str:
         return f"point {row}" if self._particles is None else f"particle {self._particles.ids[row]}"

@@ -70,5 +70,4 @@ def test_a_lamb_oseen_vortex_follows_its_closed_form(comm):
         error = comm.allreduce(abs(found.values - wanted.values).max(), max) / comm.allreduce(
             wanted.values.max(), max
         )
-        print("Lamb-Oseen error", error)
         assert error < 0.005

@@ -123,11 +123,6 @@ def test_the_recovery_curve_of_a_real_er(comm, shared_path, data):
     }
     curves = ppm.run(case, out=shared_path / "all", comm=comm).curves
     serial = ppm.run(case, out=shared_path / str(comm.rank), comm=MPI.COMM_SELF).curves
-    print(
-        "ER error",
-        abs(curves["gfp.spot"][1:] - expected).max(),
-        abs(curves["gfp.spot"] - serial["gfp.spot"]).max(),
-    )
     np.testing.assert_allclose(curves["gfp.spot"][1:], expected, rtol=0, atol=0.001)
     np.testing.assert_allclose(curves["gfp.spot"], serial["gfp.spot"], rtol=0, atol=1e-10)
     np.testing.assert_allclose(curves["gfp.total"], curves["gfp.total"][0], rtol=1e-12)
