@@ -95,7 +95,7 @@ class Simulation:
         covered = 0
         for one in species:
             half = 0.0 if self.case.home(one.name).membrane else one.compartment.lattice.cell_volume / 2
-            covered += np.count_nonzero(one.operator.sizes[one.regions[region].rows] >= half)
+            covered += int((one.operator.sizes[one.regions[region].rows] >= half).sum())
         if not allreduce(self.comm, covered):
             self.warnings.append(
                 f"regions.{region}: it touches only cells that lie mostly outside the wall, and may miss the "

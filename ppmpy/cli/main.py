@@ -42,6 +42,8 @@ def _fail(error: BaseException) -> NoReturn:
             print(f"ppmpy: error: {error}", file=sys.stderr)
         elif isinstance(error, MemoryError):
             print("ppmpy: error: out of memory; use a coarser spacing, or more nodes", file=sys.stderr)
+        elif isinstance(error, BrokenPipeError):  # the reader of the output has left, as head does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         elif isinstance(error, KeyboardInterrupt):
             print("ppmpy: interrupted", file=sys.stderr)
         else:
