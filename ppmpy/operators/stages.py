@@ -13,8 +13,8 @@ from numba.extending import intrinsic
 from ppmpy.operators.strips import FIRST, LANES, PATTERN, SIDES
 from ppmpy.runtime.compile import jit
 
-_STRIPS = 2048  # in a block, whose sources must stay in the cache
-_AHEAD = 128  # rows by which memory is asked for before it is needed
+_STRIPS = 4096  # in a block, whose sources must stay in the cache
+_AHEAD = 64  # rows by which memory is asked for before it is needed
 
 #: u, v, p and q: vectors that hold a work vector of the operator for each of several species.
 Vectors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -95,8 +95,7 @@ def _generate(measure: bool, context: Any, builder: Any, signature: Any, argumen
     with cgutils.for_range(builder, stop, start=start) as loop:
         row, following = entry(loop.index, FIRST), entry(loop.index, 8 + FIRST)
         others, within = [entry(loop.index, side) for side in range(SIDES)], builder.sub(row, base)
-        streams = ((u, others[-1]), (v, row), (p, row), (q, row), (sizes, within))
-        for data, place in streams if _AHEAD else ():
+        for data, place in ((u, others[-1]), (v, row), (p, row), (q, row), (sizes, within)):
             soon = at(data, builder.add(place, index(_AHEAD)), byte.pointee)
             builder.call(prefetch, [soon, word(0), word(3), word(1)])
         own, size, old = load(u, row), load(sizes, within), builder.load(waiting)
