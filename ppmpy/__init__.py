@@ -14,5 +14,5 @@ __all__, __getattr__, __dir__ = export(
         "runtime.errors": ["InputError"],
         "runtime.timers": ["timers"],
     },
-    packages=["geometry", "io", "methods", "nbody", "operators", "stepping"],
+    packages=["geometry", "io", "mesh", "methods", "nbody", "operators", "stepping"],
 )

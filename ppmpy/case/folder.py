@@ -5,6 +5,7 @@ import fcntl
 import hashlib
 import json
 import os
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ppmpy.runtime.errors import InputError
 
 #: Names the case of a run that has neither a checkpoint nor an end yet.
 _STARTED = ".started"
+_PATIENCE_SECONDS = 5.0  # the ranks of a killed job can outlive their launcher for a moment
 
 
 class Claim:
@@ -58,10 +60,19 @@ class Claim:
         if self._descriptor is None and self._folder.is_dir():
             with contextlib.suppress(OSError):  # not every file system has locks
                 self._descriptor = os.open(self._folder, os.O_RDONLY)
-                try:
-                    fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise InputError(f"another run is writing to {self._folder}; use another --out") from None
+                deadline = time.monotonic() + _PATIENCE_SECONDS
+                while not _try_lock(self._descriptor):
+                    if time.monotonic() > deadline:
+                        raise InputError(f"another run is writing to {self._folder}; use another --out")
+                    time.sleep(0.05)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _digest(model: Any) -> bytes:

@@ -6,7 +6,6 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +110,7 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> None:
 def _check_new_name(key: str, name: str, known: list[str]) -> None:
     """A misspelt name would add an entry, and leave the one that was meant as it is."""
     section = key.partition(".")[0]
-    alike = get_close_matches(name.lower(), [one.lower() for one in known]) and key.count(".") > 1
+    alike = sorted(name.lower()) in [sorted(one.lower()) for one in known] and key.count(".") > 1
     if (section == "parameters" and known) or alike:
         raise InputError(f"cannot set {key}: {section} has no {name!r}; {suggestion(name, known)}")
 

@@ -74,7 +74,7 @@ def _launcher(comm: Comm) -> str:
         "2",
         sys.executable,
         "-c",
-        "from mpi4py import MPI; print(MPI.COMM_WORLD.size, end=' ')",
+        "from mpi4py import MPI; print(MPI.COMM_WORLD.size, end='')",
     ]
     try:
         done = subprocess.run(
@@ -86,11 +86,11 @@ def _launcher(comm: Comm) -> str:
         )
     except subprocess.TimeoutExpired:
         raise RunError(f"{mpirun} did not start 2 ranks within {_TRIAL_SECONDS} s") from None
-    if done.stdout.split() == [b"1", b"1"]:
+    if done.stdout == b"11":
         raise RunError(
             f"{mpirun} belongs to another MPI: its processes each run alone; use the one of the MPI above"
         )
-    if done.returncode or done.stdout.split() != [b"2", b"2"]:
+    if done.returncode or done.stdout != b"22":
         reason = " ".join(done.stderr.decode(errors="replace").replace("--", "").split())[:300]
         raise RunError(f"{mpirun} could not start 2 ranks: {reason}")
     return f"{mpirun} starts 2 ranks as one job"

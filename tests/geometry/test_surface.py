@@ -4,7 +4,7 @@ import trimesh
 
 from ppmpy import InputError
 from ppmpy.geometry import Surface, sample
-from ppmpy.geometry.surface import _side
+from ppmpy.geometry.surface import side_of
 
 
 def cube(lower=(0, 0, 0), edge=1.0):
@@ -60,7 +60,9 @@ def test_rays_through_vertices_and_edges_cross_once():
     fan = [((0.0, 0.0), ring[k - 1], ring[k]) for k in range(len(ring))]
     for ray in [(0.0, 0.0), (0.5, 0.0), (0.5, 0.5), (0.0, -0.5)]:
         moved = np.array(fan) - ray
-        hits = [abs(sum(_side(*corners[k - 1], *corners[k])[1] for k in range(3))) == 3 for corners in moved]
+        hits = [
+            abs(sum(side_of(*corners[k - 1], *corners[k])[1] for k in range(3))) == 3 for corners in moved
+        ]
         assert sum(hits) == 1
 
 
