@@ -93,7 +93,7 @@ def startup():
 
 def efficiency():
     figures = {}
-    for name, particles, end in (("2_million", 2e6, 0.2), ("17_million", 17e6, 0.005)):
+    for name, particles, end in (("2_million", 2e6, 0.2), ("17_million", 17e6, 0.01)):
         runs = [
             [job(whole_run, particles, end, n) for n in (1, 2)] for _ in range(3 if particles < 1e7 else 1)
         ]

@@ -30,9 +30,13 @@ class CompactExchange(Exchange):
         _limit_slivers(faces, above, whole, self.sizes, cap, limit)
         self.ghosts.get(limit)
         self._schedules: dict[int, list[np.ndarray]] = {}
-        self._strips = strips.pack(
-            lambda rows: _stencils(faces, above, whole, limit, rows.start, rows.stop), len(above)
-        )
+        self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
+
+        def stencils(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            lines = self._keys[rows] // self._shape[0]
+            return *_stencils(faces, above, whole, limit, rows.start, rows.stop), lines
+
+        self._strips = strips.pack(stencils, len(above))
 
     def recur(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float, sweeps: int) -> np.ndarray:
         return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps)
@@ -46,7 +50,7 @@ class CompactExchange(Exchange):
 
     def _run(self, u: np.ndarray, v: np.ndarray, factors: tuple[float, ...], sweeps: int) -> np.ndarray:
         if sweeps not in self._schedules:
-            self._schedules[sweeps] = wavefront.schedule(*self._strips, sweeps)
+            self._schedules[sweeps] = wavefront.schedule(*self._strips, self._keys, self._shape, sweeps)
         sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
         for stage, work in enumerate(self._schedules[sweeps]):
             self.ghosts.get(v if stage % 2 else u)

@@ -21,15 +21,17 @@ from ppmpy.runtime.compile import jit
 
 LANES, SIDES = 4, 6
 FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
-BLOCK = 512  # the most strips in one piece of work; summing pieces apart keeps rounding errors small
 _RECENT = 4093  # slots of the table through which patterns are shared
 
 
 def pack(
-    stencils: Callable[[slice], tuple[np.ndarray, np.ndarray]], count: int
+    stencils: Callable[[slice], tuple[np.ndarray, np.ndarray, np.ndarray]], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The strips and patterns of ``count`` particles, whose neighbours (-1 for none) and float32 weights
-    ``stencils(rows)`` gives, both of shape (rows, 6). A last, empty strip marks the end."""
+    """The strips and patterns of ``count`` particles. A last, empty strip marks the end.
+
+    ``stencils(rows)`` gives their neighbours (-1 for none) and float32 weights, both of shape (rows, 6), and
+    the lattice line of each, which a strip never leaves.
+    """
     # Packing twice gives the sizes first. Arrays that grow would lose their huge pages, which a sweep feels.
     sizes = [[len(part) for part in _pack(*stencils(rows), 0, 0)] for rows in chunks(count)]
     starts = np.cumsum([[0, 0], *sizes], axis=0)
@@ -42,7 +44,9 @@ def pack(
 
 
 @jit
-def _pack(other: np.ndarray, weight: np.ndarray, offset: int, known: int) -> tuple[np.ndarray, np.ndarray]:
+def _pack(
+    other: np.ndarray, weight: np.ndarray, line: np.ndarray, offset: int, known: int
+) -> tuple[np.ndarray, np.ndarray]:
     strips, patterns = (
         np.empty((len(other), 8), np.int32),
         np.empty((len(other), SIDES * LANES), np.float32),
@@ -55,7 +59,12 @@ def _pack(other: np.ndarray, weight: np.ndarray, offset: int, known: int) -> tup
         strips[made, FIRST] = offset + i
         patterns[stored] = 0
         lane = 0
-        while lane < LANES and i < len(other) and _fits(strips, made, other, i, lane):
+        while (
+            lane < LANES
+            and i < len(other)
+            and line[i] == line[i - lane]
+            and _fits(strips, made, other, i, lane)
+        ):
             for side in range(SIDES):
                 if other[i, side] >= 0:
                     strips[made, side] = other[i, side] - lane

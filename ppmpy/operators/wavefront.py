@@ -2,72 +2,80 @@
 
 A sweep is bound by memory traffic. In the recurrence u_(j+1) = f(A u_j, u_j, u_(j-1)), a strip can take
 stage j as soon as its neighbours have taken stage j - 1, and may then overwrite its own u_(j-2). So each
-stage follows the one before at a distance of about one lattice plane, while that is still in the cache.
-Strips near ghosts cannot keep up; they catch up afterwards, one stage per ghost exchange.
+stage follows the one before by one lattice plane and one line, through a band of lines narrow enough to
+stay in the cache. Strips near ghosts cannot keep up; they catch up afterwards, one stage per ghost exchange.
 """
 
 import numpy as np
 
-from ppmpy.operators.strips import BLOCK, FIRST, LANES, PATTERN, SIDES
+from ppmpy.operators.strips import FIRST, LANES, PATTERN, SIDES
 from ppmpy.runtime.compile import jit
 
+_TILE_PARTICLES = 6000  # in one plane of a band: enough to stream, and ten such planes take about 4 MB
+_NARROWEST_BAND = 24  # lines; a band's edges are read twice
 
-def schedule(strips: np.ndarray, patterns: np.ndarray, stages: int) -> list[np.ndarray]:
-    """Per ghost exchange, the work that follows it: rows of (stage, first strip, last strip + 1)."""
-    count = len(strips) - 1
-    if stages == 1:
-        reachable, needs = np.ones(count, np.int8), np.zeros(-(-count // BLOCK), np.int64)
-    else:
-        reachable, highest = _dependencies(strips, patterns, stages)
-        needs = np.searchsorted(strips[::BLOCK, FIRST], highest, side="right")
-    # Block b takes a stage once the stage before has finished the first needs[b] blocks.
-    order, turn = [], np.arange(len(needs))
-    for stage in range(stages):
-        order.append(np.c_[turn, np.full(len(turn), stage), np.arange(len(turn))])
-        turn = turn[np.maximum.accumulate(needs).clip(1, len(turn)) - 1]
-    blocks = np.concatenate(order)
-    blocks = blocks[np.argsort(blocks[:, 0], kind="stable"), 1:]
-    late = [
-        _ranges(np.ascontiguousarray(order[stage][:, 1:]), reachable, False) for stage in range(1, stages)
-    ]
-    return [_ranges(np.ascontiguousarray(blocks), reachable, True), *late]
+
+def schedule(
+    strips: np.ndarray, patterns: np.ndarray, keys: np.ndarray, shape: np.ndarray, stages: int
+) -> list[np.ndarray]:
+    """Per ghost exchange, the work that follows it: rows of (stage, first strip, last strip + 1).
+
+    ``keys`` are the particles' cells in a lattice of ``shape``. No strip may span two of its lines.
+    """
+    if not len(keys):
+        return [np.empty((0, 3), np.int64)] * stages
+    tiles = _tiles(keys[strips[:-1, FIRST]] // shape[0], int(shape[1]), len(keys), stages)
+    reachable = _reachable(strips, patterns, stages)
+    late = [_ranges(tiles[tiles[:, 0] == stage], reachable, False) for stage in range(1, stages)]
+    return [_ranges(tiles, reachable, True), *late]
+
+
+def _tiles(lines: np.ndarray, per_plane: int, particles: int, stages: int) -> np.ndarray:
+    """All work in an order that respects the stages. ``lines`` holds k × per_plane + j for each strip."""
+    across = lines % per_plane
+    low, high = across.min(), across.max() + stages
+    planes = np.arange(lines[0] // per_plane, lines[-1] // per_plane + stages)
+    width = max(_NARROWEST_BAND, _TILE_PARTICLES * (high - low) * len(planes) // particles)
+    band, plane, stage = (
+        grid.ravel()
+        for grid in np.meshgrid(np.arange(low, high, width), planes, range(stages), indexing="ij")
+    )
+    edges = (plane - stage) * per_plane + (band - stage + np.array([[0], [width]])).clip(0, per_plane)
+    tiles = np.c_[stage, np.searchsorted(lines, edges).T]
+    tiles = tiles[tiles[:, 1] < tiles[:, 2]]
+    return tiles if stages > 1 else tiles[np.argsort(tiles[:, 1])]
+
+
+def _reachable(strips: np.ndarray, patterns: np.ndarray, stages: int) -> np.ndarray:
+    """The stages that each strip can take without fresh ghosts: its distance from them, in links."""
+    firsts, owned = strips[:-1, FIRST].copy(), strips[-1, FIRST]
+    reachable = np.full(len(firsts), stages, np.int8)
+
+    def linked_rows(chosen: np.ndarray) -> np.ndarray:
+        """Of shape (strips, sides, lanes), and -1 where there is no link."""
+        used = patterns[strips[chosen, PATTERN]].reshape(-1, SIDES, LANES) != 0
+        return np.where(used, strips[chosen, :SIDES, None] + np.arange(LANES, dtype=np.int32), -1)
+
+    front = np.unique(
+        np.concatenate([np.flatnonzero(strips[:-1, side] > owned - LANES) for side in range(SIDES)])
+    )
+    front = front[(linked_rows(front) >= owned).any(axis=(1, 2))]
+    for distance in range(1, stages):
+        reachable[front] = distance
+        rows = linked_rows(front)
+        front = np.searchsorted(firsts, np.unique(rows[(rows >= 0) & (rows < owned)]), side="right") - 1
+        front = np.unique(front[reachable[front] == stages])
+    return reachable
 
 
 @jit
-def _dependencies(strips: np.ndarray, patterns: np.ndarray, stages: int) -> tuple[np.ndarray, np.ndarray]:
-    """The stages that each strip can take without fresh ghosts, and the highest row that each block reads."""
-    count, owned = len(strips) - 1, strips[-1, FIRST]
-    of_strip, of_row = np.full(count, stages, np.int8), np.full(owned, stages, np.int8)
-    highest = np.zeros((count + BLOCK - 1) // BLOCK, np.int64)
-    for _ in range(stages - 1):
-        changed = False
-        for s in range(count):
-            reachable, top = int(of_strip[s]), strips[s + 1, FIRST] - 1
-            for side in range(SIDES):
-                for lane in range(LANES):
-                    if patterns[strips[s, PATTERN], side * LANES + lane] != 0:
-                        row = strips[s, side] + lane
-                        reachable = min(reachable, of_row[row] + 1 if row < owned else 1)
-                        top = max(top, row if row < owned else 0)
-            highest[s // BLOCK] = max(highest[s // BLOCK], top)
-            if reachable < of_strip[s]:
-                changed, of_strip[s] = True, reachable
-                for row in range(strips[s, FIRST], strips[s + 1, FIRST]):
-                    of_row[row] = reachable
-        if not changed:
-            break
-    return of_strip, highest
-
-
-@jit
-def _ranges(blocks: np.ndarray, reachable: np.ndarray, early: bool) -> np.ndarray:
-    """Within each (stage, block), the runs of strips that can take the stage ``early``, or else cannot."""
+def _ranges(tiles: np.ndarray, reachable: np.ndarray, early: bool) -> np.ndarray:
+    """Within each tile, the runs of strips that can take its stage ``early``, or else cannot."""
     work = np.empty((0, 3), np.int64)
     for writing in range(2):
         count = 0
-        for k in range(len(blocks)):
-            stage, s = blocks[k, 0], blocks[k, 1] * BLOCK
-            stop = min(s + BLOCK, len(reachable))
+        for k in range(len(tiles)):
+            stage, s, stop = tiles[k, 0], tiles[k, 1], tiles[k, 2]
             while s < stop:
                 start = s
                 while s < stop and (reachable[s] > stage) == early:

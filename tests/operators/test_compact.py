@@ -55,7 +55,9 @@ def test_it_is_symmetric_and_its_bound_holds():
 
 
 @pytest.mark.parametrize("sweeps", [2, 6])
-def test_sweeps_that_share_a_pass_equal_those_taken_in_turn(comm, sweeps):
+def test_sweeps_that_share_a_pass_equal_those_taken_in_turn(comm, sweeps, monkeypatch):
+    monkeypatch.setattr("ppmpy.operators.wavefront._TILE_PARTICLES", 1)
+    monkeypatch.setattr("ppmpy.operators.wavefront._NARROWEST_BAND", 5)
     for geometry, spacing in ((Reticulum(0.7, seed=2), 0.01), (Cuboid((0, 0, 0), (3, 1, 1)), 1.0)):
         operator = CompactExchange(sample(geometry, spacing=spacing, comm=comm))
         start = np.random.default_rng(comm.rank).random((2, len(operator.sizes)))
