@@ -13,7 +13,7 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.runtime.mpi import world
 
 ERRORS = (1e-2, 1e-3, 1e-4)
-TOLERANCES = [10 ** (-k / 4) for k in range(4, 19)]
+TOLERANCES = [10 ** (-k / 16) for k in range(16, 73)]  # finely spaced, as py-pde's step counts are
 SEED = f"exp(2 * ({' + '.join(f'cos(pi * {axis} / {problem.TILE})' for axis in 'xyz')} - 3))"
 
 

@@ -13,10 +13,10 @@ from ppmpy.methods.system import System
 from ppmpy.reactions.landmarks import MARGIN, Landmarks
 from ppmpy.reactions.positivity import local_census, settle
 from ppmpy.runtime.mpi import MPI, allreduce
-from ppmpy.stepping.stabilised import error_square, growth, rung, stable_reach, stages, stages_for
+from ppmpy.stepping.stabilised import error_factors, growth, rung, stable_reach, stages, stages_for
 
 _MOST_STAGES = 498  # rounding errors grow with the square of their number
-_STAGE = 0.25  # of the work that counts towards a pause, since each pause copies the state
+_STAGE = 0.1  # of the work that counts towards a pause, since each pause copies the state
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
 _SHORTEST = 1e-13  # of a step, beside the time
 _MOST_FORCED = 200
@@ -128,9 +128,8 @@ class StabilisedSolver(SteppingSolver):
                 break
             step = table[number + 1]
             kept, returned = (step.before, step.start) if number else (0.0, step.start + step.before)
-            system.blend(before, kept, returned, start, step.start_slope * dt, self._slope)
-            system.diffuse(y, before, step.slope * dt, step.last, 1.0)
-            system.react(time, y, before, ~fast * (step.slope * dt))
+            factors = (step.slope * dt, step.last, kept, returned, step.start_slope * dt)
+            system.stage(time, (y, before, start, self._slope), factors, ~fast)
             last, before = before, last
             yield _STAGE * (_IMPLICIT_COST if implicit else 1)
         if implicit:
@@ -155,16 +154,16 @@ class StabilisedSolver(SteppingSolver):
         if debts.any():
             slight = np.sqrt(debt_squares / self._sizes) <= _SLIGHT * allowed
             settle(system.parts(new), gains, debts, slight, system.changes)
-        system.slope(time, new, new_slope)
+        b, c, d, e = factors = error_factors(float(dt))
         if fast.any():
+            system.slope(time, new, new_slope)
             estimate = self._implicit_vectors[0]
-            system.blend(estimate, 0.0, 0.8, self._y, -0.8, new)
-            system.blend(estimate, 1.0, 0.4 * dt, self._slope, 0.4 * dt, new_slope)
+            system.blend(estimate, 0.0, d, self._y, b, new)
+            system.blend(estimate, 1.0, e, self._slope, c, new_slope)
             system.damp(time, fast * dt, new, estimate)
             local = [local_census(*pair)[3] for pair in zip(sizes, system.parts(estimate), strict=True)]
         else:
-            vectors = map(system.parts, (self._y, new, self._slope, new_slope))
-            local = [error_square(dt, *arrays) for arrays in zip(sizes, *vectors, strict=True)]
+            local = system.slope_and_squares(time, (new, new_slope, self._y, self._slope), factors).tolist()
         error = float((np.sqrt(allreduce(comm, local) / self._sizes) / allowed).max())
         return error if math.isfinite(error) else np.inf, norms
 

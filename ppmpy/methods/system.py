@@ -1,17 +1,50 @@
 """The terms of a model, on work vectors that hold every species with room for its ghosts."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ppmpy.methods.model import Model
+from ppmpy.operators.compact import CompactExchange
+from ppmpy.operators.stages import Vectors
 from ppmpy.runtime.expression import variables_of
-from ppmpy.stepping.stabilised import blend
+from ppmpy.runtime.timers import timers
+from ppmpy.stepping.stabilised import blend, blend_square
 
 if TYPE_CHECKING:
     from ppmpy.reactions.implicit import ImplicitKinetics
+    from ppmpy.reactions.kinetics import Kinetics, Layout
+
+_PAGE, _STAGGER = 4096, 11 * 64  # bytes
+
+
+class _Fused:
+    """Species that react in the same particles and share a compact operator, so that one pass does both."""
+
+    def __init__(
+        self,
+        model: Model,
+        kinetics: "Kinetics",
+        reactions: slice,
+        operator: CompactExchange,
+        layout: "Layout",
+    ) -> None:
+        self.reactions, self._network, self._starts = reactions, kinetics.network, kinetics.starts(layout)
+        self.members = [list(layout).index(name) for name in self._network.species]
+        self._diffusivities = np.array([model.species[k].diffusivity for k in self.members], float)
+        self._ghosts, self._sweep = operator.ghosts, operator.stage_sweep()
+
+    def sweep(
+        self, time: float, vectors: Vectors, factors: tuple[float, ...], *, measure: bool
+    ) -> np.ndarray:
+        """``StageSweep``, with the reactions as its source. Collective."""
+        for start in self._starts[self._diffusivities != 0]:
+            self._ghosts.get(vectors[0][start:])
+            timers.local_particle_sweeps += self._ghosts.owned
+        gains = partial(self._network.gains, time, vectors[0], self._starts)
+        return self._sweep(vectors, self._starts, self._diffusivities, factors, gains, measure=measure)
 
 
 class System:
@@ -35,9 +68,25 @@ class System:
         self.timed = any("t" in variables_of(reaction.net()) for reaction in model.reactions)
         changes = [[reaction.changes.get(one.name, 0) for one in species] for reaction in model.reactions]
         self.changes = np.array(changes, float).reshape(-1, len(species))
+        self._fused: list[_Fused] = []
+        self._unfused, self._made = np.ones(len(changes), bool), 0
+        for kinetics, own in zip(model.kinetics, self._reactions, strict=True):
+            first, *others = (model.named(name).operator for name in kinetics.network.species)
+            shared = not kinetics.sites.couplings and all(other is first for other in others)
+            if shared and isinstance(first, CompactExchange):
+                self._fused.append(_Fused(model, kinetics, own, first, self.layout))
+                self._unfused[own] = False
+        fused = {member for group in self._fused for member in group.members}
+        self._apart = [k for k in range(len(species)) if k not in fused]
+        changed_later = np.flatnonzero(self.changes[self._unfused].any(axis=0)).tolist()
+        self._measured_apart = sorted({*self._apart, *changed_later})
 
     def vector(self) -> np.ndarray:
-        return np.zeros(self._whole[-1].stop)
+        """Zeros that begin on a cache line, each vector on another, so that they do not evict each other."""
+        self._made += 1
+        room = np.zeros(self._whole[-1].stop + _PAGE // 8)
+        first = (self._made * _STAGGER - room.ctypes.data) % _PAGE // 8
+        return room[first : first + self._whole[-1].stop]
 
     def parts(self, vector: np.ndarray) -> list[np.ndarray]:
         """Each species' values on the owned particles, as views."""
@@ -48,13 +97,19 @@ class System:
         for owned in self._owned:
             blend(out[owned], a, b, u[owned], c, v[owned])
 
-    def diffuse(self, y: np.ndarray, out: np.ndarray, a: float, b: float, c: float) -> None:
-        """out = a D A y + b y + c out. Collective."""
-        for one, whole, owned in zip(self._model.species, self._whole, self._owned, strict=True):
-            if one.diffusivity:
-                one.operator.sweep(y[whole], out[whole], a * one.diffusivity, b, c)
-            else:
-                blend(out[owned], c, b, y[owned], 0.0, y[owned])
+    def stage(self, time: float, vectors: Vectors, factors: tuple[float, ...], slow: np.ndarray) -> None:
+        """v = a (D A u + R(u)) + b u + c v + d p + e q, for vectors (u, v, p, q) and factors (a, b, c, d, e).
+
+        R is that of the reactions marked ``slow``, which are all or none of each kinetics.
+        """
+        (u, v, p, q), (a, b, c, d, e) = vectors, factors
+        for group in self._fused:
+            group.sweep(time, vectors, (*factors, a * slow[group.reactions.start]), measure=False)
+        for species in self._apart:
+            owned = self._owned[species]
+            blend(v[owned], c, d, p[owned], e, q[owned])
+            self._diffuse(species, u, v, a, b, 1.0)
+        self.react(time, u, v, a * (slow & self._unfused))
 
     def react(self, time: float, y: np.ndarray, out: np.ndarray, weights: np.ndarray) -> None:
         """out += R(y)."""
@@ -64,8 +119,32 @@ class System:
 
     def slope(self, time: float, y: np.ndarray, out: np.ndarray) -> None:
         """out = du/dt."""
-        self.diffuse(y, out, 1.0, 0.0, 0.0)
-        self.react(time, y, out, np.ones(len(self.changes)))
+        self._slope(time, (y, out, y, y), (0.0, 0.0, 0.0, 0.0))
+
+    def slope_and_squares(self, time: float, vectors: Vectors, factors: tuple[float, ...]) -> np.ndarray:
+        """v = du/dt. Returns this rank's Σ V (b u + c v + d p + e q)² for each species, for factors (b, c, d, e)."""
+        squares = self._slope(time, vectors, factors)
+        for species in self._measured_apart:
+            u, v, p, q = (vector[self._owned[species]] for vector in vectors)
+            squares[species] = blend_square(self._model.species[species].operator.sizes, u, v, p, q, factors)
+        return squares
+
+    def _slope(self, time: float, vectors: Vectors, factors: tuple[float, ...]) -> np.ndarray:
+        squares, (u, v, _, _) = np.zeros(len(self._owned)), vectors
+        for group in self._fused:
+            squares[group.members] = group.sweep(time, vectors, (1.0, *factors, 1.0), measure=True)
+        for species in self._apart:
+            self._diffuse(species, u, v, 1.0, 0.0, 0.0)
+        self.react(time, u, v, 1.0 * self._unfused)
+        return squares
+
+    def _diffuse(self, species: int, y: np.ndarray, out: np.ndarray, a: float, b: float, c: float) -> None:
+        """out = a D A y + b y + c out. Collective."""
+        one, whole, owned = self._model.species[species], self._whole[species], self._owned[species]
+        if one.diffusivity:
+            one.operator.sweep(y[whole], out[whole], a * one.diffusivity, b, c)
+        else:
+            blend(out[owned], c, b, y[owned], 0.0, y[owned])
 
     def solvable(self, fast: np.ndarray) -> np.ndarray:
         """The reactions to make implicit for the sake of the ``fast`` ones. Those on walls cannot be.

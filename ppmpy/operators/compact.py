@@ -5,6 +5,7 @@ import numpy as np
 from ppmpy.geometry.compartment import Compartment, Faces
 from ppmpy.operators import strips, wavefront
 from ppmpy.operators.exchange import Exchange, Links
+from ppmpy.operators.stages import StageSweep
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.timers import timers
 
@@ -40,6 +41,10 @@ class CompactExchange(Exchange):
 
     def recur(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float, sweeps: int) -> np.ndarray:
         return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps)
+
+    def stage_sweep(self) -> StageSweep:
+        """The sweep that also adds sources and earlier stages."""
+        return StageSweep(*self._strips, self.sizes, self._unit)
 
     def links(self) -> Links:
         starts, other, weight = strips.unpack(*self._strips)

@@ -5,7 +5,7 @@ reaches it. Numbers are passed at run time, so that a network is compiled once f
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,12 +90,32 @@ class Compiler:
         """
         self._names, self._lines = {}, []
         results = [self._slope(tree, concentration(by)) if by else self._value(tree) for tree, by in outputs]
-        head = [f"y{s} = y[starts[{s}] :]" for s in range(self._count)]
-        head += [f"f{f} = fields[{f}, first:]" for f in range(len(self.fields))]
-        loop = [f"c{s} = y{s}[i]" for s in range(self._count)] + self._lines
-        loop += [f"out[{row}, i] = {result or '0.0'}" for row, result in enumerate(results)]
-        body = [*head, "for i in range(count):", *(f"    {line}" for line in loop)]
-        return self._compile(name, "t, k, fields, first, y, starts, count, out", body)
+        return self._loop(name, [f"out[{row}, i] = {result or '0.0'}" for row, result in enumerate(results)])
+
+    def for_sums(self, name: str, trees: Sequence[Tree], weights: np.ndarray) -> Kernel:
+        """As ``for_blocks``, where row r of ``out`` is the sum over the trees j, each times ``weights[j, r]``."""
+        self._names, self._lines = {}, []
+        values, stores = [self._value(tree) for tree in trees], []
+        for row, column in enumerate(weights.T):
+            terms = [f"{float(weight)} * {one}" for weight, one in zip(column, values, strict=True) if weight]
+            stores.append(f"out[{row}, i] = {' + '.join(terms) or '0.0'}")
+        return self._loop(name, stores)
+
+    def for_bounds(self, name: str, outputs: Sequence[tuple[Tree, Mapping[str, int]]]) -> Kernel:
+        """As ``for_blocks``, but ``out`` has one number for each tree: the largest at any site of
+        Σ |weight × derivative| over the named species. Derivatives that are not finite are left out.
+
+        ``out`` is an int64 view. Positive floats sort as their bits do, and an integer maximum vectorises.
+        """
+        self._names, self._lines, rows = {}, [], range(len(outputs))
+        for row, (tree, weights) in enumerate(outputs):
+            terms = ["0.0"]
+            for species, weight in weights.items():
+                if weight and (slope := self._slope(tree, concentration(species))):
+                    size = self._assign(f"abs({slope})")
+                    terms.append(self._assign(f"{abs(float(weight))} * {size} if {size} < 1e300 else 0.0"))
+            self._lines.append(f"m{row} = max(m{row}, np.float64({' + '.join(terms)}).view(np.int64))")
+        return self._loop(name, [], [f"m{row} = 0" for row in rows], [f"out[{row}] = m{row}" for row in rows])
 
     def for_counts(self, name: str, trees: Sequence[Tree]) -> Kernel:
         """``kernel(t, k, fields, i, n, q, out)`` at site i, where species s has n[s] molecules of q[s] each."""
@@ -105,6 +125,15 @@ class Compiler:
         body += [f"c{s} = n[{s}] * q[{s}]" for s in range(self._count)] + self._lines
         body += [f"out[{row}] = {result}" for row, result in enumerate(results)]
         return self._compile(name, "t, k, fields, i, n, q, out", body, forceinline=True)
+
+    def _loop(
+        self, name: str, stores: list[str], before: Sequence[str] = (), after: Sequence[str] = ()
+    ) -> Kernel:
+        head = [f"y{s} = y[starts[{s}] :]" for s in range(self._count)]
+        head += [f"f{f} = fields[{f}, first:]" for f in range(len(self.fields))]
+        loop = [f"c{s} = y{s}[i]" for s in range(self._count)] + self._lines + stores
+        body = [*head, *before, "for i in range(count):", *(f"    {line}" for line in loop), *after]
+        return self._compile(name, "t, k, fields, first, y, starts, count, out", body)
 
     def _compile(self, name: str, parameters: str, body: list[str], **options: Any) -> Kernel:
         constants = [f"k{number} = k[{number}]" for number in range(len(self.constants))]

@@ -58,14 +58,15 @@ class Kinetics:
         That is Σ |change × slope| over the species. The sum over the reactions bounds the Jacobian's trace,
         and so the decay rate of each of its modes.
         """
+        if not self._couplings:
+            return self.network.bounds(time, y, self.starts(layout))
         network, bounds = self.network, np.zeros(len(self.network.reactions))
         values, starts = self._at_sites(y, layout)
         weights = np.abs(network.changes[network.entries[:, 0], network.entries[:, 1]]).astype(float)
         for block in self.blocks() if weights.any() else ():
             network.slopes(time, block, values, starts + block.start, self.scratch)
-            if self._couplings:
-                crowding = self._crowding[network.entries[:, 1], block.start : block.stop]
-                self.scratch[: len(weights), : len(block)] *= crowding
+            crowding = self._crowding[network.entries[:, 1], block.start : block.stop]
+            self.scratch[: len(weights), : len(block)] *= crowding
             _raise_bounds(network.entries, weights, self.scratch, len(block), bounds)
         return bounds
 

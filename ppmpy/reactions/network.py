@@ -33,6 +33,8 @@ class Network:
         ways = [way or Rate(0.0) for one in reactions for way in (one.forward, one.backward)]
         #: Forward and backward for each reaction in turn, among whole molecules.
         self.counted_rates = compiler.for_counts("counted_rates", [way.counted() for way in ways])
+        self._gains = compiler.for_sums("gains", nets, self.changes)
+        self._bounds = compiler.for_bounds("bounds", [(one.net(), one.changes) for one in reactions])
         self.constants = np.array(compiler.constants, float)
         self.fields = np.empty((len(compiler.fields), count))
         for row, tree in zip(self.fields, compiler.fields, strict=True):
@@ -41,6 +43,16 @@ class Network:
     def rates(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
         """Each reaction's net rate, as a row of ``out``. Species s at those sites is ``y[starts[s]:]``."""
         self._rates(time, self.constants, self.fields, sites.start, y, starts, len(sites), out)
+
+    def gains(self, time: float, y: np.ndarray, starts: np.ndarray, sites: range, out: np.ndarray) -> None:
+        """What all reactions add to du/dt at some sites, with a row for each species. ``starts`` are for site 0."""
+        self._gains(time, self.constants, self.fields, sites.start, y, starts + sites.start, len(sites), out)
+
+    def bounds(self, time: float, y: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """For each reaction, the largest Σ |change × slope| at any site."""
+        bounds = np.zeros(len(self.reactions))
+        self._bounds(time, self.constants, self.fields, 0, y, starts, self.count, bounds.view(np.int64))
+        return bounds
 
     def slopes(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
         """As ``rates``, with a row for each of ``entries``."""

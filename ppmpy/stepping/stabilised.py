@@ -73,6 +73,11 @@ def rung(dt: float) -> float:
     return 2.0 ** (math.floor(_RUNGS_PER_OCTAVE * math.log2(dt) + 0.0137) / _RUNGS_PER_OCTAVE)
 
 
+def error_factors(dt: float) -> tuple[float, float, float, float]:
+    """The weights of Y_s, F(Y_s), Y_0 and F(Y_0) in the estimate of a step's error."""
+    return -0.8, 0.4 * dt, 0.8, 0.4 * dt
+
+
 def growth(error: float) -> float:
     """The factor on a step whose error was ``error`` times what is allowed."""
     return min(10.0, max(0.1, 0.85 * (error + 1e-30) ** (-1 / 3))) if math.isfinite(error) else 0.1
@@ -90,16 +95,12 @@ def blend(out: np.ndarray, a: float, b: float, u: np.ndarray, c: float, v: np.nd
 
 
 @jit(fastmath=FAST)
-def error_square(
-    dt: float,
-    sizes: np.ndarray,
-    old: np.ndarray,
-    new: np.ndarray,
-    old_slope: np.ndarray,
-    new_slope: np.ndarray,
+def blend_square(
+    sizes: np.ndarray, u: np.ndarray, v: np.ndarray, p: np.ndarray, q: np.ndarray, factors: tuple[float, ...]
 ) -> float:
-    """Σ V e² of a step's error, e = 0.8 (old - new) + 0.4 dt (F(old) + F(new))."""
+    """Σ V (b u + c v + d p + e q)², where ``factors`` is (b, c, d, e)."""
+    b, c, d, e = factors
     total = 0.0
     for i in range(len(sizes)):
-        total += sizes[i] * (0.8 * (old[i] - new[i]) + 0.4 * dt * (old_slope[i] + new_slope[i])) ** 2
+        total += sizes[i] * (b * u[i] + d * p[i] + (c * v[i] + e * q[i])) ** 2
     return total

@@ -12,8 +12,10 @@ from tests.reactions.cases import Run, reaction, slab, vessel
 @pytest.fixture
 def sweeps(monkeypatch):
     """A list that grows by one with each stage."""
-    calls, diffuse = [], System.diffuse
-    monkeypatch.setattr(System, "diffuse", lambda *arguments: calls.append(diffuse(*arguments)))
+    calls = []
+    for name in ("stage", "slope", "slope_and_squares"):
+        method = getattr(System, name)
+        monkeypatch.setattr(System, name, lambda *given, method=method: calls.append(1) or method(*given))
     return calls
 
 
