@@ -4,7 +4,7 @@ import numpy as np
 
 from ppmpy.geometry.compartment import Compartment, Faces
 from ppmpy.operators import strips, wavefront
-from ppmpy.operators.exchange import Exchange, Links
+from ppmpy.operators.exchange import Exchange, Links, Series
 from ppmpy.operators.stages import StageSweep
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.timers import timers
@@ -39,8 +39,17 @@ class CompactExchange(Exchange):
 
         self._strips = strips.pack(stencils, len(above))
 
-    def recur(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float, sweeps: int) -> np.ndarray:
-        return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps)
+    def recur(
+        self,
+        u: np.ndarray,
+        v: np.ndarray,
+        a: float,
+        b: float,
+        c: float,
+        sweeps: int,
+        series: Series | None = None,
+    ) -> np.ndarray:
+        return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps, series)
 
     def stage_sweep(self) -> StageSweep:
         """The sweep that also adds sources and earlier stages."""
@@ -53,13 +62,24 @@ class CompactExchange(Exchange):
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
         self._run(x, y, (self._unit, 0.0, 0.0, 1.0), 1)
 
-    def _run(self, u: np.ndarray, v: np.ndarray, factors: tuple[float, ...], sweeps: int) -> np.ndarray:
+    def _run(
+        self,
+        u: np.ndarray,
+        v: np.ndarray,
+        factors: tuple[float, ...],
+        sweeps: int,
+        series: Series | None = None,
+    ) -> np.ndarray:
         if sweeps not in self._schedules:
             self._schedules[sweeps] = wavefront.schedule(*self._strips, self._keys, self._shape, sweeps)
         sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
         for stage, work in enumerate(self._schedules[sweeps]):
             self.ghosts.get(v if stage % 2 else u)
-            strips.sweep(*self._strips, self.sizes, work, u, v, (a, b, c, sign), sums)
+            arguments = *self._strips, self.sizes, work, u, v, (a, b, c, sign), sums
+            if series is None:
+                strips.sweep(*arguments)
+            else:
+                strips.sweep_and_sum(*arguments, *series)
         timers.local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
 

@@ -28,6 +28,13 @@ class Links(NamedTuple):
     weight: np.ndarray
 
 
+class Series(NamedTuple):
+    """A sum to which each of an even number of sweeps adds its result, times its entry in ``shares``."""
+
+    total: np.ndarray
+    shares: np.ndarray
+
+
 class Exchange:
     """The operator (A u)_i = Σ_j w_ij (u_j - u_i) / V_i, with w_ij = w_ji, which stands for the Laplacian.
 
@@ -53,12 +60,23 @@ class Exchange:
         """
         return tuple(self.recur(u, v, a, b, c, 1)[0].tolist())
 
-    def recur(self, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float, sweeps: int) -> np.ndarray:
+    def recur(
+        self,
+        u: np.ndarray,
+        v: np.ndarray,
+        a: float,
+        b: float,
+        c: float,
+        sweeps: int,
+        series: Series | None = None,
+    ) -> np.ndarray:
         """Several sweeps, with u and v changing roles after each. Returns a row of sums for each. Collective."""
         sums = np.empty((sweeps, 3))
         for k in range(sweeps):
             self.ghosts.get(u)
             sums[k] = _sweep(*self._links, self.sizes, u, v, float(a), float(b), float(c))
+            if series is not None and k % 2:
+                _add_two(series.total, series.shares[k - 1], u, series.shares[k], v)
             u, v = v, u
         timers.local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
@@ -92,9 +110,12 @@ class Exchange:
         bound = np.inf
         for _ in range(_BOUND_SWEEPS):
             self._apply_magnitudes(x, y)
+            before = bound
             bound = min(bound, float(allreduce(self.ghosts.comm, _largest_ratio(y, x, owned), MPI.MAX)))
             if bound == 0:
                 return 0.0
+            if bound > (1 - 1e-6) * before:  # as in a plain box, where the first x is the best
+                break
             y *= 1 / bound
             x *= 0.05  # keeps x positive where a particle has no links
             x += y
@@ -135,6 +156,12 @@ def _sweep(
             )
         total, square, cross = total + part, square + part_square, cross + part_cross
     return total, square, cross
+
+
+@jit
+def _add_two(total: np.ndarray, a: float, u: np.ndarray, b: float, v: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += a * u[i] + b * v[i]
 
 
 @jit

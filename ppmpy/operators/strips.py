@@ -21,6 +21,7 @@ from ppmpy.runtime.compile import jit
 
 LANES, SIDES = 4, 6
 FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
+_AHEAD = 32  # strips between a prefetch and its use
 _RECENT = 4093  # slots of the table through which patterns are shared
 
 
@@ -145,6 +146,13 @@ def _vector_sweep(
                 vector = builder.insert_element(vector, value, index(lane))
             return vector
 
+        def prefetch(data: Any, place: Any, distance: int) -> None:
+            byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+            kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+            address = builder.gep(builder.bitcast(builder.gep(data, [place]), byte), [index(distance)])
+            hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(hint, [address, word(0), word(3), word(1)])
+
         a, b, c, sign = map(spread, cgutils.unpack_tuple(builder, arguments[7]))
         sums = [cgutils.alloca_once_value(builder, doubles(None)) for _ in range(3)]
         ahead = cgutils.alloca_once_value(builder, load(v, column(arguments[1], FIRST)))
@@ -152,6 +160,16 @@ def _vector_sweep(
             s = loop.index
             first, following = column(s, FIRST), column(s, 8 + FIRST)
             pattern = builder.mul(column(s, PATTERN), index(SIDES * LANES))
+            # The processor's own prefetcher does not keep up with this many streams.
+            for data, place, distance in (
+                (patterns, pattern, 96 * _AHEAD),
+                (patterns, pattern, 96 * _AHEAD + 64),
+                (strips, builder.mul(s, index(8)), 32 * _AHEAD),
+                (u, column(s, SIDES - 1), 32 * _AHEAD),
+                (v, first, 32 * _AHEAD),
+                (sizes, first, 32 * _AHEAD),
+            ):
+                prefetch(data, place, distance)
             own, size, old = load(u, first), load(sizes, first), builder.load(ahead)
             signed, flux = multiply(own, sign), None
             for side in range(SIDES):
@@ -220,3 +238,26 @@ def sweep(
         sums[stage, 0] += total
         sums[stage, 1] += square
         sums[stage, 2] += cross
+
+
+@jit(_nrt=False)
+def sweep_and_sum(
+    strips: np.ndarray,
+    patterns: np.ndarray,
+    sizes: np.ndarray,
+    work: np.ndarray,
+    u: np.ndarray,
+    v: np.ndarray,
+    factors: tuple[float, float, float, float],
+    sums: np.ndarray,
+    total: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    """As ``sweep``, also adding each stage's result times its share to ``total``, two stages at a time."""
+    for k in range(len(work)):
+        sweep(strips, patterns, sizes, work[k : k + 1], u, v, factors, sums)
+        if work[k, 0] % 2:
+            first, last = np.uint64(strips[work[k, 1], FIRST]), np.uint64(strips[work[k, 2], FIRST])
+            earlier, later = shares[work[k, 0] - 1], shares[work[k, 0]]
+            for i in range(first, last):
+                total[i] += earlier * v[i] + later * u[i]

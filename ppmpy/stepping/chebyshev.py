@@ -16,7 +16,7 @@ import numpy as np
 
 from ppmpy.geometry.compartment import chunks
 from ppmpy.geometry.region import Region
-from ppmpy.operators.exchange import Exchange
+from ppmpy.operators.exchange import Exchange, Series
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
@@ -107,18 +107,22 @@ class Chebyshev:
         while self._done < last:
             sweeps = self._sweeps_at_once(last - self._done)
             a, b, c = (2 * scale, 2.0, -1.0) if self._done else (scale, 1.0, 0.0)
-            sums = operator.recur(self._current, self._previous, a, b, c, sweeps)
+            shares = self._weights[self._done + 1 :][:sweeps]
+            series = (
+                Series(self._field, np.pad(shares, (0, sweeps - len(shares))))
+                if self._done and len(shares)
+                else None
+            )
+            sums = operator.recur(self._current, self._previous, a, b, c, sweeps, series)
             if sweeps % 2:
                 self._current, self._previous = self._previous, self._current
             k = self._done = self._done + sweeps
             for back, row in enumerate(sums[::-1]):
                 self._moments[k - back] = self._row(row, self._previous if back else self._current)
             if k == 1 and len(self._weights):
-                self._field[:] = self._level
-            if k % 2 and k < len(self._weights):
-                _accumulate(
-                    self._field, self._weights[k - 1], self._previous, self._weights[k], self._current
-                )
+                for rows in chunks(len(self._field)):
+                    terms = self._weights[0] * self._previous[rows] + self._weights[1] * self._current[rows]
+                    self._field[rows] = self._level + terms
             if k % stride < sweeps and k < last:
                 yield k / last
 
@@ -126,7 +130,7 @@ class Chebyshev:
         """Only the last two vectors survive, so more at once are possible only if the sums are all that counts."""
         if self._done % 2 == 0 or left == 1:
             return 1
-        sums_suffice = (self._depth or not self._regions) and self._done + 1 >= len(self._weights)
+        sums_suffice = self._depth or not self._regions
         return _DEEP if sums_suffice and left >= _DEEP else 2
 
     def amounts(self, taus: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -183,9 +187,3 @@ def _level_and_depth(operator: Exchange, field: np.ndarray, regions: Sequence[Re
             if allreduce(comm, misfit, MPI.MAX) < 1e-13 * abs(depth):
                 return float(level), float(depth)
     return float(amount / size), 0.0
-
-
-@jit
-def _accumulate(field: np.ndarray, a: float, u: np.ndarray, b: float, v: np.ndarray) -> None:
-    for i in range(len(field)):
-        field[i] += a * u[i] + b * v[i]
