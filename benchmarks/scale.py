@@ -93,7 +93,7 @@ def startup():
 
 def efficiency():
     figures = {}
-    for name, particles, end in (("2_million", 2e6, 0.2), ("17_million", 17e6, 0.01)):
+    for name, particles, end in (("2_million", 2e6, 0.2), ("17_million", 17e6, 0.05)):
         runs = [
             [job(whole_run, particles, end, n) for n in (1, 2)] for _ in range(3 if particles < 1e7 else 1)
         ]
@@ -103,7 +103,7 @@ def efficiency():
 
 
 def large():
-    small, big = (job(whole_run, particles, 0.002, 2) for particles in (1e7, 1e8))
+    small, big = (job(whole_run, particles, 0.002, 2) for particles in (1.05e7, 1.03e8))
     growth = big["ns_per_particle_sweep"] / small["ns_per_particle_sweep"] - 1
     return {"10_million": small, "100_million": big, "growth_of_time_per_particle_sweep": growth}
 

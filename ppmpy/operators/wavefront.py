@@ -56,16 +56,25 @@ def _reachable(strips: np.ndarray, patterns: np.ndarray, stages: int) -> np.ndar
         used = patterns[strips[chosen, PATTERN]].reshape(-1, SIDES, LANES) != 0
         return np.where(used, strips[chosen, :SIDES, None] + np.arange(LANES, dtype=np.int32), -1)
 
-    front = np.unique(
-        np.concatenate([np.flatnonzero(strips[:-1, side] > owned - LANES) for side in range(SIDES)])
-    )
+    front = np.flatnonzero(_near_the_end(strips))
     front = front[(linked_rows(front) >= owned).any(axis=(1, 2))]
-    for distance in range(1, stages):
-        reachable[front] = distance
+    reachable[front] = 1
+    for distance in range(2, stages):
         rows = linked_rows(front)
-        front = np.searchsorted(firsts, np.unique(rows[(rows >= 0) & (rows < owned)]), side="right") - 1
-        front = np.unique(front[reachable[front] == stages])
+        found = np.searchsorted(firsts, np.sort(rows[(rows >= 0) & (rows < owned)]), side="right") - 1
+        front = found[(np.diff(found, prepend=-1) > 0) & (reachable[found] == stages)]
+        reachable[front] = distance
     return reachable
+
+
+@jit
+def _near_the_end(strips: np.ndarray) -> np.ndarray:
+    """Whether each strip may read past the owned rows."""
+    near = np.zeros(len(strips) - 1, np.bool_)
+    for s in range(len(near)):
+        for side in range(SIDES):
+            near[s] |= strips[s, side] > strips[-1, FIRST] - LANES
+    return near
 
 
 @jit
