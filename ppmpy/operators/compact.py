@@ -25,6 +25,7 @@ class CompactExchange(Exchange):
         spacing, faces = compartment.lattice.spacing, compartment.faces
         self._unit = compartment.lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
         whole = (spacing[0] / spacing) ** 2
+        self._low_enough = 4.001 * float((spacing**-2).sum())  # the interior's own, as in a plain box
         above = faces.above(self.ghosts.owned)
         limit = np.empty(len(faces.below), np.float32)
         cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume

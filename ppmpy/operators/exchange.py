@@ -42,6 +42,9 @@ class Exchange:
     ``sizes`` holds V for the owned particles: volumes, or areas on a membrane.
     """
 
+    #: A bound that is not worth improving on.
+    _low_enough = 0.0
+
     def __init__(self, ghosts: GhostPlan, sizes: np.ndarray, links: Links) -> None:
         self.ghosts, self.sizes, self._links = ghosts, sizes, links
 
@@ -110,11 +113,10 @@ class Exchange:
         bound = np.inf
         for _ in range(_BOUND_SWEEPS):
             self._apply_magnitudes(x, y)
-            before = bound
             bound = min(bound, float(allreduce(self.ghosts.comm, _largest_ratio(y, x, owned), MPI.MAX)))
             if bound == 0:
                 return 0.0
-            if bound > (1 - 1e-6) * before:  # as in a plain box, where the first x is the best
+            if bound <= self._low_enough:
                 break
             y *= 1 / bound
             x *= 0.05  # keeps x positive where a particle has no links
