@@ -40,7 +40,7 @@ class Geometry(ABC):
         """The lattice spacing along x, y and z that comes closest to the one wanted, or the natural one."""
         if wanted is None:
             raise InputError('solver.spacing is needed for surfaces and shapes, such as spacing = "4 nm"')
-        return np.full(3, wanted)
+        return np.full(3, wanted, float)
 
     @abstractmethod
     def measure(self, comm: Comm, lattice: Lattice) -> Measures:
