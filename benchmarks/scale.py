@@ -103,7 +103,7 @@ def efficiency():
 
 
 def large():
-    small, big = (job(whole_run, particles, 0.002, 2) for particles in (1.05e7, 1.03e8))
+    small, big = (job(whole_run, particles, 0.002, 2) for particles in (1.1e7, 1.07e8))
     growth = big["ns_per_particle_sweep"] / small["ns_per_particle_sweep"] - 1
     return {"10_million": small, "100_million": big, "growth_of_time_per_particle_sweep": growth}
 

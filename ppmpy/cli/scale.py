@@ -208,7 +208,7 @@ def _plan(options: Namespace, folder: Path) -> int:
         rows, (particle, message, ghost) = planned["rows"], planned["measured_seconds"].values()
         basis = (
             f"The efficiency is a projection from costs measured on {comm.size} ranks: {1e9 * particle:.2g} ns per "
-            f"particle, {1e6 * message:.2g} us per neighbour and {1e9 * ghost:.2g} ns per ghost"
+            f"particle, {1e6 * message:.1f} us per neighbour and {1e9 * ghost:.2g} ns per ghost"
         )
         scaling.write_tables(
             folder / "plan", rows, {"measured_seconds": planned["measured_seconds"], "note": basis}
