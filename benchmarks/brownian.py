@@ -3,12 +3,12 @@
 Arguments choose among the parts free, er and hybrid. The ER is read from $PPMPY_DATA, and skipped without it.
 """
 
-import os
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+from cases import ER
 from harness import HERE, PEER_PYTHON, measure, record
 
 import ppmpy as ppm
@@ -18,7 +18,6 @@ from ppmpy.runtime.mpi import world
 
 FREE, FREE_DT, CONFINED, CONFINED_DT = 1_000_000, 1e-6, 20_000, 1.3e-6
 BOXES = (40,)  # nm, for Smoldyn's partition; finer ones are slow to set up
-DATA = Path(os.environ.get("PPMPY_DATA", HERE.parents[1] / "shared" / "data"))
 
 
 def smoldyn(lines, steps, dt):
@@ -51,12 +50,11 @@ def free():
 
 
 def er():
-    path = DATA / "geometry" / "er_astrocyte_d1s15a32b1.stl"
-    if not path.exists():
-        print(f"no {path}; set PPMPY_DATA")
+    if not ER.exists():
+        print(f"no {ER}; set PPMPY_DATA")
         return
     case = {
-        "compartments": {"er": {"file": str(path), "unit": "um"}},
+        "compartments": {"er": {"file": str(ER), "unit": "um"}},
         "species": {"a": {"diffusivity": 10}},
         "time": {"end": 1.0},
         "solver": {"spacing": "4 nm", "method": "brownian", "molecules": CONFINED, "step": CONFINED_DT},
@@ -72,7 +70,7 @@ def er():
         f"boundaries {axis} {low - 0.01} {high + 0.01}" for axis, (low, high) in enumerate(surface.bounds.T)
     ]
     lines += ["difc a 10", "start_surface er", "action both all reflect"]
-    triangles = surface.vertices[surface.faces].reshape(-1, 9).tolist()
+    triangles = surface.vertices[surface._faces].reshape(-1, 9).tolist()
     lines += [f"panel tri {' '.join(map(repr, corners))}" for corners in triangles]
     lines += [
         "end_surface",

@@ -70,7 +70,7 @@ def time_deposit(n):
 
 
 def time_multigrid(n):
-    mesh = ppm.Mesh(ppm.Box([0] * 3, [1] * 3), n, sides={"x": "dirichlet", "y-": "dirichlet"})
+    mesh = ppm.Mesh(ppm.Box([0] * 3, [1] * 3), n, walls={"x": "dirichlet", "y-": "dirichlet"})
     density, start = mesh.field(np.random.default_rng(0).normal(size=mesh.block)), time.perf_counter()
     solver = ppm.Poisson(mesh)
     setup = time.perf_counter() - start

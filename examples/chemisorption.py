@@ -14,11 +14,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 import ppmpy as ppm
 from ppmpy.methods import Adsorbing, Brownian, Hybrid, Reaction, Reservoir, ensemble
-from ppmpy.runtime.errors import on_root
-from ppmpy.runtime.mpi import world
 
 SPECIES, HYDROLYSIS, BULK, DT = {"polymer": 5e-5}, 1.3e-4, 1.2e4, 1.0
 EDGES = np.linspace(0, 1, 21)
@@ -93,14 +92,14 @@ def main():
     minutes = 4 if options.small else 80
     run = partial(simulate, reactivity=options.reactivity, minutes=minutes)
     try:
-        on_root(world(), lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
         ours, pure = (
             ensemble(partial(run, method=method), options.runs, seed=options.seed, keep=True)
             for method in (hybrid, brownian)
         )
     except (OSError, ppm.InputError) as error:
-        parser.exit(2, f"{error}\n" if world().rank == 0 else None)
-    if world().rank > 0:
+        parser.exit(2, f"{error}\n" if MPI.COMM_WORLD.rank == 0 else None)
+    if MPI.COMM_WORLD.rank > 0:
         return
     a, b = ours["bound"], pure["bound"]
     table, header = (

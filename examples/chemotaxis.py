@@ -1,7 +1,7 @@
 """Cells of type alpha secrete a chemical and turn into type beta, which takes it up and climbs its gradient.
 
 These are Figs. 1 to 3 of Bruna, Maini and Robinson, "Particle-based simulations of reaction-diffusion processes
-with Aboria". The paper leaves three numbers open: here the box has side 1, the sensitivity is 1 and the decay
+with Aboria". The paper leaves three numbers open: here the box has side 1, the sensitivity is 5 and the decay
 0.5. The cells' range is the 0.02 of its Fig. 1. The step is 4.5 times the paper's, and moves a pair by half that.
 
     python examples/chemotaxis.py --out chemotaxis
@@ -13,14 +13,13 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 import ppmpy as ppm
+from ppmpy import random
 from ppmpy.methods import Brownian, Chemotaxis, MeshChemical, Potential, Reaction, ensemble
-from ppmpy.runtime import random
-from ppmpy.runtime.errors import on_root
-from ppmpy.runtime.mpi import world
 
-BOX, RANGE, SENSITIVITY, CHANGE = ppm.Box((-0.5, -0.5), (0.5, 0.5)), 0.02, 1.0, 10.0
+BOX, RANGE, SENSITIVITY, CHANGE, DRIFT = ppm.Box((-0.5, -0.5), (0.5, 0.5)), 0.02, 5.0, 10.0, 1.0
 TIMES, LONG_TIMES, EDGES = np.linspace(0, 0.05, 31), np.linspace(0, 10, 21), np.linspace(-0.5, 0.5, 21)
 MIXES = {"alpha alone": (100, 0, 0.0), "beta alone": (0, 100, 0.0), "both, alpha → beta": (50, 50, 0.2)}
 
@@ -59,14 +58,14 @@ def colony(seed, comm, steps):
 
 
 def displacements(seed, comm):
-    """Point cells with D = 1 in a periodic box, where c = x gives those of type beta a constant drift."""
+    """Point cells with D = 1 in a periodic box, where c = x and a sensitivity of 1 give type beta a constant drift."""
     found = {}
     for name, (alpha, beta, rate) in MIXES.items():
         cells = Brownian(
             ppm.Box(BOX.lower, BOX.upper, periodic=True),
             {"alpha": 1.0, "beta": 1.0},
             dt=0.1,
-            drift={"beta": (SENSITIVITY, 0)},
+            drift={"beta": (DRIFT, 0)},
             reactions=[Reaction("alpha", "beta", rate=rate)],
             seed=seed,
             comm=comm,
@@ -103,7 +102,7 @@ def plot(folder, colonies, squares):
     for name, found in squares.items():
         moved.plot(LONG_TIMES, found.mean, "o", label=name)
     moved.plot(LONG_TIMES, 4 * LONG_TIMES, "k:", label="4 D t")
-    moved.plot(LONG_TIMES, 4 * LONG_TIMES + (SENSITIVITY * LONG_TIMES) ** 2, "k--", label="4 D t + (v t)²")
+    moved.plot(LONG_TIMES, 4 * LONG_TIMES + (DRIFT * LONG_TIMES) ** 2, "k--", label="4 D t + (v t)²")
     moved.set(xlabel="time", ylabel="mean squared displacement")
     numbers.legend()
     moved.legend()
@@ -120,12 +119,12 @@ def main():
     runs, steps = (4, 600) if options.small else (100, 2100)
     runs = runs if options.runs is None else options.runs
     try:
-        on_root(world(), lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
         colonies = ensemble(lambda seed, comm: colony(seed, comm, steps), runs, seed=options.seed)
     except (OSError, ppm.InputError) as error:
-        parser.exit(2, f"{error}\n" if world().rank == 0 else None)
+        parser.exit(2, f"{error}\n" if MPI.COMM_WORLD.rank == 0 else None)
     squares = ensemble(displacements, runs, seed=options.seed)
-    if world().rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         counts = colonies["counts"]
         table, path = np.c_[TIMES, counts.mean], options.out / "populations.csv"
         np.savetxt(path, table, fmt="%.15g", delimiter=",", header="time,alpha,beta", comments="")

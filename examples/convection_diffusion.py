@@ -15,8 +15,6 @@ import numpy as np
 from scipy.linalg import expm
 
 import ppmpy as ppm
-from ppmpy.mesh import Field
-from ppmpy.runtime.errors import on_root
 
 FLOW = np.array([[0.0, -1.25], [0.8, 0.0]])  # velocity = FLOW @ x; one turn takes 2 pi
 CENTRE, WIDTH, DIFFUSIVITY = np.array([1.0, 0.0]), 0.1, 5e-4
@@ -33,7 +31,7 @@ def exact(x: np.ndarray, y: np.ndarray, time: float) -> np.ndarray:
     return np.exp(-(a * dx**2 + 2 * b * dx * dy + c * dy**2) / 2) * np.sqrt(a * c - b * b) / (2 * np.pi)
 
 
-def solve(mesh: ppm.Mesh) -> tuple[list[tuple[float, ...]], list[Field]]:
+def solve(mesh: ppm.Mesh) -> tuple[list[tuple[float, ...]], list[ppm.Field]]:
     """A row of history per step, and the field at every quarter turn."""
     x = np.stack(np.broadcast_arrays(*mesh.coordinates()), axis=-1).reshape(-1, 2)
     blob = ppm.Particles(ppm.Topology(mesh.box))
@@ -85,7 +83,7 @@ def main() -> None:
     options = parser.parse_args()
     mesh = ppm.Mesh(ppm.Box((-2, -1.75), (2, 1.75)), (160, 140) if options.small else (320, 280))
     try:
-        on_root(mesh.comm, lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         parser.error(str(error))
 

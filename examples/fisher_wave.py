@@ -12,10 +12,9 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 import ppmpy as ppm
-from ppmpy.runtime.errors import on_root
-from ppmpy.runtime.mpi import world
 
 CASE = Path(__file__).with_suffix(".toml")
 
@@ -77,7 +76,8 @@ def main() -> None:
         }
         folder = options.out / f"D{diffusivity}-k{growth}"
         runs[diffusivity, growth] = ppm.run(CASE, folder, settings=settings, overwrite=True).curves
-    on_root(world(), lambda: write(options.out, runs))
+    if MPI.COMM_WORLD.rank == 0:
+        write(options.out, runs)
 
 
 if __name__ == "__main__":

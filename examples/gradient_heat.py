@@ -12,10 +12,9 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from ppmpy.methods import GradientWalk, InitialGradient
-from ppmpy.runtime.errors import on_root
-from ppmpy.runtime.mpi import world
 
 SIGMA, END = 4.0, 4.0
 AXIS = np.linspace(-12, 12, 49)
@@ -65,13 +64,13 @@ def main() -> None:
     options = parser.parse_args()
     counts, repeats = ([1000, 4000, 16_000], 4) if options.small else ([2500, 10_000, 40_000, 160_000], 8)
     try:
-        on_root(world(), lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         parser.error(str(error))
 
     runs = np.array([[solve(n, options.seed * repeats + k) for k in range(repeats)] for n in counts])
     errors = np.sqrt(((runs[:, :, 1] - exact(END)) ** 2).mean(axis=(1, 2)) / (exact(END) ** 2).mean())
-    if world().rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         lines = [f"{n},{error!r}\n" for n, error in zip(counts, errors.tolist(), strict=True)]
         (options.out / "errors.csv").write_text("particles,error\n" + "".join(lines))
         plot(options.out / "heat.png", counts, errors, runs[1, 0])

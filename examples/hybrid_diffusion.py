@@ -15,11 +15,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 import ppmpy as ppm
 from ppmpy.methods import Hybrid, ensemble
-from ppmpy.runtime.errors import on_root
-from ppmpy.runtime.mpi import world
 
 START, COUNT, END, CELLS = -0.95, 100, 0.2, 200
 EDGES, FACES = np.linspace(0, 1, 11), np.linspace(-1, 1, CELLS + 1)
@@ -139,11 +138,11 @@ def main():
         }
 
     try:
-        on_root(world(), lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
         profiles, spreads = repeat(profile), repeat(spread) if options.overlap is None else None
     except (OSError, ppm.InputError) as error:
-        parser.exit(2, f"{error}\n" if world().rank == 0 else None)
-    if world().rank > 0:
+        parser.exit(2, f"{error}\n" if MPI.COMM_WORLD.rank == 0 else None)
+    if MPI.COMM_WORLD.rank > 0:
         return
     plot_profiles(options.out / "profiles.png", profiles)
     if spreads:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import ppmpy as ppm
-from ppmpy.runtime import random
+from ppmpy import random
 
 DENSITY, TEMPERATURE, CUTOFF, SKIN, DT = 0.8442, 1.44, 2.5, 0.3, 0.005
 

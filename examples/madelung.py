@@ -2,7 +2,7 @@
 
     python examples/madelung.py --out madelung
 
-It writes madelung.csv: for each accuracy asked of P3M, the constant, and the cutoff and mesh that were
+It writes madelung.csv: for each tolerance asked of P3M, the constant, and the cutoff and mesh that were
 chosen. Any rank count will do.
 """
 
@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 import ppmpy as ppm
-from ppmpy.runtime.errors import on_root
 
 EXACT = 1.747564594633
 
@@ -32,15 +31,15 @@ def main() -> None:
     options = parser.parse_args()
     ions = rock_salt(8 if options.small else 24)
     try:
-        on_root(ions.comm, lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         parser.error(str(error))
 
-    table = "accuracy,madelung,error,cutoff,nodes_per_edge\n"
-    for accuracy in (1e-3, 1e-4, 1e-5, 1e-6):
-        p3m = ppm.methods.P3M(ions, "charge", accuracy=accuracy)
+    table = "tolerance,madelung,error,cutoff,nodes_per_edge\n"
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
+        p3m = ppm.methods.P3M(ions, "charge", tolerance=tolerance)
         constant = -8 * np.pi * p3m.evaluate().energy / ions.count()  # each ion has the energy -M / (8 pi)
-        table += f"{accuracy:g},{constant:.8f},{constant - EXACT:.1e},{p3m.cutoff:.2f},{p3m.mesh.shape[0]}\n"
+        table += f"{tolerance:g},{constant:.8f},{constant - EXACT:.1e},{p3m.cutoff:.2f},{p3m.mesh.shape[0]}\n"
     if ions.comm.rank == 0:
         (options.out / "madelung.csv").write_text(table)
         print(table, end="")

@@ -13,11 +13,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 import ppmpy as ppm
 from ppmpy.methods import Hybrid, Influx, Reaction, ensemble
-from ppmpy.runtime.errors import on_root
-from ppmpy.runtime.mpi import world
 
 INFLUX, PRODUCTION, DECAY, SOURCE = 1000.0, 2000.0, 1.0, 0.5
 CELLS, EDGES = 100, np.linspace(-1, 1, 21)
@@ -85,14 +84,14 @@ def main():
     runs, end = (16, 1.0) if options.small else (100, 10.0)  # by 10 it is steady to 5e-5
     runs = runs if options.runs is None else options.runs
     try:
-        on_root(world(), lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
         results = {
             name: ensemble(partial(simulate, name=name, end=end), runs, seed=options.seed, keep=True)
             for name in MODELS
         }
     except (OSError, ppm.InputError) as error:
-        parser.exit(2, f"{error}\n" if world().rank == 0 else None)
-    if world().rank > 0:
+        parser.exit(2, f"{error}\n" if MPI.COMM_WORLD.rank == 0 else None)
+    if MPI.COMM_WORLD.rank > 0:
         return
     columns = {"x": EDGES[1:] - 0.05}
     for name, found in results.items():

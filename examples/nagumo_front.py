@@ -15,7 +15,6 @@ import numpy as np
 
 import ppmpy as ppm
 from ppmpy.methods import GradientWalk, InitialGradient
-from ppmpy.runtime.errors import on_root
 
 TIMES = [5, 10, 15, 20, 25]
 RADII = np.linspace(0, 24, 193)
@@ -78,7 +77,7 @@ def main() -> None:
         else:
             initial = InitialGradient.ball((0, 0), 10, count=count)
         walk = GradientWalk(initial, dt=dt, reaction=nagumo, smoothing=0.3, wall=wall, seed=options.seed)
-        on_root(walk.comm, lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
     except (ppm.InputError, OSError) as error:
         parser.error(str(error))
 

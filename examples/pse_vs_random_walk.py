@@ -14,7 +14,7 @@ import numpy as np
 import ppmpy as ppm
 
 D, END, STEPS, LENGTH = 1e-4, 10.0, 100, 6.0
-WALLS = [("dirichlet", "neumann")]
+WALLS = {"x-": "dirichlet", "x+": "neumann"}
 BINS = np.linspace(0, LENGTH, 31)
 
 

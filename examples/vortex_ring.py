@@ -15,8 +15,6 @@ from pathlib import Path
 import numpy as np
 
 import ppmpy as ppm
-from ppmpy.mesh import Field
-from ppmpy.runtime.errors import on_root
 
 CORE, VISCOSITY, DT = 0.2, 1e-3, 0.1
 
@@ -42,11 +40,11 @@ def height(ring: ppm.Particles) -> float:
     return ring.comm.allreduce(impulse @ z) / ring.comm.allreduce(impulse.sum())
 
 
-def solve(mesh: ppm.Mesh, steps: int) -> tuple[list[float], dict[str, Field]]:
+def solve(mesh: ppm.Mesh, steps: int) -> tuple[list[float], dict[str, ppm.Field]]:
     """The ring's height at every step, and the fields at the end."""
     poisson = ppm.Poisson(mesh)
 
-    def flow(x: np.ndarray, strength: np.ndarray) -> tuple[Field, Field]:
+    def flow(x: np.ndarray, strength: np.ndarray) -> tuple[ppm.Field, ppm.Field]:
         vorticity = mesh.deposit(x, strength)
         return vorticity, poisson.solve(vorticity).curl(order=4)
 
@@ -93,9 +91,9 @@ def main() -> None:
     parser.add_argument("--small", action="store_true", help="a coarser mesh and a shorter run")
     options = parser.parse_args()
     top, shape, steps = (1.5, (48, 48, 27), 6) if options.small else (2.4, (72, 72, 54), 40)
-    mesh = ppm.Mesh(ppm.Box((-2.4, -2.4, -1.2), (2.4, 2.4, top)), shape, sides="free")
+    mesh = ppm.Mesh(ppm.Box((-2.4, -2.4, -1.2), (2.4, 2.4, top)), shape, walls="free")
     try:
-        on_root(mesh.comm, lambda: options.out.mkdir(parents=True, exist_ok=True))
+        options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         parser.error(str(error))
 

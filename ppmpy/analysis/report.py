@@ -24,7 +24,7 @@ _REGIONS = ("#d62728", "#ff7f0e", "#9467bd", "#8c564b", "#e377c2")
 
 def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.ndarray]) -> None:
     """The geometry and the fields, seen along the thinnest axis, and the curves. Collective."""
-    lattice = next(iter(simulation.compartments.values())).lattice
+    lattice = next(iter(simulation.compartments.values()))._lattice
     along = 2 - int(np.argmin((lattice.shape * lattice.spacing)[::-1].round(12)))
     walls = {name: _view(one, along) for name, one in simulation.compartments.items()}
     species = simulation.model.species[:_MAX_FIELDS]
@@ -80,13 +80,13 @@ def save(figure: Any, path: Path) -> None:
 
 def _view(compartment: Compartment, along: int) -> View:
     particles, sizes = compartment.particles, compartment.particles["volume"]
-    return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes)
+    return project(particles.comm, compartment._lattice, along, particles.x, sizes, sizes)
 
 
 def _field(species: Species, along: int) -> View:
     home, sizes = species.compartment, species.operator.sizes
     comm, x = home.particles.comm, home.particles.x
-    return project(comm, home.lattice, along, x, sizes, species.concentration, opaque=species.on_membrane)
+    return project(comm, home._lattice, along, x, sizes, species.concentration, opaque=species.on_membrane)
 
 
 def _panels(count: int) -> tuple[Any, list[Any]]:
@@ -126,7 +126,7 @@ def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Shap
     room = np.array([left, bottom]) - margin, np.array([right, top]) + margin
     low, high = np.array([left, bottom]), np.array([right, top])
     for (name, shape), line in zip(shapes.items(), cycle(_REGIONS)):
-        outline = shape.outline(view.axes).clip(*room)
+        outline = shape._outline(view.axes).clip(*room)
         keys.append((panel.plot(*outline.T, color=line, linewidth=1.5)[0], name))
         low, high = (
             np.minimum(low, outline.min(0) - margin / 5),

@@ -1,6 +1,5 @@
 """Tables and plots of a scaling series, from its runs' summaries, and of a plan."""
 
-import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppmpy.analysis.report import save
-from ppmpy.io.atomic import write_bytes
+from ppmpy.io.text import write_csv, write_json
 
 FORMAT_VERSION = 1
 Rows = Sequence[Mapping[str, float]]
@@ -39,10 +38,8 @@ def series_rows(summaries: Sequence[Mapping[str, Any]]) -> list[dict[str, float]
 
 def write_tables(stem: Path, rows: Rows, about: Mapping[str, Any]) -> None:
     """The rows as CSV, and with ``about`` as JSON."""
-    lines = [",".join(rows[0]), *(",".join(map(repr, row.values())) for row in rows)]
-    write_bytes(stem.with_suffix(".csv"), "".join(f"{line}\n" for line in lines).encode())
-    content = {"format_version": FORMAT_VERSION, **about, "rows": rows}
-    write_bytes(stem.with_suffix(".json"), json.dumps(content, indent=2).encode())
+    write_csv(stem.with_suffix(".csv"), rows[0], [list(row.values()) for row in rows])
+    write_json(stem.with_suffix(".json"), {"format_version": FORMAT_VERSION, **about, "rows": rows})
 
 
 def as_text(rows: Rows) -> str:

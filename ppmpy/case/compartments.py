@@ -7,7 +7,7 @@ from ppmpy.case.table import at
 from ppmpy.geometry.base import Geometry
 from ppmpy.geometry.combine import find_overlap
 from ppmpy.geometry.compartment import Compartment
-from ppmpy.geometry.sampling import BYTES_PER_PARTICLE, sample, sample_together
+from ppmpy.geometry.sampling import BYTES_PER_PARTICLE, require_particles, sample, sample_together
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import Comm
 
@@ -50,12 +50,8 @@ def sample_compartments(case: Case, geometries: dict[str, Geometry], comm: Comm)
     for name, compartment in zip(geometries, sampled, strict=True):
         if compartment.volume == 0 and case.compartments[name].exclude:
             raise InputError(f"compartments.{name}.exclude: nothing of {name} is left")
-        if compartment.volume == 0:
-            extent = compartment.geometry.bounds[1] - compartment.geometry.bounds[0]
-            raise InputError(
-                f"compartments.{name}: it is at most {extent.max():.3g} um across, and no particle "
-                f"{compartment.lattice.spacing.min():.3g} um wide falls inside; check its unit and solver.spacing"
-            )
+        with at(f"compartments.{name}"):
+            require_particles(compartment)
     for (first, one), (second, other) in combinations(zip(names, sampled, strict=True), 2):
         if overlap := find_overlap(one, other):
             inner, outer = (first, second) if one.volume < other.volume else (second, first)
@@ -70,18 +66,18 @@ def sample_compartments(case: Case, geometries: dict[str, Geometry], comm: Comm)
 def warnings_about(name: str, compartment: Compartment) -> list[str]:
     """Collective."""
     warnings = [f"{name}: {text}" for text in getattr(compartment.geometry, "warnings", [])]
-    bodies, pieces = compartment.bodies, compartment.components
+    bodies, pieces = compartment._bodies, compartment.components
     if bodies is not None and pieces != bodies:
         change = "merges or loses bodies" if pieces < bodies else "breaks thin connections"
         warnings.append(
-            f"{name}: a spacing of {1e3 * compartment.lattice.spacing.min():.4g} nm {change}: the geometry "
+            f"{name}: a spacing of {1e3 * compartment._lattice.spacing.min():.4g} nm {change}: the geometry "
             f"has {bodies}, and the particles form {pieces}; {_advice(compartment)}"
         )
     return warnings
 
 
 def _advice(compartment: Compartment) -> str:
-    comm, spacing = compartment.particles.comm, float(compartment.lattice.spacing.min())
+    comm, spacing = compartment.particles.comm, float(compartment._lattice.spacing.min())
     particles, tried = compartment.particles.count(), 0
     while True:
         spacing = float(f"{spacing / 2:.2g}")
@@ -89,8 +85,8 @@ def _advice(compartment: Compartment) -> str:
             touching = ", unless the bodies really touch" if tried else ""
             return f'try spacing = "{1e3 * spacing:.4g} nm"{touching}'
         trial = sample(compartment.geometry, spacing=spacing, comm=comm)
-        if trial.bodies in (None, trial.components):
+        if trial._bodies in (None, trial.components):
             return (
-                f'try spacing = "{1e3 * trial.lattice.spacing.min():.6g} nm", which gives {trial.components}'
+                f'try spacing = "{1e3 * trial._lattice.spacing.min():.6g} nm", which gives {trial.components}'
             )
         particles, tried = trial.particles.count(), tried + 1

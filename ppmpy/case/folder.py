@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ppmpy.case import results
-from ppmpy.io.atomic import explained, write_bytes
+from ppmpy.io.atomic import make_folder, write_bytes
 from ppmpy.runtime.errors import InputError
 
 #: Names the case of a run that has neither a checkpoint nor an end yet.
@@ -41,8 +41,7 @@ class Claim:
             raise InputError(f"{folder} already holds results ({earlier[0].name}); {way} or another --out")
 
     def start_afresh(self, model: Any) -> None:
-        with explained(self._folder):
-            self._folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self._folder)
         self.check(model)  # again, since set-up takes a while
         results.clear(self._folder)
         write_bytes(self._folder / _STARTED, _digest(model))

@@ -7,15 +7,17 @@ import numpy as np
 
 from ppmpy.case.schema import Case, Home
 from ppmpy.case.table import at
-from ppmpy.geometry.compartment import Compartment, chunks
+from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.region import Region
 from ppmpy.geometry.shapes import Shape
 from ppmpy.methods.model import Species
-from ppmpy.operators.compact import CompactExchange
+from ppmpy.operators.choice import exchange_on
+from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.exchange import Exchange
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.expression import evaluate, variables_of
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
+from ppmpy.runtime.rows import chunks
 
 if TYPE_CHECKING:
     from ppmpy.geometry.membrane import Membrane
@@ -47,9 +49,9 @@ class Homes:
         if home not in self._regions:
             where = self.get(home)
             self._regions[home] = {
-                name: Region.covered_by(shape, where.particles.x, where.lattice.spacing)
+                name: Region.covered_by(shape, where.particles.x, where._lattice.spacing)
                 if isinstance(where, Compartment)
-                else where.region(shape)
+                else where._region(shape)
                 for name, shape in self.shapes.items()
             }
         return self._regions[home]
@@ -59,35 +61,17 @@ class Homes:
         home, given = self._case.home(species), self._case.species[species].diffusivity
         kind = (home, "" if isinstance(given, float) else str(given))
         if kind not in self._operators:
-            self._operators[kind] = self._varying(species) if kind[1] else (self._uniform(home), 1.0)
+            values, largest = self._varying(species) if kind[1] else (None, 1.0)
+            self._operators[kind] = exchange_on(self.get(home), values, self._case.solver.operator), largest
         return (self._operators[kind][0], given) if isinstance(given, float) else self._operators[kind]
 
-    def _uniform(self, home: Home) -> Exchange:
-        where = self.get(home)
-        if not isinstance(where, Compartment):
-            from ppmpy.operators.membrane import MembraneExchange
-
-            return MembraneExchange(where)
-        if self._case.solver.operator == "pse":
-            from ppmpy.operators.pse_compartment import kernel_exchange
-
-            return kernel_exchange(where)
-        return CompactExchange(where)
-
-    def _varying(self, species: str) -> tuple[Exchange, float]:
-        from ppmpy.operators.membrane import MembraneExchange
-        from ppmpy.operators.tensor import TensorExchange, checked_diffusivity
-
-        where = self.get(self._case.home(species))
+    def _varying(self, species: str) -> tuple[np.ndarray, float]:
+        """A diffusivity at each particle, as a share of its largest value, and that value."""
+        particles = self.get(self._case.home(species)).particles
         with at(f"species.{species}.diffusivity"):
-            values = checked_diffusivity(
-                diffusivity_at(self._case, species, where.particles.x), where.particles
-            )
+            values = per_particle(particles, diffusivity_at(self._case, species, particles.x))
         largest = float(f"{allreduce(self.comm, values.max(initial=0.0), MPI.MAX):.6g}")
-        values /= largest or 1.0
-        if isinstance(where, Compartment):
-            return TensorExchange(where, values), largest
-        return MembraneExchange(where, values), largest
+        return values / (largest or 1.0), largest
 
 
 def diffusivity_at(case: Case, species: str, x: np.ndarray) -> np.ndarray:

@@ -1,17 +1,13 @@
 """The table of a compartment that comes from an image."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, StrictInt
+from pydantic import Field, StrictInt
 
 from ppmpy.case.geometry import BoxKeys, CompartmentTable
 from ppmpy.case.table import AS_LIST, File
 from ppmpy.case.units import Size
 from ppmpy.geometry.base import Geometry
-
-
-def _number_as_text(given: Any) -> Any:
-    return str(given) if type(given) is int else given
 
 
 class ImageTable(CompartmentTable):
@@ -22,7 +18,7 @@ class ImageTable(CompartmentTable):
     walls: Literal["smooth", "voxel"] = "smooth"
     crop: BoxKeys | None = None
     channel: int | None = Field(None, strict=True)
-    dataset: Annotated[str, BeforeValidator(_number_as_text)] | None = None
+    dataset: str | StrictInt | None = None
     keep: Literal["all", "largest"] = "all"
 
     def build(self) -> Geometry:

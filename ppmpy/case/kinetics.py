@@ -56,12 +56,12 @@ def _on_wall(case: Case, homes: Homes, venue: Venue, group: Sequence[Placed]) ->
     """The sites are the membrane's particles if any of its species takes part, and else the wall's elements."""
     assert venue.wall is not None
     membrane, own = homes.membrane(venue.wall), Home(venue.wall, membrane=True)
-    wall, volumes = membrane.wall, sorted(venue.homes - {own})
+    wall, volumes = membrane._wall, sorted(venue.homes - {own})
     if own in venue.homes:
         ids, x, normals = membrane.particles.ids, membrane.particles.x, membrane.normals
-        contacts = {home: membrane.contact(homes.compartments[home.compartment]) for home in volumes}
+        contacts = {home: membrane._contact(homes.compartments[home.compartment]) for home in volumes}
         contacts[own] = Contact(
-            membrane.ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
+            membrane._ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
         )
         values = _shares(homes, own, group)
     else:

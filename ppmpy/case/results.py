@@ -1,6 +1,5 @@
 """The folder of results, and the files in it."""
 
-import json
 import os
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -11,8 +10,9 @@ import numpy as np
 
 import ppmpy
 from ppmpy.case.simulation import Simulation
-from ppmpy.io.atomic import explained, write_bytes
+from ppmpy.io.atomic import explained
 from ppmpy.io.snapshot import write_points, write_series
+from ppmpy.io.text import write_csv
 from ppmpy.runtime.errors import InputError, on_root
 from ppmpy.runtime.mpi import MPI
 from ppmpy.runtime.timers import timers
@@ -66,8 +66,7 @@ def curves(simulation: Simulation) -> dict[str, np.ndarray]:
 
 def write_curves(folder: Path, columns: dict[str, np.ndarray]) -> None:
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-    lines = [",".join(columns), *(",".join(map(repr, row)) for row in rows)]
-    write_bytes(folder / CURVES, "".join(f"{line}\n" for line in lines).encode())
+    write_csv(folder / CURVES, columns, rows)
 
 
 def write_snapshot(folder: Path, simulation: Simulation, number: int, time: float) -> None:
@@ -102,7 +101,7 @@ def summarise(simulation: Simulation, seconds: dict[str, float]) -> dict[str, An
         "ranks": comm.size,
         "particles": sum(per_rank),
         "particles_per_rank": per_rank,
-        "spacing_um": next(iter(compartments.values())).lattice.spacing.tolist(),
+        "spacing_um": next(iter(compartments.values()))._lattice.spacing.tolist(),
         "stepper": simulation.stepper,
         "seconds": comm.bcast(seconds),
         "bytes_sent": phases.pop("bytes_sent"),
@@ -115,10 +114,6 @@ def summarise(simulation: Simulation, seconds: dict[str, float]) -> dict[str, An
         "versions": comm.bcast(_versions() if comm.rank == 0 else None),
         "case": simulation.case.model_dump(mode="json", by_alias=True, exclude_none=True),
     }
-
-
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    write_bytes(folder / SUMMARY, (json.dumps(summary, indent=2) + "\n").encode())
 
 
 def _versions() -> dict[str, str]:

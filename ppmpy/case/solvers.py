@@ -82,7 +82,7 @@ def _brownian(case: Case, model: Model, compartments: dict[str, Compartment]) ->
 
 def solver_warnings(case: Case, solver: Solver) -> list[str]:
     """Collective."""
-    warnings = list(getattr(solver, "warnings", []))
+    warnings = list(solver.warnings)
     if case.solver.stepper == "implicit" and case.processes():
         warnings.append(
             'solver.stepper: with reactions, "implicit" takes stabilised steps, in which fast kinetics are '

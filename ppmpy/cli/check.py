@@ -3,7 +3,6 @@
 import time
 from argparse import Namespace
 from math import ceil
-from pathlib import Path
 
 from ppmpy.analysis.report import duration, write_geometry
 from ppmpy.case.compartments import build_geometries, bytes_per_particle
@@ -11,8 +10,9 @@ from ppmpy.case.reader import parse_setting, read_case
 from ppmpy.case.schema import Case
 from ppmpy.case.simulation import Simulation, span
 from ppmpy.cli.progress import Progress
+from ppmpy.geometry import membrane
 from ppmpy.geometry.sampling import plan_sampling
-from ppmpy.io.atomic import explained
+from ppmpy.io.atomic import make_folder
 from ppmpy.runtime.errors import RunError, on_root
 from ppmpy.runtime.mpi import MPI, allreduce, world
 
@@ -35,7 +35,7 @@ def command(options: Namespace) -> int:
 
     for name, one in simulation.compartments.items():
         say(f"compartment {name}: {span(one.geometry.bounds)}")
-        for line in one.geometry.describe():
+        for line in one.geometry._describe():
             say(f"  {line}")
         pieces = f"{one.components} connected piece{'s' * (one.components != 1)}"
         say(f"  volume {one.volume:.6g} um^3, area {one.area:.6g} um^2, {pieces}")
@@ -56,9 +56,10 @@ def command(options: Namespace) -> int:
         say(
             f"particles: about {particles:.3g} at {spacing} nm; the rest is from a spacing {factor} times as wide"
         )
-    say(
-        f"memory: about {(particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK) / 1e9:.2g} GB in all"
-    )
+    on_membranes = sum(one.particles.count() for home, one in simulation.homes.items() if home.membrane)
+    memory = particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK
+    memory += on_membranes * max(factor, 1) ** 2 * membrane.BYTES_PER_PARTICLE
+    say(f"memory: about {memory / 1e9:.2g} GB in all")
     growth = particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.stepper, 2)
     seconds = duration(float(f"{_solve_seconds(simulation) * growth:.2g}"))
     say(
@@ -69,7 +70,7 @@ def command(options: Namespace) -> int:
 
     picture = (options.out or options.case.parent) / f"{options.case.stem}-geometry.png"
     try:
-        on_root(comm, lambda: _make_folder(picture.parent))
+        on_root(comm, lambda: make_folder(picture.parent))
         write_geometry(picture, simulation.compartments, simulation.shapes)
         say(f"picture: {picture}")
     except RunError as error:
@@ -79,11 +80,6 @@ def command(options: Namespace) -> int:
 
 def _with_spacing(case: Case, spacing: float) -> Case:
     return case.model_copy(update={"solver": case.solver.model_copy(update={"spacing": spacing})})
-
-
-def _make_folder(folder: Path) -> None:
-    with explained(folder):
-        folder.mkdir(parents=True, exist_ok=True)
 
 
 def _solve_seconds(simulation: Simulation) -> float:

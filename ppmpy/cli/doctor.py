@@ -136,9 +136,7 @@ def _cache(comm: Comm) -> str:
 
 
 def _readers(comm: Comm) -> str:
-    missing = [purpose for module, purpose in _OPTIONAL.items() if find_spec(module) is None]
-    return (
-        f"for {', '.join(missing)}, install the extra [formats]"
-        if missing
-        else "all optional readers are there"
-    )
+    missing = {module: purpose for module, purpose in _OPTIONAL.items() if find_spec(module) is None}
+    if not missing:
+        return "all optional readers are there"
+    return f"for {', '.join(missing.values())}: pip install {' '.join(missing)}"

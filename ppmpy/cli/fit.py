@@ -16,7 +16,8 @@ from ppmpy.case.table import at
 from ppmpy.case.units import convert
 from ppmpy.cli.progress import Progress
 from ppmpy.cli.run import default_folder
-from ppmpy.io.atomic import explained
+from ppmpy.io.atomic import make_folder
+from ppmpy.io.text import write_json
 from ppmpy.runtime.errors import InputError, on_root
 from ppmpy.runtime.mpi import world
 
@@ -69,9 +70,8 @@ def command(options: Namespace) -> int:
         summary = output.summarise(overall, fits, simulation.warnings)
         summary |= {"species": experiment.species, "region": experiment.observed}
         summary["case"] = case.model_dump(mode="json", by_alias=True, exclude_none=True)
-        with explained(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        output.write_summary(folder / output.RESULT, summary)
+        make_folder(folder)
+        write_json(folder / output.RESULT, summary)
         output.write_picture(folder / output.PICTURE, overall, fits)
         for recovery, single in zip(recoveries, fits, strict=True):
             log.say(f"{recovery.name}: {output.in_words(single)}")

@@ -19,6 +19,7 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.case.table import at
 from ppmpy.case.units import convert
 from ppmpy.cli.progress import Progress
+from ppmpy.io.text import write_json
 from ppmpy.runtime.clock import Clock, catching_signals, process_age
 from ppmpy.runtime.errors import InputError, RunError, on_root
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
@@ -144,7 +145,7 @@ class _Job:
             write_report(folder / results.REPORT, self.simulation, curves)
         summary = results.summarise(self.simulation, self._seconds)
         summary["particle_sweeps"] = int(allreduce(self._comm, timers.local_particle_sweeps))
-        on_root(self._comm, lambda: results.write_summary(folder, summary))
+        on_root(self._comm, lambda: write_json(folder / results.SUMMARY, summary))
         on_root(self._comm, self._claim.settle)
         took = duration(sum(self._seconds.values()))
         self._log.say(f"done in {took}; see {folder / results.REPORT} and {folder / results.CURVES}")

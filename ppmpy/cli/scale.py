@@ -16,7 +16,8 @@ from ppmpy.case.reader import parse_setting, read_case
 from ppmpy.case.results import SUMMARY
 from ppmpy.case.schema import Case
 from ppmpy.geometry.sampling import common_lattice
-from ppmpy.io.atomic import explained, write_bytes
+from ppmpy.io.atomic import explained, make_folder
+from ppmpy.io.text import write_json, write_lines
 from ppmpy.runtime.errors import InputError, RunError, on_root
 from ppmpy.runtime.launcher import child_environment, find_mpirun, usable_cores
 from ppmpy.runtime.mpi import world
@@ -38,9 +39,7 @@ def command(options: Namespace) -> int:
         }
         _claim(folder / _SERIES, options.overwrite)
         series = {"ranks": counts, "weak": options.weak, "cores": None if options.slurm else _cores()}
-        write_bytes(
-            folder / _SERIES, json.dumps({"format_version": scaling.FORMAT_VERSION, **series}).encode()
-        )
+        write_json(folder / _SERIES, {"format_version": scaling.FORMAT_VERSION, **series})
         with explained(folder):
             for count in counts:  # lest an older series be collected in this one's place
                 (folder / f"ranks-{count}" / SUMMARY).unlink(missing_ok=True)
@@ -69,8 +68,7 @@ def _cores() -> int:
 def _claim(path: Path, overwrite: bool) -> None:
     if not overwrite and (path.exists() or (path.name == _SERIES and any(path.parent.glob("ranks-*")))):
         raise InputError(f"{path.parent} already holds a scaling study; use --overwrite, or another --out")
-    with explained(path.parent):
-        path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
 
 
 def _run_words(options: Namespace, case: Case, growth: float, out: Path) -> list[str]:
@@ -141,14 +139,14 @@ def _write_jobs(options: Namespace, folder: Path, runs: dict[int, list[str]]) ->
             "#SBATCH --time=01:00:00",
             f"exec {shlex.join([*_launcher(options, count, 'srun'), *words])}",
         ]
-        write_bytes(folder / f"ranks-{count}.sbatch", "".join(f"{line}\n" for line in lines).encode())
+        write_lines(folder / f"ranks-{count}.sbatch", lines)
     submit = [
         "#!/bin/bash",
         "# Arguments go to sbatch, such as --account=NAME.",
         'cd "$(dirname "$0")" || exit',
     ]
     submit += [f'sbatch "$@" ranks-{count}.sbatch || exit' for count in runs]
-    write_bytes(folder / "submit.sh", "".join(f"{line}\n" for line in submit).encode())
+    write_lines(folder / "submit.sh", submit)
     again = shlex.join(["ppmpy", "scale", str(options.case), "--out", str(folder), "--collect"])
     print(f"wrote {len(runs)} jobs; submit them with: bash {shlex.quote(str(folder / 'submit.sh'))}")
     print(f"when they have ended: {again}")

@@ -1,7 +1,6 @@
 """A box cut into subdomains, each assigned to a rank."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from ppmpy.domain.box import Box
 from ppmpy.domain.cuts import Cuts, grid_cuts, locate
 from ppmpy.domain.hilbert import hilbert_order
 from ppmpy.domain.layers import Layers, placements, places
+from ppmpy.runtime.checks import per_axis, whole
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
 
@@ -29,25 +29,25 @@ class GhostTargets(NamedTuple):
 class Topology:
     """A decomposition of ``box`` over the ranks of ``comm``. Collective, as are the other constructors.
 
-    Without ``cuts`` each rank gets an equal volume. Subdomain ``s`` spans ``lower[s]`` to ``upper[s]``
+    This one gives each rank an equal volume. Subdomain ``s`` spans ``lower[s]`` to ``upper[s]``
     and belongs to rank ``ranks[s]``. A point on a cut belongs to the upper side.
     """
 
-    def __init__(
-        self, box: Box, *, comm: Comm | None = None, cuts: Cuts | None = None, ranks: ArrayLike | None = None
-    ) -> None:
-        self.box = box
-        self.comm = world(comm)
-        if cuts is None:
-            cuts = _bisect(box, self.comm, np.empty((0, box.dimension)), None, self.comm.size)
-        self.cuts = cuts
-        self.lower, self.upper = self.cuts.boxes(box.lower, box.upper)
+    def __init__(self, box: Box, *, comm: Comm | None = None) -> None:
+        comm = world(comm)
+        self._assign(box, comm, _bisect(box, comm, np.empty((0, box.dimension)), None, comm.size))
+
+    @classmethod
+    def _of(cls, box: Box, comm: Comm, cuts: Cuts, ranks: ArrayLike | None = None) -> "Topology":
+        """From a tree of cuts. By default each subdomain goes to the rank of its number."""
+        topology = cls.__new__(cls)
+        topology._assign(box, comm, cuts, ranks)
+        return topology
+
+    def _assign(self, box: Box, comm: Comm, cuts: Cuts, ranks: ArrayLike | None = None) -> None:
+        self.box, self.comm, self._cuts = box, comm, cuts
+        self.lower, self.upper = cuts.boxes(box.lower, box.upper)
         self.ranks = np.asarray(np.arange(len(self.lower)) if ranks is None else ranks, np.int32)
-        if self.ranks.shape != (len(self.lower),) or not np.isin(self.ranks, range(self.comm.size)).all():
-            raise InputError(
-                f"each of the {len(self.lower)} subdomains needs a rank below {self.comm.size}, "
-                f"not {self.ranks.tolist()}"
-            )
 
     @classmethod
     def slab(cls, box: Box, *, axis: int = -1, comm: Comm | None = None) -> "Topology":
@@ -62,19 +62,19 @@ class Topology:
 
     @classmethod
     def cartesian(
-        cls, box: Box, *, shape: Sequence[int] | None = None, comm: Comm | None = None
+        cls, box: Box, *, shape: int | Sequence[int] | None = None, comm: Comm | None = None
     ) -> "Topology":
         """A grid of equal subdomains: by default one per rank, in the shape with the least surface.
 
         If ``shape`` has more, they are dealt out along a Hilbert curve.
         """
         size = world(comm).size
-        shape = _grid(box, size, np.ones(box.dimension, bool)) if shape is None else shape
-        if np.shape(shape) != (box.dimension,) or not all(isinstance(n, Integral) and n > 0 for n in shape):
-            raise InputError(f"shape must be {box.dimension} positive whole numbers, not {shape!r}")
+        if shape is None:
+            shape = _grid(box, size, np.ones(box.dimension, bool))
+        shape = per_axis("shape", shape, box.dimension)
         cuts, count = grid_cuts(box.lower, box.upper, shape), int(np.prod(shape))
         ranks = None if count <= size else _along_curve(box, cuts, np.ones(count), size)
-        return cls(box, comm=comm, cuts=cuts, ranks=ranks)
+        return cls._of(box, world(comm), cuts, ranks)
 
     @classmethod
     def bisection(
@@ -91,9 +91,7 @@ class Topology:
         The cuts keep the directions that they had in ``previous`` where they can, so that few particles move.
         """
         comm = world(comm)
-        return cls(
-            box, comm=comm, cuts=_bisect(box, comm, *_checked(box, comm, x, weights), comm.size, previous)
-        )
+        return cls._of(box, comm, _bisect(box, comm, *_checked(box, comm, x, weights), comm.size, previous))
 
     @classmethod
     def curve(
@@ -108,11 +106,9 @@ class Topology:
     ) -> "Topology":
         """Bisect into ``per_rank`` subdomains for each rank, and deal them out as ``reassigned`` does."""
         comm = world(comm)
-        if not isinstance(per_rank, Integral) or per_rank < 1:
-            raise InputError(f"per_rank must be a positive whole number, not {per_rank!r}")
-        count = per_rank * comm.size
+        count = whole("per_rank", per_rank) * comm.size
         cuts = _bisect(box, comm, *_checked(box, comm, x, weights), count, previous)
-        return cls(box, comm=comm, cuts=cuts, ranks=np.zeros(count)).reassigned(x, weights=weights)
+        return cls._of(box, comm, cuts, np.zeros(count)).reassigned(x, weights=weights)
 
     def reassigned(self, x: ArrayLike, *, weights: ArrayLike | None = None) -> "Topology":
         """The same subdomains, with a stretch of the Hilbert curve of equal cost for each rank. Collective.
@@ -120,24 +116,24 @@ class Topology:
         A subdomain costs the sum of ``weights`` over the points ``x`` in it.
         """
         x, weights = _checked(self.box, self.comm, x, weights)
-        subdomains = locate(self.cuts, x, np.arange(len(self.ranks), dtype=np.int32))
+        subdomains = locate(self._cuts, x, np.arange(len(self.ranks), dtype=np.int32))
         costs = allreduce(self.comm, np.bincount(subdomains, weights, len(self.ranks)).astype(float))
-        ranks = _along_curve(self.box, self.cuts, costs if costs.any() else costs + 1, self.comm.size)
-        return Topology(self.box, comm=self.comm, cuts=self.cuts, ranks=ranks)
+        ranks = _along_curve(self.box, self._cuts, costs if costs.any() else costs + 1, self.comm.size)
+        return Topology._of(self.box, self.comm, self._cuts, ranks)
 
     def owner(self, x: np.ndarray) -> np.ndarray:
         """The rank that owns each position, of shape (n, dimension), inside the box."""
-        return locate(self.cuts, np.ascontiguousarray(x, float), self.ranks)
+        return locate(self._cuts, np.ascontiguousarray(x, float), self.ranks)
 
-    def ghost_targets(self, x: np.ndarray, *, below: ArrayLike, above: ArrayLike) -> GhostTargets:
+    def _ghost_targets(self, x: np.ndarray, *, below: ArrayLike, above: ArrayLike) -> GhostTargets:
         """Where this rank's positions ``x`` and their periodic images are ghosts, when every subdomain has
         a layer ``below`` wide at its lower faces and ``above`` wide at its upper ones."""
         layers = Layers.around(self.box, below, above)
-        rows, ranks, images = placements(self.cuts, self.ranks, x, layers, skip=self.comm.rank)
+        rows, ranks, images = placements(self._cuts, self.ranks, x, layers, skip=self.comm.rank)
         dimension = self.box.dimension
         return GhostTargets(rows, ranks, layers.shift[places(images, dimension), np.arange(dimension)])
 
-    def require_same_space(self, other: "Topology") -> None:
+    def _require_same_space(self, other: "Topology") -> None:
         """Refuse a topology of another box, or of other ranks."""
         if other.box != self.box:
             raise InputError(f"both topologies must cut the same box, not {self.box} and {other.box}")
@@ -176,8 +172,8 @@ def _checked(
     box: Box, comm: Comm, x: ArrayLike, weights: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     with collective(comm):
-        x = box.positions(x).copy()
-        box.confine(x)
+        x = box._positions(x).copy()
+        box._confine(x)
         if weights is not None:
             weights = np.asarray(weights, float)
             if weights.shape != (len(x),):
@@ -208,5 +204,5 @@ def _bisect(
         shape=shape,
         origin=box.lower,
         spacing=spacing,
-        previous_axes=previous.cuts.axis if previous else None,
+        previous_axes=previous._cuts.axis if previous else None,
     )

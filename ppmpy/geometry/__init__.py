@@ -1,18 +1,5 @@
 """Shapes, label images and surfaces, sampled into particles."""
 
-from ppmpy.runtime.exports import export
+import lazy_loader
 
-__all__, __getattr__, __dir__ = export(
-    __name__,
-    {
-        "band": ["NarrowBand"],
-        "combine": ["find_overlap"],
-        "image": ["LabelImage"],
-        "levelset": ["LevelSet"],
-        "membrane": ["Membrane"],
-        "reticulum": ["Reticulum"],
-        "sampling": ["sample", "sample_together"],
-        "shapes": ["Ball", "Cuboid", "Cylinder"],
-        "surface": ["Surface"],
-    },
-)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

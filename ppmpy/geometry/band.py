@@ -9,9 +9,9 @@ from ppmpy.geometry.facets import split
 from ppmpy.geometry.lattice import Lattice, RowIndex, find_row, row_index
 from ppmpy.geometry.levelset import LevelSet
 from ppmpy.geometry.marching import Level
-from ppmpy.geometry.shapes import positive
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import Comm, allreduce, world
@@ -22,7 +22,7 @@ _STENCIL = 4.5  # spacings that interpolation reaches from the wall
 
 
 class NarrowBand:
-    """Particles on the cell centres of a lattice, up to ``width`` spacings from a geometry's wall. Collective.
+    """Particles on the cell centres of a lattice, up to ``layers`` spacings from a geometry's wall. Collective.
 
     Attributes:
         particles: With the property ``distance``, in µm and negative inside. It may be changed, say to
@@ -30,41 +30,43 @@ class NarrowBand:
     """
 
     def __init__(
-        self, geometry: Geometry, *, spacing: float, width: float = 6.0, comm: Comm | None = None
+        self, geometry: Geometry, *, spacing: float, layers: float = 6.0, comm: Comm | None = None
     ) -> None:
         comm, level = world(comm), LevelSet.of(geometry)
-        reach = positive("width", width) * positive("spacing", spacing)
-        self.lattice = Lattice.covering(level.bounds + np.array([[-reach], [reach]]), np.full(3, spacing))
+        reach = positive("layers", layers) * positive("spacing", spacing)
+        self._lattice = Lattice.covering(level.bounds + np.array([[-reach], [reach]]), np.full(3, spacing))
         with collective(comm):
-            keys, distance = _share(level, self.lattice, width, comm)
+            keys, distance = _share(level, self._lattice, layers, comm)
         if not allreduce(comm, len(keys)):
             raise InputError(f"a spacing of {spacing:g} um finds no wall within {level.bounds.tolist()} um")
-        x = self.lattice.centres(keys)
-        topology = Topology.bisection(self.lattice.box, x, comm=comm)
+        x = self._lattice.centres(keys)
+        topology = Topology.bisection(self._lattice.box, x, comm=comm)
         route = Route(comm, topology.owner(x))
         keys, distance = route.send(keys), route.send(distance)
         order = np.argsort(keys)
-        x = self.lattice.centres(keys[order])
-        self.particles = Particles.adopt(topology, x, keys[order], distance=distance[order])
-        layer = 2 * reach + _STENCIL * spacing
-        self._ghosts = GhostPlan(comm, len(x), topology.ghost_targets(x, below=layer, above=layer))
-        self._keys = np.r_[self.particles.ids, self._ghosts.fetch(self.particles.ids)]
+        x = self._lattice.centres(keys[order])
+        self.particles = Particles._adopt(topology, x, keys[order], distance=distance[order])
+        ghost_reach = 2 * reach + _STENCIL * spacing
+        self._ghosts = GhostPlan(
+            comm, len(x), topology._ghost_targets(x, below=ghost_reach, above=ghost_reach)
+        )
+        self._keys = self._ghosts.extended(self.particles.ids)
         self._index = row_index(self._keys)
-        self._above = _rows(self._index, (self._keys[:, None] + self.lattice.strides).ravel()).reshape(-1, 3)
+        self._above = _rows(self._index, (self._keys[:, None] + self._lattice.strides).ravel()).reshape(-1, 3)
 
     def normals(self) -> np.ndarray:
         """The outward unit normal at each owned particle; NaN on the rim of the band. Collective."""
-        return levelset.normals(self._on_nodes(), self.particles.x, self.lattice.spacing)
+        return levelset.normals(self._on_nodes(), self.particles.x, self._lattice.spacing)
 
     def curvature(self) -> np.ndarray:
         """The sum of the principal curvatures of the level surface through each. Otherwise as ``normals``."""
-        return levelset.curvature(self._on_nodes(), self.particles.x, self.lattice.spacing)
+        return levelset.curvature(self._on_nodes(), self.particles.x, self._lattice.spacing)
 
     def redistance(self) -> None:
         """Replace ``distance`` by the signed distance from the zero set of its cubic interpolant. Collective."""
         from scipy.spatial import KDTree
 
-        lattice, x, values = self.lattice, self.particles.x, self._values()
+        lattice, x, values = self._lattice, self.particles.x, self._values()
         crossed = ((values[:-1, None] < 0) != (values[self._above] < 0)) & (self._above >= 0)
         starts = lattice.centres(np.sort(self._keys[crossed.any(axis=1)]))
 
@@ -78,7 +80,7 @@ class NarrowBand:
             if len(lost := np.flatnonzero(~np.isfinite(distance))):
                 raise InputError(
                     f"near {x[lost[0]].round(6).tolist()} um, the wall is not at least {_STENCIL} spacings "
-                    "inside the band; use a larger width"
+                    "inside the band; use a larger layers"
                 )
         self.particles["distance"][:] = np.sign(values[: len(x)]) * distance
 
@@ -87,33 +89,33 @@ class NarrowBand:
         return np.r_[self.particles["distance"], self._ghosts.fetch(self.particles["distance"]), np.nan]
 
     def _on_nodes(self) -> Level:
-        lattice, values = self.lattice, self._values()
+        lattice, values = self._lattice, self._values()
         return lambda at: values[
             _rows(self._index, ((at - lattice.origin) / lattice.spacing).astype(np.int64) @ lattice.strides)
         ]
 
 
-def _share(level: LevelSet, lattice: Lattice, width: float, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+def _share(level: LevelSet, lattice: Lattice, layers: float, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
     """The keys and distances in every ``comm.size``-th block near the wall."""
     from scipy.ndimage import distance_transform_edt
 
-    margin = np.array([[-1], [1]]) * (int(width) + 3)
+    margin = np.array([[-1], [1]]) * (int(layers) + 3)
 
     def near(block: np.ndarray, _: bool) -> bool | None:
-        return level.may_cross(*(lattice.origin + (block + margin) * lattice.spacing)) or None
+        return level._may_cross(*(lattice.origin + (block + margin) * lattice.spacing)) or None
 
     found = [(np.empty(0, np.int64), np.empty(0))]
     blocks = split(np.array([[0 * lattice.shape, lattice.shape]]), _SIDE, near, True)
     for block, _ in list(blocks)[comm.rank :: comm.size]:
         lower, upper = block + margin
-        inside = level.nodes(lattice, lower, upper - 1, 1)[0] < 0
+        inside = level._nodes(lattice, lower, upper - 1, 1)[0] < 0
         if inside.all() or not inside.any():
             continue
         rough = distance_transform_edt(inside) + distance_transform_edt(~inside)
         core = rough[(slice(margin[1, 0], margin[0, 0]),) * 3]
-        keys = (np.argwhere(core <= width + 2) + block[0]) @ lattice.strides
+        keys = (np.argwhere(core <= layers + 2) + block[0]) @ lattice.strides
         distance = level.distance(lattice.centres(keys))
-        within = np.abs(distance) <= width * lattice.spacing[0]
+        within = np.abs(distance) <= layers * lattice.spacing[0]
         found.append((keys[within], distance[within]))
     keys, distance = map(np.concatenate, zip(*found, strict=True))
     return keys, distance

@@ -18,7 +18,7 @@ class Measures(NamedTuple):
         volume: In µm³. An estimate will do: it only sizes the memory that sampling needs.
         area: In µm².
         exact_area: Whether ``area`` is exact; if not, the area is measured on the particles.
-        bodies: The number of separate bodies, or None if sampling cannot merge or break any.
+        bodies: The number of separate bodies, or None if that is unknown or sampling cannot change it.
     """
 
     volume: float
@@ -36,23 +36,25 @@ class Geometry(ABC):
 
     bounds: np.ndarray
 
-    def spacing(self, wanted: float | None) -> np.ndarray:
+    def _spacing(self, wanted: float | None) -> np.ndarray:
         """The lattice spacing along x, y and z that comes closest to the one wanted, or the natural one."""
         if wanted is None:
-            raise InputError('solver.spacing is needed for surfaces and shapes, such as spacing = "4 nm"')
+            raise InputError(
+                'solver.spacing is needed for surfaces and shapes, such as "4 nm" (0.004 in Python)'
+            )
         return np.full(3, wanted, float)
 
     @abstractmethod
-    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
         """The geometry's size and bodies, ahead of sampling it on ``lattice``. Collective."""
 
     @abstractmethod
-    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
+    def _cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         """Share number ``part`` of the cells inside, in batches of bounded size. It does not communicate.
 
         The shares are disjoint and about equally costly, and a cell's values do not depend on ``parts``.
         """
 
-    def describe(self) -> list[str]:
+    def _describe(self) -> list[str]:
         """Lines on what was read, for ``ppmpy check``."""
         return []

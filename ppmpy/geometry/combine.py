@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.base import Geometry
-from ppmpy.geometry.compartment import Compartment, chunks
+from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.rays import TracedGeometry
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.rows import chunks
 
 _DUST = 1e-5  # of a cell: what rounding leaves where two walls coincide
 # How overfull a cell may be. Rays measure all geometries alike; touching labels are each smoothed alone.
@@ -65,7 +66,7 @@ def sealed(cells: Cells, lattice: Lattice, holes: Sequence[Geometry]) -> Cells:
 
 def find_overlap(one: Compartment, other: Compartment) -> Overlap | None:
     """Where two compartments that were sampled together hold more than fits in a cell. Collective."""
-    comm, lattice = one.particles.comm, one.lattice
+    comm, lattice = one.particles.comm, one._lattice
     rows, theirs = _shared(one.particles.ids, other.particles.ids)
     excess = (one.particles["volume"][rows] + other.particles["volume"][theirs]) / lattice.cell_volume - 1
     traced = isinstance(one.geometry, TracedGeometry) and isinstance(other.geometry, TracedGeometry)

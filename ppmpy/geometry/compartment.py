@@ -1,6 +1,6 @@
 """A geometry sampled into particles with partial volumes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +13,9 @@ from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.rows import chunks
 
-_CHUNK = 1 << 18
 CRUMB = 0.5  # cells: a piece smaller than this is a stray corner of the wall, and not a component
-
-
-def chunks(count: int) -> Iterator[slice]:
-    """Slices that cover ``count`` rows, short enough that temporaries cost no memory to speak of."""
-    return (slice(start, min(start + _CHUNK, count)) for start in range(0, count, _CHUNK))
 
 
 class Faces(NamedTuple):
@@ -45,11 +40,10 @@ class Compartment:
     Attributes:
         particles: In the order of their ids, which are their cells' keys. The property ``volume`` is the
             part of the cell that is inside, in µm³.
-        ghosts: The plan for the particles of other ranks that touch this rank's.
+        spacing: The edges of a cell, in µm.
         volume: In µm³, on all ranks.
         area: Of its geometry's wall, without the walls of the ``holes`` that are cut out of it, in µm².
         components: The number of pieces that exchange nothing with each other.
-        bodies: The number of pieces that the geometry has, where sampling could have changed it.
     """
 
     def __init__(
@@ -61,47 +55,48 @@ class Compartment:
         cells: Cells,
         holes: Sequence["Compartment"] = (),
     ) -> None:
-        self.geometry, self.lattice, self.bodies = geometry, lattice, None if holes else measures.bodies
+        self.geometry, self._lattice, self._bodies = geometry, lattice, None if holes else measures.bodies
+        self.spacing = lattice.spacing
         comm, keys = topology.comm, cells.keys
         volumes = np.multiply(cells.filled, lattice.cell_volume, dtype=float)
-        self.particles = Particles.adopt(topology, lattice.centres(keys), keys, volume=volumes)
-        targets = topology.ghost_targets(self.particles.x, below=lattice.spacing, above=lattice.spacing)
-        self.ghosts = GhostPlan(comm, len(keys), targets)
-        self._faces: Faces | None = self._link(cells)
+        self.particles = Particles._adopt(topology, lattice.centres(keys), keys, volume=volumes)
+        targets = topology._ghost_targets(self.particles.x, below=lattice.spacing, above=lattice.spacing)
+        self._ghosts = GhostPlan(comm, len(keys), targets)
+        self._kept_faces: Faces | None = self._link(cells)
         self.volume = float(allreduce(comm, volumes.sum()))
         self.area = measures.area
         if not measures.exact_area:
-            self.area = float(allreduce(comm, self.wall_areas().sum())) - sum(hole.area for hole in holes)
-        self.components = count_pieces(comm, keys, *self.pieces()[1:], CRUMB * lattice.cell_volume)
+            self.area = float(allreduce(comm, self._wall_areas().sum())) - sum(hole.area for hole in holes)
+        self.components = count_pieces(comm, keys, *self._pieces()[1:], CRUMB * lattice.cell_volume)
 
     @property
-    def faces(self) -> Faces:
-        assert self._faces is not None, "the faces were released"
-        return self._faces
+    def _faces(self) -> Faces:
+        assert self._kept_faces is not None, "the faces were released"
+        return self._kept_faces
 
-    def release_faces(self) -> None:
+    def _release_faces(self) -> None:
         """Free the faces, 24 bytes per particle, once all operators are built."""
-        self._faces = None
+        self._kept_faces = None
 
-    def pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each particle's local set, and per set the lowest id and the volume of its piece. Collective."""
-        below = self.faces.below
+        below = self._faces.below
         parent = np.arange(len(below), dtype=np.int32)
         for rows in chunks(len(below)):
             join(parent, np.arange(rows.start, rows.stop, dtype=np.int32).repeat(3), below[rows].ravel())
-        local, lowest = label_pieces(self.ghosts, self.particles.ids, parent)
-        return local, lowest, piece_sizes(self.ghosts, local, lowest, self.particles["volume"])
+        local, lowest = label_pieces(self._ghosts, self.particles.ids, parent)
+        return local, lowest, piece_sizes(self._ghosts, local, lowest, self.particles["volume"])
 
-    def wall_areas(self) -> np.ndarray:
+    def _wall_areas(self) -> np.ndarray:
         """The wall's area in each owned cell: by Gauss's theorem, what its open faces leave unbalanced."""
-        full = self.lattice.cell_volume / self.lattice.spacing
-        return _wall_areas(self.faces.open, self.faces.above(len(self.particles)), full)
+        full = self._lattice.cell_volume / self._lattice.spacing
+        return _wall_areas(self._faces.open, self._faces.above(len(self.particles)), full)
 
     def _link(self, cells: Cells) -> Faces:
-        ghost_keys = self.ghosts.fetch(cells.keys)
-        open_ = np.concatenate([cells.open, self.ghosts.fetch(cells.open)])
+        ghost_keys = self._ghosts.fetch(cells.keys)
+        open_ = self._ghosts.extended(cells.open)
         order = np.argsort(ghost_keys)
-        return Faces(_find_below(cells.keys, ghost_keys[order], order, self.lattice.strides, open_), open_)
+        return Faces(_find_below(cells.keys, ghost_keys[order], order, self._lattice.strides, open_), open_)
 
 
 @jit

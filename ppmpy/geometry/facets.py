@@ -44,7 +44,7 @@ def facets(geometry: Geometry, lattice: Lattice, blocks: np.ndarray) -> Facets:
     if isinstance(geometry, Cuboid | Cylinder):
         return _of_mesh(*_prism(geometry, lattice.spacing.min()), lattice, blocks)
     if isinstance(geometry, SolidUnion):
-        nodes = ceil(_NODES_PER_RADIUS * lattice.spacing.max() / geometry.solids.radius.min() - 1e-6)
+        nodes = ceil(_NODES_PER_RADIUS * lattice.spacing.max() / geometry._solids.radius.min() - 1e-6)
         return _of_level(LevelSet.of(geometry), min(max(nodes, 1), _MOST_NODES), lattice, blocks)
     from ppmpy.geometry.image import LabelImage
 
@@ -96,7 +96,7 @@ def _prism(shape: Cuboid | Cylinder, spacing: float) -> tuple[np.ndarray, np.nda
         ring = shape.bounds[[[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [0, 1, 2]]
         top = np.c_[ring[:, :2], np.full(4, shape.bounds[1, 2])]
     else:
-        axis = shape.solids.axis[0]
+        axis = shape._solids.axis[0]
         across = unit(np.cross(axis, np.eye(3)[np.abs(axis).argmin()]))
         sides = max(64, ceil(2 * pi * shape.radius / spacing))
         angles = (np.arange(sides)[:, None] + 0.37) * 2 * pi / sides
@@ -110,10 +110,10 @@ def _prism(shape: Cuboid | Cylinder, spacing: float) -> tuple[np.ndarray, np.nda
 
 def _of_level(level: LevelSet, nodes: int, lattice: Lattice, blocks: np.ndarray) -> Facets:
     def crossed(block: np.ndarray, _: bool) -> bool | None:
-        return level.may_cross(*_reach(lattice, block + np.array([[-1], [1]]))) or None
+        return level._may_cross(*_reach(lattice, block + np.array([[-1], [1]]))) or None
 
     for block, _ in split(blocks, _SIDE // nodes, crossed, True):
-        yield block, march(*level.nodes(lattice, (block[0] - 1) * nodes - 1, block[1] * nodes, nodes))
+        yield block, march(*level._nodes(lattice, (block[0] - 1) * nodes - 1, block[1] * nodes, nodes))
 
 
 def _of_image(image: "LabelImage", lattice: Lattice, blocks: np.ndarray) -> Facets:

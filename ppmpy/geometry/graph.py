@@ -37,7 +37,7 @@ class Graph(NamedTuple):
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """For each link, the value at its other end, given the owned particles' values. Collective."""
-        return np.concatenate([values, self.ghosts.fetch(values)])[self.other]
+        return self.ghosts.extended(values)[self.other]
 
 
 def connect(
@@ -56,7 +56,7 @@ def connect(
     rows, ranks = np.searchsorted(ids, one), owner(other)
     wanted = np.unique(np.c_[rows, ranks][ranks != comm.rank], axis=0)
     ghosts = GhostPlan(comm, len(ids), GhostTargets(wanted[:, 0], wanted[:, 1], np.zeros((len(wanted), 3))))
-    ids = np.r_[ids, ghosts.fetch(ids)]
+    ids = ghosts.extended(ids)
     order = np.argsort(ids, kind="stable")
     return Graph(
         ghosts, ids, rows.astype(np.int32), order[np.searchsorted(ids[order], other)].astype(np.int32), values

@@ -17,6 +17,7 @@ from ppmpy.geometry.voxels.mask import BRICK, Block, share
 from ppmpy.geometry.voxels.pieces import Pieces
 from ppmpy.geometry.voxels.selection import Selection, listed, select
 from ppmpy.geometry.voxels.smooth import smooth_fractions
+from ppmpy.runtime.checks import finite_array, one_of, real_array
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
 
@@ -27,7 +28,7 @@ class LabelImage(Geometry):
     """The voxels of an image that carry ``labels``, or reach ``threshold``, or else are not 0.
 
     Voxel (i, j, k) spans [i, i + 1) voxel lengths from the origin, cropped or not. Making one reads only
-    the header and does not communicate; each rank reads its own part of the voxels later.
+    the header, or unpacks a gzipped file, and does not communicate; each rank reads its own voxels later.
 
     Args:
         voxel: Its sides in µm, one number or one per axis. Overrides the header.
@@ -38,31 +39,28 @@ class LabelImage(Geometry):
         keep: All face-connected pieces, or the one with most voxels.
 
     Attributes:
-        warnings: What the user should check. Complete after `measure`.
+        warnings: What the user should check. Complete once the image is sampled.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         *,
-        labels: Sequence[int] | None = None,
+        labels: int | Sequence[int] | None = None,
         threshold: float | None = None,
         voxel: ArrayLike | None = None,
         walls: Literal["smooth", "voxel"] = "smooth",
         crop: ArrayLike | None = None,
         channel: int | None = None,
-        dataset: str | None = None,
+        dataset: str | int | None = None,
         keep: Literal["all", "largest"] = "all",
     ) -> None:
-        if labels is not None and (threshold is not None or not len(labels)):
+        self._labels = None if labels is None else np.ravel(labels).tolist()
+        if labels is not None and (threshold is not None or not self._labels):
             raise InputError(f"{path}: give either one or more `labels`, or a `threshold`")
-        if walls not in ("smooth", "voxel"):
-            raise InputError(f'walls must be "smooth" or "voxel", not {walls!r}')
-        if keep not in ("all", "largest"):
-            raise InputError(f'keep must be "all" or "largest", not {keep!r}')
-        self.walls = walls
-        self._image = open_image(path, channel=channel, dataset=dataset)
-        self._labels = None if labels is None else list(labels)
+        self.walls = one_of("kind of walls", walls, ("smooth", "voxel"))
+        one_of("choice of pieces to keep", keep, ("all", "largest"))
+        self._image = open_image(path, channel=channel, dataset=None if dataset is None else str(dataset))
         self._threshold, self._keep = threshold, keep
         self.voxel, self._voxel_source = self._choose_voxel(voxel)
         self._window = self._choose_window(crop)
@@ -71,7 +69,7 @@ class LabelImage(Geometry):
         self._selection: Selection | None = None
         self._bodies: int | None = None
 
-    def spacing(self, wanted: float | None) -> np.ndarray:
+    def _spacing(self, wanted: float | None) -> np.ndarray:
         """The whole fraction or multiple of the voxel, along each axis, that comes closest."""
         if wanted is None:
             return self.voxel.copy()
@@ -80,13 +78,15 @@ class LabelImage(Geometry):
         # A lone slice stays one cell thick: nothing varies across it.
         return np.where(self._window.shape == 1, self.voxel, spacing)
 
-    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
         per_cell = lattice.spacing / self.voxel
         if np.minimum(per_cell, self._window.shape).prod() > _MOST_VOXELS_PER_CELL:
             raise InputError(
                 f"a spacing of {lattice.spacing.max():.3g} um spans {per_cell.max():.0f} voxels of "
                 f"{self._image.path}; check the spacing and the voxel size"
             )
+        if allreduce(comm, int(self._selection is None)):  # some ranks may have looked on their own
+            self._selection = self._bodies = None
         found = self._select(comm)
         faces = np.zeros(3, np.int64)
         with collective(comm):
@@ -100,7 +100,7 @@ class LabelImage(Geometry):
             self._bodies = len(Pieces(comm, found.mask, found.counts).sizes)
         return Measures(volume, area, self.walls == "voxel", self._bodies if straddling else None)
 
-    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
+    def _cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         found = self._select(MPI.COMM_SELF)
         per_cell = lattice.spacing / self.voxel
         smooth = self.walls == "smooth"
@@ -134,7 +134,7 @@ class LabelImage(Geometry):
                 np.stack([np.minimum(face[at], 1, dtype=np.float32) for face in faces], axis=1),
             )
 
-    def inside(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+    def _inside(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         """Which of the voxels ``lower`` up to ``upper`` are inside, indexed [x, y, z].
 
         The block may reach beyond the image, where none is. It does not communicate.
@@ -145,7 +145,7 @@ class LabelImage(Geometry):
             inside[held.slices(block)] = self._select(MPI.COMM_SELF).mask.read(held)
         return inside
 
-    def level(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+    def _level(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         """The smooth wall as a level set, at the centres of the voxels ``lower`` up to ``upper``.
 
         It is positive exactly in the mask, and the wall is the zero set of its trilinear interpolant. The
@@ -163,7 +163,7 @@ class LabelImage(Geometry):
             values[held.slices(block)] = found[held.slices(outer)]
         return values
 
-    def describe(self) -> list[str]:
+    def _describe(self) -> list[str]:
         image = self._image
         lines = [
             f"image: {_by(image.shape)} voxels of {image.dtype}",
@@ -188,7 +188,7 @@ class LabelImage(Geometry):
                     'state it in x, y, z order, such as voxel = ["16 nm", "16 nm", "15 nm"]'
                 )
             return np.array(image.voxel), image.voxel_source
-        sides = np.array(voxel, np.float64).ravel()
+        sides = real_array("the sides of a voxel, in um,", voxel).ravel()
         if len(sides) == 1 or (len(sides) == 2 and image.shape[2] == 1):
             sides = np.resize(sides, 3)
         if len(sides) != 3 or not (np.isfinite(sides) & (sides > 0)).all():
@@ -200,7 +200,9 @@ class LabelImage(Geometry):
         shape = np.array(self._image.shape)
         if crop is None:
             return Block(np.zeros(3, np.int64), shape)
-        window = Block(*np.ceil(np.clip(np.array(crop) / self.voxel, 0, shape) - 0.5).astype(np.int64))
+        if (corners := finite_array("the crop", crop)).shape != (2, 3):
+            raise InputError(f"the crop must be a lower and an upper corner, each x, y, z, not {crop!r}")
+        window = Block(*np.ceil(np.clip(corners / self.voxel, 0, shape) - 0.5).astype(np.int64))
         if (window.shape <= 0).any():
             raise InputError(
                 f"the crop holds no voxel of {self._image.path}, which spans "
@@ -217,7 +219,7 @@ class LabelImage(Geometry):
                 found.mask, found.counts = pieces.largest()
                 found.rule += f", the largest of {len(pieces.sizes):,} pieces"
                 self._bodies = 1
-            self.warnings += found.warnings
+            self.warnings = list(dict.fromkeys([*self.warnings, *found.warnings]))
             self._selection = found
         return self._selection
 

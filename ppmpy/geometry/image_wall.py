@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppmpy.geometry.compartment import chunks
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.marching import Triangles, march
 from ppmpy.geometry.voxels.links import HOLDS, allowed_links
 from ppmpy.geometry.voxels.mask import BRICK, Block
+from ppmpy.runtime.rows import chunks
 
 if TYPE_CHECKING:
     from ppmpy.geometry.image import LabelImage
@@ -24,12 +24,12 @@ def window(image: "LabelImage") -> np.ndarray:
 
 def wall_between(image: "LabelImage", span: np.ndarray) -> Triangles:
     """The wall between the centres of the voxels ``span[0]`` up to ``span[1]``, and out to a border beside them."""
-    if not image.inside(*span).any():
+    if not image._inside(*span).any():
         return Triangles.none()
     # At the border come two more layers of nodes, both on it: a copy of the last one, and one outside.
     limits = window(image)
     ends = (span == limits).T.astype(int)
-    values = np.pad(np.pad(-image.level(*span), ends, "edge"), ends, constant_values=1.0)
+    values = np.pad(np.pad(-image._level(*span), ends, "edge"), ends, constant_values=1.0)
     axes = [np.arange(span[0, a] - 2 * ends[a, 0], span[1, a] + 2 * ends[a, 1]) + 0.5 for a in range(3)]
     return march(values, [axes[a].clip(*limits[:, a]) * image.voxel[a] for a in range(3)])
 
@@ -60,7 +60,7 @@ def seal(cells: Cells, image: "LabelImage", lattice: Lattice) -> Cells:
     for rows in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1)[: len(tiles)]:
         voxels, within = np.divmod(lattice.indices(cells.keys[rows]) + lattice.first, split)
         block = Block(voxels.min(axis=0), voxels.max(axis=0) + 1).grown(_AROUND)
-        if (inside := image.inside(*block)).any():
+        if (inside := image._inside(*block)).any():
             links = allowed_links(np.ascontiguousarray(~inside))[tuple((voxels - block.lower).T)]
             kept[rows] = links & HOLDS > 0
             cells.open[rows] *= (links[:, None] >> np.arange(3) & 1 > 0) | (within > 0)

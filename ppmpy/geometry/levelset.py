@@ -13,9 +13,10 @@ from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.marching import Level, Triangles, march, on_grid
 from ppmpy.geometry.nearest import solids_level, triangles_level
 from ppmpy.geometry.rays import TracedGeometry
-from ppmpy.geometry.shapes import Cuboid, Shape, positive
+from ppmpy.geometry.shapes import Cuboid, Shape
 from ppmpy.geometry.solids import SolidUnion
 from ppmpy.geometry.surface import Surface, trace_triangles
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
@@ -47,10 +48,12 @@ class LevelSet(TracedGeometry):
         slope: float | None = None,
         step: float | None = None,
     ) -> None:
+        if not callable(function):
+            raise InputError(f"a level set needs a function of points of shape (n, 3), not {function!r}")
         self._function, self._box = function, Cuboid(lower, upper)
         self.bounds, self._is_distance = self._box.bounds, False
-        self.slope = None if slope is None else positive("slope", slope)
-        self.step = 1e-4 * np.ptp(self.bounds, axis=0).min() if step is None else positive("step", step)
+        self._slope = None if slope is None else positive("slope", slope)
+        self._step = 1e-4 * np.ptp(self.bounds, axis=0).min() if step is None else positive("step", step)
 
     @classmethod
     def of(cls, geometry: Geometry) -> "LevelSet":
@@ -93,15 +96,17 @@ class LevelSet(TracedGeometry):
             raise InputError(f"the level set is {values[bad[0]]} at {x[bad[0]].round(6).tolist()} um")
         return values
 
-    def closed(self, x: np.ndarray) -> np.ndarray:
+    def _closed(self, x: np.ndarray) -> np.ndarray:
         """The function, scaled to about a distance, and raised so that the region ends at its bounds."""
         return np.maximum(self(x) / self._scale, self._box.distance(x))
 
     def __or__(self, other: Geometry) -> "LevelSet":
+        other = LevelSet.of(other)
         corners = np.r_[self.bounds, other.bounds]
         return self._combined(other, np.minimum, 1, corners.min(axis=0), corners.max(axis=0))
 
     def __and__(self, other: Geometry) -> "LevelSet":
+        other = LevelSet.of(other)
         lower, upper = (
             np.maximum(self.bounds[0], other.bounds[0]),
             np.minimum(self.bounds[1], other.bounds[1]),
@@ -125,12 +130,14 @@ class LevelSet(TracedGeometry):
         x = _points(x)
         if self._is_distance:
             return self(x)
-        return np.sign(self(x)) * np.linalg.norm(x - self.closest(x), axis=1)
+        return np.maximum(
+            np.sign(self(x)) * np.linalg.norm(x - self.closest(x), axis=1), self._box.distance(x)
+        )
 
     def closest(self, x: ArrayLike) -> np.ndarray:
         """The closest point of the wall, for points near it."""
         x = _points(x)
-        found = closest(self, x, np.full(3, self.step), x)
+        found = closest(self, x, np.full(3, self._step), x)
         if len(lost := np.flatnonzero(np.isnan(found[:, 0]))):
             raise InputError(
                 f"from {x[lost[0]].round(6).tolist()} um, the level set's gradient leads to no wall"
@@ -139,13 +146,13 @@ class LevelSet(TracedGeometry):
 
     def normals(self, x: ArrayLike) -> np.ndarray:
         """The outward unit normal of the level surface through each point."""
-        return normals(self, _points(x), np.full(3, self.step))
+        return normals(self, _points(x), np.full(3, self._step))
 
     def curvature(self, x: ArrayLike) -> np.ndarray:
         """The sum of the principal curvatures of the level surface through each point: 2 / R on a ball."""
-        return curvature(self, _points(x), np.full(3, self.step))
+        return curvature(self, _points(x), np.full(3, self._step))
 
-    def nodes(
+    def _nodes(
         self, lattice: Lattice, lower: np.ndarray, upper: np.ndarray, nodes: int
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """What ``march`` needs, from node ``lower`` to ``upper`` of a grid with ``nodes`` per cell and axis."""
@@ -153,16 +160,16 @@ class LevelSet(TracedGeometry):
             (first * nodes + np.arange(low, high + 1) + 0.5) * (spacing / nodes)
             for first, low, high, spacing in zip(lattice.first, lower, upper, lattice.spacing, strict=True)
         ]
-        return on_grid(self.closed, axes, self.slope and 1.0), axes
+        return on_grid(self._closed, axes, self._slope and 1.0), axes
 
-    def may_cross(self, lower: np.ndarray, upper: np.ndarray) -> bool:
+    def _may_cross(self, lower: np.ndarray, upper: np.ndarray) -> bool:
         """False if the wall certainly misses the block between two corners."""
         if (upper < self.bounds[0]).any() or (lower > self.bounds[1]).any():
             return False
         reach = np.linalg.norm(upper - lower) / 2
-        return self.slope is None or abs(self.closed((lower + upper)[None] / 2)[0]) <= reach
+        return self._slope is None or abs(self._closed((lower + upper)[None] / 2)[0]) <= reach
 
-    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
         values, edges = self._probe()
         inside = np.pad(values < 0, 1)
         faces = sum(np.count_nonzero(np.diff(inside, axis=axis)) / edges[axis] for axis in range(3))
@@ -170,10 +177,10 @@ class LevelSet(TracedGeometry):
             inside.sum() * edges.prod(), faces * edges.prod() / 1.5, exact_area=False, bodies=None
         )
 
-    def primitive_bounds(self) -> np.ndarray:
+    def _primitive_bounds(self) -> np.ndarray:
         return self.bounds[None]
 
-    def trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
+    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
         count = 0
         for triangles in self._column(lattice, spans[0]):
             corners = (triangles.corners - lattice.origin) / lattice.spacing
@@ -190,8 +197,8 @@ class LevelSet(TracedGeometry):
     @cached_property
     def _scale(self) -> float:
         """The slope, or else the steepest that the probes find across the wall."""
-        if self.slope is not None:
-            return self.slope
+        if self._slope is not None:
+            return self._slope
         values, edges = self._probe()
         slopes = [np.abs(np.diff(values, axis=axis)) / edges[axis] for axis in range(3)]
         across = [slopes[axis].max(initial=0, where=np.diff(values < 0, axis=axis)) for axis in range(3)]
@@ -200,18 +207,18 @@ class LevelSet(TracedGeometry):
     def _column(self, lattice: Lattice, span: np.ndarray) -> Iterator[Triangles]:
         for start in range(0, lattice.shape[0], _STRETCH):
             cells = np.c_[[start, min(start + _STRETCH, lattice.shape[0])], span]
-            if self.may_cross(*(lattice.origin + (cells + np.array([[-1], [1]])) * lattice.spacing)):
+            if self._may_cross(*(lattice.origin + (cells + np.array([[-1], [1]])) * lattice.spacing)):
                 lower, upper = cells * NODES_PER_CELL
-                yield march(*self.nodes(lattice, lower - np.array([0, 1, 1]), upper, NODES_PER_CELL))
+                yield march(*self._nodes(lattice, lower - np.array([0, 1, 1]), upper, NODES_PER_CELL))
 
     def _combined(
         self, geometry: Geometry, choose: np.ufunc, sign: int, lower: np.ndarray, upper: np.ndarray
     ) -> "LevelSet":
         other = LevelSet.of(geometry)
-        slope = 1.0 if self.slope and other.slope else None
-        step = max(self.step, other.step)
+        slope = 1.0 if self._slope and other._slope else None
+        step = max(self._step, other._step)
         return LevelSet(
-            lambda x: choose(self.closed(x), sign * other.closed(x)), lower, upper, slope=slope, step=step
+            lambda x: choose(self._closed(x), sign * other._closed(x)), lower, upper, slope=slope, step=step
         )
 
 

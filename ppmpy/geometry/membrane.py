@@ -42,11 +42,13 @@ class Membrane:
         components: The number of pieces that exchange nothing with each other.
     """
 
-    bodies = None
-
     def __init__(self, compartment: Compartment) -> None:
-        self.geometry, self.lattice = compartment.geometry, compartment.lattice
-        topology, comm, lattice = compartment.particles.topology, compartment.particles.comm, self.lattice
+        if not isinstance(compartment, Compartment):
+            raise InputError(
+                f"a Membrane needs what sample(geometry) returns, not a {type(compartment).__name__}"
+            )
+        self.geometry, self._lattice = compartment.geometry, compartment._lattice
+        topology, comm, lattice = compartment.particles.topology, compartment.particles.comm, self._lattice
         expected = compartment.area * lattice.spacing.sum() / (2 * lattice.cell_volume)
         refuse_if_too_large(comm, expected, BYTES_PER_PARTICLE, lattice, dimension=2)
         with collective(comm):
@@ -61,38 +63,37 @@ class Membrane:
         area = elements.area * (self.area / found if self.area != found else 1.0)
         ids, patch = np.unique(elements.ids // 6, return_inverse=True)
         totals = sums(patch, np.c_[area, area[:, None] * elements.x, elements.normal], len(ids))
-        self.areas, self.normals = totals[:, 0].copy(), _unit(totals[:, 4:])
+        self._areas, self.normals = totals[:, 0].copy(), _unit(totals[:, 4:])
         centres, half = lattice.centres(ids // slots(lattice)), (0.5 - 1e-9) * lattice.spacing
         x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
-        self.particles = Particles.adopt(topology, x, ids, volume=self.areas.copy())
-        self.wall = Wall(compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds)
+        self.particles = Particles._adopt(topology, x, ids, volume=self._areas.copy())
+        self._wall = Wall(
+            compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds
+        )
         order = np.lexsort((-area, patch))
         self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
 
         values = np.c_[seams.weight, seams.moment / seams.weight[:, None]]
-        self.graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
-        self.ghosts = self.graph.ghosts
+        self._graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
+        self._ghosts = self._graph.ghosts
         self._relieve_slivers()
-        parent = np.arange(len(self.graph.ids), dtype=np.int32)
-        join(parent, self.graph.one, self.graph.other)
-        local, lowest = label_pieces(self.ghosts, ids, parent)
-        sizes = piece_sizes(self.ghosts, local, lowest, self.areas)
+        parent = np.arange(len(self._graph.ids), dtype=np.int32)
+        join(parent, self._graph.one, self._graph.other)
+        local, lowest = label_pieces(self._ghosts, ids, parent)
+        sizes = piece_sizes(self._ghosts, local, lowest, self._areas)
         self.components = count_pieces(comm, ids, lowest, sizes, CRUMB * lattice.spacing.min() ** 2)
 
-    def contact(self, compartment: Compartment) -> Contact:
+    def _contact(self, compartment: Compartment) -> Contact:
         """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
-        return self.wall.part(self._largest, self.particles["volume"]).contact(compartment)
+        return self._wall.part(self._largest, self.particles["volume"]).contact(compartment)
 
-    def region(self, shape: Shape) -> Region:
+    def _region(self, shape: Shape) -> Region:
         """The owned particles that a shape covers, each by the share of its patch that is inside."""
-        patch = np.searchsorted(self.particles.ids, self.wall.ids // 6)
-        covered = np.bincount(patch, self.wall.within(shape) * self.wall.area, len(self.areas))
-        fraction = (covered / self.areas).astype(np.float32)
+        patch = np.searchsorted(self.particles.ids, self._wall.ids // 6)
+        covered = np.bincount(patch, self._wall.within(shape) * self._wall.area, len(self._areas))
+        fraction = (covered / self._areas).astype(np.float32)
         rows = np.flatnonzero(fraction)
         return Region(rows.astype(np.int32), fraction[rows])
-
-    def release_faces(self) -> None:
-        """Nothing: unlike a compartment's faces, the links are what the operators use."""
 
     def _relieve_slivers(self) -> None:
         """Hold every particle's rate, Σ w / A, to the cap.
@@ -100,16 +101,15 @@ class Membrane:
         A particle that is too small for its links borrows area from its neighbours, which leaves the
         resistance of the membrane as it is. Only where they have none to spare are links weakened.
         """
-        graph, sizes, spacing = self.graph, self.particles["volume"], self.lattice.spacing
+        graph, sizes, spacing = self._graph, self.particles["volume"], self._lattice.spacing
         weight = graph.values[:, 0]
         np.minimum(weight, _WEIGHT_CAP * spacing.max() / spacing.min(), out=weight)
         need = graph.total(weight) / (_RATE_CAP * 2 * np.sort(spacing**-2.0)[1:].sum())
         closeness = np.minimum(weight, 1.0)
         for _ in range(_ROUNDS):
             lack, spare = (need - sizes).clip(min=0), (sizes - need).clip(min=0)
-            offer = (
-                0.9 * spare + 0.05 * sizes
-            )  # so a lack can travel through particles that have nothing to spare
+            # The second term lets a lack travel through particles that have nothing to spare.
+            offer = 0.9 * spare + 0.05 * sizes
             offers = graph.across(offer)
             asking = lack / graph.total(closeness * offers).clip(min=1e-300)
             askers = graph.across(asking)
@@ -122,7 +122,7 @@ class Membrane:
 
 def _cut(compartment: Compartment) -> tuple[Elements, Seams]:
     """The elements in this rank's cells, in the order of their patches, and the seams below them."""
-    lattice = compartment.lattice
+    lattice = compartment._lattice
     parts = [cut_patches(Triangles.none(), lattice, np.zeros((2, 3), np.int64))]
     blocks = own_blocks(compartment.particles.topology, lattice)
     for block, triangles in facets(compartment.geometry, lattice, blocks):

@@ -41,7 +41,7 @@ def triangles_level(corners: np.ndarray) -> Level:
 
 def solids_level(union: SolidUnion) -> Level:
     """A function that is negative inside a union of solids, and whose slope is at most 1."""
-    centre, axis, radius, planes, bounds = union.solids
+    centre, axis, radius, planes, bounds = union._solids
     tree, rows = _tree(bounds), np.c_[centre, axis, radius, planes.reshape(len(planes), -1)]
     return lambda x: _least_solid(*tree, rows, x)
 

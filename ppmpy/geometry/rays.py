@@ -35,23 +35,23 @@ class TracedGeometry(Geometry):
     """A geometry made of primitives that rays cross. Inside is where a ray has entered more than left."""
 
     @abstractmethod
-    def primitive_bounds(self) -> np.ndarray:
+    def _primitive_bounds(self) -> np.ndarray:
         """The corners of each primitive, of shape (n, 2, 3)."""
 
     @abstractmethod
-    def trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
+    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
         """Call ``note_crossing`` for primitive ``chosen[p]`` and all rays of the columns with
         ``spans[p, 0] <= (j, k) < spans[p, 1]``. Return the count, even if ``found`` is too short."""
 
-    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
-        corners = ((self.primitive_bounds() - lattice.origin) / lattice.spacing)[:, :, 1:]
+    def _cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
+        corners = ((self._primitive_bounds() - lattice.origin) / lattice.spacing)[:, :, 1:]
         spans = np.floor(corners + np.array([[-1e-3], [1.0]])).astype(np.int64)
         found = np.empty((1 << 18, 2), np.int64)
         for k, band in _bands(spans[:, :, 1], np.arange(len(spans))):
             for j, chosen in _bands(spans[band, :, 0], band, first=(part - 37 * k) % parts, step=parts):
                 corner = np.array([j, k]) * _TILE
                 within = spans[chosen].clip(corner, corner + _TILE)
-                while (count := self.trace(chosen, within, lattice, found)) > len(found):
+                while (count := self._trace(chosen, within, lattice, found)) > len(found):
                     found = np.empty((2 * count, 2), np.int64)
                 starts, crossings = _sort_by_ray(found[:count])
                 yield Cells(*_fill_columns(starts, crossings, corner, lattice.shape))

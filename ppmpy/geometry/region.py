@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.compartment import chunks
 from ppmpy.geometry.shapes import Shape
 from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.rows import chunks
 
 
 class Region(NamedTuple):
@@ -22,7 +22,7 @@ class Region(NamedTuple):
         lower, upper = shape.bounds[0] - cell, shape.bounds[1] + cell
         for chunk in chunks(len(x)):
             near = chunk.start + np.flatnonzero(((x[chunk] > lower) & (x[chunk] < upper)).all(axis=1))
-            fraction = shape.overlap(x[near], cell).astype(np.float32)
+            fraction = shape._overlap(x[near], cell).astype(np.float32)
             rows.append(near[fraction > 0].astype(np.int32))
             fractions.append(fraction[fraction > 0])
         return cls(np.concatenate(rows), np.concatenate(fractions))

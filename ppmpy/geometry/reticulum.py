@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.base import Measures
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.shapes import point, positive
+from ppmpy.geometry.shapes import point
 from ppmpy.geometry.solids import Solids, SolidUnion, balls, cylinders, polyhedra, unit
+from ppmpy.runtime.checks import not_negative, positive, whole
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
@@ -41,6 +42,8 @@ class Reticulum(SolidUnion):
             )
         if not (edges > 2 * radius).all():
             raise InputError(f"a reticulum's size {edges.tolist()} um must exceed its tubules' diameter")
+        if not_negative("sheets", sheets) > 1:
+            raise InputError(f"sheets is a share of the junctions, from 0 to 1, not {sheets}")
         counts = np.maximum(np.round(edges / pitch), 1)
         if counts.prod() > MAX_JUNCTIONS:
             raise InputError(
@@ -48,7 +51,7 @@ class Reticulum(SolidUnion):
                 f"{MAX_JUNCTIONS}; check the unit of size, or raise the pitch"
             )
         # The raw stream of a bit generator is the same in every NumPy release; its distributions are not.
-        chance = np.random.PCG64(seed).random_raw((int(counts.prod()), 11)) / 2.0**64
+        chance = np.random.PCG64(whole("seed", seed, least=0)).random_raw((int(counts.prod()), 11)) / 2.0**64
         grid = np.indices(counts.astype(int)).reshape(3, -1).T
         junctions = radius + (grid + 0.5 + _JITTER * (2 * chance[:, :3] - 1)) / counts * (edges - 2 * radius)
         tubules, triangles = _connect(grid, counts.astype(int), chance[:, 3:], sheets)
@@ -63,7 +66,7 @@ class Reticulum(SolidUnion):
         volume, area = pi * radius**2 * length + thickness * flat, 2 * pi * radius * length + 2 * flat
         self._measures = Measures(0.9 * volume, 0.8 * area, exact_area=False, bodies=1)  # less the overlaps
 
-    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
         return self._measures
 
 

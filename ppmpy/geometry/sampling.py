@@ -10,12 +10,14 @@ from ppmpy.domain.bisection import bisect
 from ppmpy.domain.cuts import Cuts
 from ppmpy.geometry.base import Geometry, Measures
 from ppmpy.geometry.combine import nesting, sealed, subtract
-from ppmpy.geometry.compartment import Compartment, chunks
+from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.memory import available_bytes
 from ppmpy.runtime.mpi import Comm, world
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import chunks
 
 #: The peak memory of a run with one species, set-up included.
 BYTES_PER_PARTICLE = 140
@@ -34,7 +36,17 @@ class SamplingPlan(NamedTuple):
 
 def sample(geometry: Geometry, *, spacing: float | None = None, comm: Comm | None = None) -> Compartment:
     """Fill a geometry with particles ``spacing`` µm apart, an equal share on each rank. Collective."""
-    return sample_together([geometry], spacing, world(comm))[0]
+    compartment = sample_together([geometry], spacing, world(comm))[0]
+    require_particles(compartment)
+    return compartment
+
+
+def require_particles(compartment: Compartment) -> None:
+    if compartment.volume == 0:
+        raise InputError(
+            f"the geometry is at most {np.ptp(compartment.geometry.bounds, axis=0).max():.3g} um across, and no "
+            f"particle {compartment._lattice.spacing.min():.3g} um wide falls inside; check its unit and the spacing"
+        )
 
 
 def plan_sampling(
@@ -42,7 +54,7 @@ def plan_sampling(
 ) -> SamplingPlan:
     """Lay out the lattice, and refuse it if its particles would not fit in memory. Collective."""
     lattice = common_lattice(geometries, spacing)
-    measures = [geometry.measure(comm, lattice) for geometry in geometries]
+    measures = [geometry._measure(comm, lattice) for geometry in geometries]
     particles = sum(expected_particles(one, lattice.spacing) for one in measures)
     refuse_if_too_large(comm, particles, bytes_each, lattice)
     return SamplingPlan(lattice, measures, particles)
@@ -81,8 +93,12 @@ def sample_together(
 
 def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Lattice:
     """The lattice over all geometries. One that has a grid of its own, an image, sets the spacing."""
-    gridded = [geometry for geometry in geometries if type(geometry).spacing is not Geometry.spacing]
-    spacing, *others = [geometry.spacing(wanted) for geometry in gridded or geometries]
+    for geometry in geometries:
+        if not isinstance(geometry, Geometry):
+            raise InputError(f"{geometry!r} is not a geometry; read a file with Surface.read or LabelImage")
+    wanted = None if wanted is None else positive("the spacing, in um,", wanted)
+    gridded = [geometry for geometry in geometries if type(geometry)._spacing is not Geometry._spacing]
+    spacing, *others = [geometry._spacing(wanted) for geometry in gridded or geometries]
     for other in others:
         if not np.allclose(other, spacing, rtol=1e-6, atol=0):
             raise InputError(f"the images need one voxel size, but give spacings of {spacing} and {other} um")
@@ -92,7 +108,7 @@ def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Latt
 
 def expected_particles(measures: Measures, spacing: np.ndarray) -> float:
     """The cells inside, plus half of those that a wall of random direction cuts."""
-    cut = 0.0 if measures.bodies is None else 0.25 * measures.area * spacing.sum()
+    cut = 0.0 if measures.bodies is None and measures.exact_area else 0.25 * measures.area * spacing.sum()
     return float((measures.volume + cut) / spacing.prod())
 
 
@@ -114,7 +130,7 @@ def refuse_if_too_large(
 def _collect(geometry: Geometry, lattice: Lattice, comm: Comm) -> list[np.ndarray]:
     """This rank's share, as the columns of ``Cells`` in a list from which they can be freed one by one."""
     columns: list[np.ndarray] = [np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 3), np.float32)]
-    for batch in geometry.cells(lattice, comm.rank, comm.size):
+    for batch in geometry._cells(lattice, comm.rank, comm.size):
         for column, values in zip(columns, batch, strict=True):
             start = len(column)
             column.resize((start + len(values), *column.shape[1:]), refcheck=False)  # remaps; does not copy
@@ -126,7 +142,7 @@ def _balance(comm: Comm, lattice: Lattice, keys: list[np.ndarray]) -> Topology:
     if comm.size == 1:
         return Topology(lattice.box, comm=comm)
     cells = lattice.indices(np.concatenate(keys))
-    return Topology(lattice.box, comm=comm, cuts=cut_lattice(comm, lattice, cells, comm.size))
+    return Topology._of(lattice.box, comm, cut_lattice(comm, lattice, cells, comm.size))
 
 
 def cut_lattice(comm: Comm, lattice: Lattice, cells: np.ndarray, parts: int) -> Cuts:

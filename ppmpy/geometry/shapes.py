@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.base import Measures
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.solids import SolidUnion, balls, cylinders, polyhedra, unit
+from ppmpy.runtime.checks import positive, real_array
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
@@ -27,18 +28,18 @@ class Shape(SolidUnion):
         """The distance of points (n, 3) from the wall, negative inside."""
 
     @abstractmethod
-    def farthest(self, directions: np.ndarray) -> np.ndarray:
+    def _farthest(self, directions: np.ndarray) -> np.ndarray:
         """The shape's farthest point in each of the unit ``directions``."""
 
-    def outline(self, axes: tuple[int, int]) -> np.ndarray:
+    def _outline(self, axes: tuple[int, int]) -> np.ndarray:
         """The closed outline of its shadow on the plane of two axes."""
         angles = np.linspace(0, 2 * pi, 121) + 1e-6
-        return self.farthest(np.c_[np.cos(angles), np.sin(angles)] @ np.eye(3)[list(axes)])[:, list(axes)]
+        return self._farthest(np.c_[np.cos(angles), np.sin(angles)] @ np.eye(3)[list(axes)])[:, list(axes)]
 
-    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
         return Measures(self.volume, self.area, exact_area=True, bodies=1)
 
-    def overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def _overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
         """The fraction that lies inside, of each cell with edges ``size`` around ``centres``."""
         distance = self.distance(centres)
         fraction = (distance < 0).astype(float)
@@ -63,7 +64,7 @@ class Ball(Shape):
     def distance(self, x: np.ndarray) -> np.ndarray:
         return np.linalg.norm(x - self.center, axis=1) - self.radius
 
-    def farthest(self, directions: np.ndarray) -> np.ndarray:
+    def _farthest(self, directions: np.ndarray) -> np.ndarray:
         return self.center + self.radius * directions
 
 
@@ -84,10 +85,10 @@ class Cuboid(Shape):
     def distance(self, x: np.ndarray) -> np.ndarray:
         return _from_excesses(np.maximum(self.bounds[0] - x, x - self.bounds[1]))
 
-    def farthest(self, directions: np.ndarray) -> np.ndarray:
+    def _farthest(self, directions: np.ndarray) -> np.ndarray:
         return np.where(directions > 0, self.bounds[1], self.bounds[0])
 
-    def overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def _overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
         lower, upper = (self.bounds[0] - centres) / size, (self.bounds[1] - centres) / size
         return (upper.clip(-0.5, 0.5) - lower.clip(-0.5, 0.5)).round(9).prod(axis=1)
 
@@ -106,14 +107,14 @@ class Cylinder(Shape):
         super().__init__(cylinders(self.start[None], self.end[None], self.radius))
 
     def distance(self, x: np.ndarray) -> np.ndarray:
-        offset, axis = x - (self.start + self.end) / 2, self.solids.axis[0]
+        offset, axis = x - (self.start + self.end) / 2, self._solids.axis[0]
         along = offset @ axis
         across = np.linalg.norm(offset - along[:, None] * axis, axis=1)
         return _from_excesses(np.c_[np.abs(along) - self.length / 2, across - self.radius])
 
-    def farthest(self, directions: np.ndarray) -> np.ndarray:
-        along = directions @ self.solids.axis[0][:, None]
-        rim = self.radius * unit(directions - along * self.solids.axis[0])
+    def _farthest(self, directions: np.ndarray) -> np.ndarray:
+        along = directions @ self._solids.axis[0][:, None]
+        rim = self.radius * unit(directions - along * self._solids.axis[0])
         return np.where(along > 0, self.end, self.start) + rim
 
 
@@ -123,13 +124,7 @@ def _from_excesses(excess: np.ndarray) -> np.ndarray:
 
 
 def point(name: str, value: ArrayLike) -> np.ndarray:
-    coordinates = np.array(value, float)
+    coordinates = real_array(name, value).copy()
     if coordinates.shape != (3,) or not np.isfinite(coordinates).all():
         raise InputError(f"{name} must be three finite coordinates, not {value!r}")
     return coordinates
-
-
-def positive(name: str, value: float) -> float:
-    if not 0 < value < np.inf:
-        raise InputError(f"{name} must be positive, not {value}")
-    return float(value)

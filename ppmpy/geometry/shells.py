@@ -29,7 +29,9 @@ def close_shells(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np
             f"{name} is not closed: {len(holes)} open edges, one near ({x:.4g}, {y:.4g}, {z:.4g}) um; "
             "fill the hole in a mesh editor, or use the label image"
         )
-    faces, shell = _orient_alike(faces, name) if len(faces) else (faces, np.empty(0, int))
+    if not len(faces):
+        raise InputError(f"{name} encloses no volume: none of its triangles has an area")
+    faces, shell = _orient_alike(faces, name)
     corners = vertices[faces] - vertices[:1]
     volumes = np.bincount(shell, np.linalg.det(corners)) / 6
     solid = np.abs(volumes) > 1e-12 * np.abs(volumes).sum()

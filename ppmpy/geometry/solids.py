@@ -57,14 +57,14 @@ class SolidUnion(TracedGeometry):
     """The union of convex solids, which may overlap."""
 
     def __init__(self, *groups: Solids) -> None:
-        self.solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
-        self.bounds = np.array([self.solids.bounds[:, 0].min(axis=0), self.solids.bounds[:, 1].max(axis=0)])
+        self._solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
+        self.bounds = np.array([self._solids.bounds[:, 0].min(axis=0), self._solids.bounds[:, 1].max(axis=0)])
 
-    def primitive_bounds(self) -> np.ndarray:
-        return self.solids.bounds
+    def _primitive_bounds(self) -> np.ndarray:
+        return self._solids.bounds
 
-    def trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
-        return _trace(*self.solids[:4], chosen, spans, lattice.origin, lattice.spacing, found)
+    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
+        return _trace(*self._solids[:4], chosen, spans, lattice.origin, lattice.spacing, found)
 
 
 @jit

@@ -10,6 +10,7 @@ from ppmpy.geometry.base import Measures
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.rays import OFFSETS, RAYS, TracedGeometry, note_crossing
 from ppmpy.geometry.shells import close_shells
+from ppmpy.runtime.checks import positive, real_array
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
@@ -18,11 +19,19 @@ from ppmpy.runtime.mpi import Comm
 class Surface(TracedGeometry):
     """A closed triangle surface with ``vertices`` in µm. ``name`` is for messages.
 
-    Triangles may face either way, and need not share vertices. Bodies may touch or overlap.
+    Triangles may face either way, and need not share vertices. Bodies may touch or overlap, but
+    the ``area`` and a membrane then include the triangles that lie inside another body.
     """
 
     def __init__(self, vertices: ArrayLike, faces: ArrayLike, *, name: str = "the surface") -> None:
-        vertices, faces = np.asarray(vertices, float), np.asarray(faces, np.int64)
+        vertices, faces = real_array(f"the vertices of {name}", vertices), np.asarray(faces)
+        if faces.size and (
+            vertices.shape[1:] != (3,) or faces.shape[1:] != (3,) or faces.dtype.kind not in "iu"
+        ):
+            raise InputError(
+                f"{name} needs vertices of shape (n, 3), and faces of shape (m, 3) that number them, "
+                f"not {vertices.shape} and {faces.shape} of {faces.dtype}"
+            )
         if (
             not len(faces)
             or faces.min() < 0
@@ -30,7 +39,9 @@ class Surface(TracedGeometry):
             or not np.isfinite(vertices).all()
         ):
             raise InputError(f"{name} needs triangles whose corners all are vertices with finite coordinates")
-        self.vertices, self.faces, self.bodies = close_shells(vertices, faces, name)
+        self.vertices, self.faces, self._bodies = close_shells(
+            vertices, faces.astype(np.int64, copy=False), name
+        )
         corners = self.vertices[self.faces]
         self.bounds = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -43,19 +54,19 @@ class Surface(TracedGeometry):
         from ppmpy.geometry.files import read_triangles
 
         vertices, faces = read_triangles(Path(path))
-        return cls(vertices * unit, faces, name=Path(path).name)
+        return cls(vertices * positive("the unit, in um,", unit), faces, name=Path(path).name)
 
-    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
-        return Measures(self.volume, self.area, exact_area=True, bodies=self.bodies)
+    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
+        return Measures(self.volume, self.area, exact_area=True, bodies=self._bodies)
 
-    def describe(self) -> list[str]:
+    def _describe(self) -> list[str]:
         return [f"{len(self.faces):,} triangles enclosing {self.volume:.6g} um^3"]
 
-    def primitive_bounds(self) -> np.ndarray:
+    def _primitive_bounds(self) -> np.ndarray:
         corners = self.vertices[self.faces]
         return np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
 
-    def trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
+    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
         corners = (self.vertices[self.faces[chosen]] - lattice.origin) / lattice.spacing
         return trace_triangles(corners, spans, found, 0)
 

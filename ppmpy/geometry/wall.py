@@ -76,7 +76,7 @@ class Wall:
 
     def within(self, shape: Shape) -> np.ndarray:
         """The fraction of each element that a shape covers. A wall that lies in its border is covered."""
-        margin = _ON_BORDER * self.compartment.lattice.spacing.min()
+        margin = _ON_BORDER * self.compartment._lattice.spacing.min()
         extent = self.bounds[:, 1] - self.bounds[:, 0]
         if isinstance(shape, Cuboid):
             lower, upper = shape.bounds
@@ -96,16 +96,16 @@ class Wall:
         An element takes the particle of its own cell. If that is a sliver, or lies on the wrong side,
         it takes the nearest sound one that open faces lead to, so transport is never stiff.
         """
-        lattice, ghosts, particles = compartment.lattice, compartment.ghosts, compartment.particles
-        if lattice is not self.compartment.lattice:
+        lattice, ghosts, particles = compartment._lattice, compartment._ghosts, compartment.particles
+        if lattice is not self.compartment._lattice:
             raise InputError("a wall touches only compartments that were sampled together with its own")
         inward = -self.normal if compartment is self.compartment else self.normal
         keys, spacing = self.ids // (6 * slots(lattice)), lattice.spacing
         rows, depth = _choose(
-            row_index(np.r_[particles.ids, ghosts.fetch(particles.ids)]),
+            row_index(ghosts.extended(particles.ids)),
             lattice.strides,
-            compartment.faces.below,
-            np.r_[particles["volume"], ghosts.fetch(particles["volume"])],
+            compartment._faces.below,
+            ghosts.extended(particles["volume"]),
             spacing,
             keys,
             self.x - lattice.centres(keys),

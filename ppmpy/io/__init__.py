@@ -1,12 +1,5 @@
 """Snapshots and checkpoints."""
 
-from ppmpy.runtime.exports import export
+import lazy_loader
 
-__all__, __getattr__, __dir__ = export(
-    __name__,
-    {
-        "checkpoint": ["Checkpoint", "write_checkpoint"],
-        "fields": ["write_fields"],
-        "snapshot": ["write_snapshot"],
-    },
-)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

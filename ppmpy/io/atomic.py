@@ -45,3 +45,8 @@ def write_bytes(path: Path, content: bytes) -> None:
             publish(partial, path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def make_folder(folder: Path) -> None:
+    with explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)

@@ -67,7 +67,7 @@ class Checkpoint:
         return load_particles(self._archive, name, topology)
 
     def field(self, name: str, mesh: "Mesh", **options: Any) -> "Field":
-        """The field, on a mesh of the same box and shape. Sides are not stored: give ``sides=`` again."""
+        """The field, on a mesh of the same box and shape. Walls are not stored: give ``walls=`` again."""
         stored = self._described("field", name)
         if any(
             stored[key] != value for key, value in (_describe(mesh.box) | {"shape": list(mesh.shape)}).items()
@@ -77,7 +77,7 @@ class Checkpoint:
                 f"the field {name!r} was stored on {stored['shape']} nodes in {box}, not on {mesh}"
             )
         offsets, blocks = np.array(stored["blocks"]).swapaxes(0, 1)
-        starts, layout, values = np.r_[0, blocks.prod(axis=1).cumsum()], mesh.layout, None
+        starts, layout, values = np.r_[0, blocks.prod(axis=1).cumsum()], mesh._layout, None
         for first, block in self._archive.read(name):
             # A block of rows comes from one writer, whose nodes run in C order.
             writer = min(np.searchsorted(starts, first, side="right") - 1, len(blocks) - 1)
@@ -102,7 +102,7 @@ class Checkpoint:
 
 def particle_table(particles: Particles) -> Table:
     """Collective."""
-    particles.conform()
+    particles._conform()
     return {name: particles[name] for name in ("x", "ids", *particles.properties)}
 
 
@@ -114,7 +114,7 @@ def load_particles(archive: Archive, table: str, topology: Topology) -> Particle
         route = Route(topology.comm, topology.owner(block["x"]))
         for name, values in block.items():
             pieces.setdefault(name, []).append(route.send(values))
-    return Particles.adopt(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
+    return Particles._adopt(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
 
 
 def _describe(box: Box) -> dict[str, Any]:

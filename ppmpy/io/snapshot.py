@@ -1,6 +1,5 @@
 """Particles as a VTKHDF file, which ParaView opens."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -8,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.geometry.compartment import chunks
-from ppmpy.io.atomic import write_bytes
 from ppmpy.io.shared import Column, write_shared
+from ppmpy.io.text import write_json
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, offset_and_total
+from ppmpy.runtime.rows import chunks
 
 FORMAT_VERSION = 1
 _VTK_VERTEX = 1
@@ -73,7 +72,7 @@ def describe_vtk(file: Any, kind: str, time: float) -> Any:
 def write_series(path: Path, times: Mapping[str, float]) -> None:
     """The index from which ParaView learns each file's time: VTK ignores the time in a file of one step."""
     files = [{"name": name, "time": time} for name, time in times.items()]
-    write_bytes(path, json.dumps({"file-series-version": "1.0", "files": files}, indent=2).encode())
+    write_json(path, {"file-series-version": "1.0", "files": files})
 
 
 def _counting(first: int, count: int) -> Iterator[np.ndarray]:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.mesh import sides
+from ppmpy.domain.walls import FREE, Condition
 from ppmpy.mesh.layout import GHOSTS, Slabs
 from ppmpy.mesh.placement import Placement
+from ppmpy.mesh.wall_ghosts import fill_ghosts
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
@@ -28,14 +29,14 @@ _DIFFERENCES: dict[tuple[int, int], dict[int, float]] = {
 class Field:
     """Values at the nodes of a mesh, made by ``Mesh.field``. Every method is collective.
 
-    Derivatives are central differences of ``order`` 2 or 4. Their results have free sides.
+    Derivatives are central differences of ``order`` 2 or 4. Their results have free walls.
 
     Attributes:
-        sides: The condition at each wall, by name.
+        walls: The condition at each wall, by name.
     """
 
-    def __init__(self, mesh: "Mesh", values: np.ndarray, walls: Mapping[str, sides.Side]) -> None:
-        self.mesh, self.sides = mesh, dict(walls)
+    def __init__(self, mesh: "Mesh", values: np.ndarray, walls: Mapping[str, Condition]) -> None:
+        self.mesh, self.walls = mesh, dict(walls)
         self._values = np.ascontiguousarray(values)
 
     @property
@@ -58,9 +59,9 @@ class Field:
         return self._values.shape[self.mesh.box.dimension :]
 
     def ghosted(self) -> np.ndarray:
-        """A copy of ``values`` inside two layers of up-to-date ghosts, from other ranks or the sides."""
-        padded = self.mesh.halo.get(self._values)
-        sides.fill(self.mesh, self.sides, padded)
+        """A copy of ``values`` inside two layers of up-to-date ghosts, from other ranks or the walls."""
+        padded = self.mesh._halo.get(self._values)
+        fill_ghosts(self.mesh, self.walls, padded)
         return padded
 
     def at(self, particles: Particles | ArrayLike, *, kernel: str = "m4") -> np.ndarray:
@@ -74,7 +75,7 @@ class Field:
 
     def gather(self) -> np.ndarray | None:
         """The values of the whole mesh on rank 0; None elsewhere."""
-        whole = Slabs(self.mesh.layout, 1).forward(self._values)
+        whole = Slabs(self.mesh._layout, 1).forward(self._values)
         return whole.copy() if self.mesh.comm.rank == 0 else None
 
     def gradient(self, *, order: int = 2) -> "Field":
@@ -131,7 +132,7 @@ class Field:
         return total
 
     def _derived(self, values: ArrayLike) -> "Field":
-        return Field(self.mesh, np.asarray(values), dict.fromkeys(self.sides, sides.FREE))
+        return Field(self.mesh, np.asarray(values), dict.fromkeys(self.walls, FREE))
 
 
 def shifted(padded: np.ndarray, block: tuple[int, ...], axis: int, offset: int) -> np.ndarray:

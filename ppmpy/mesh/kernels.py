@@ -12,8 +12,8 @@ from numpy.polynomial import Polynomial
 
 from ppmpy.mesh.intrinsics import add_four, plus_four, prefetch, times_four
 from ppmpy.mesh.layout import GHOSTS
+from ppmpy.runtime.checks import one_of
 from ppmpy.runtime.compile import FAST, jit
-from ppmpy.runtime.errors import InputError, suggestion
 
 _SPLINES = {"nearest": 1, "linear": 2, "quadratic": 3, "cubic": 4, "quartic": 5}
 KERNELS = ("m4", *_SPLINES)
@@ -29,19 +29,17 @@ def polynomials(kernel: str) -> np.ndarray:
     """Row k: the weight of the k-th node in reach, in powers of the particle's place t in [0, 1)."""
     t = Polynomial([0, 1])
     pieces: list[Any]
-    if kernel == "m4":
+    if one_of("kernel", kernel, KERNELS) == "m4":
         near = [1 - 2.5 * s**2 + 1.5 * s**3 for s in (t, 1 - t)]
         far = [0.5 * (2 - s) ** 2 * (1 - s) for s in (1 + t, 2 - t)]
         pieces = [far[0], *near, far[1]]
-    elif kernel in _SPLINES:
+    else:
         n = _SPLINES[kernel]
         pieces = [
             sum((-1) ** j * comb(n, j) * (t + n - 1 - k - j) ** (n - 1) for j in range(n - k))
             / factorial(n - 1)
             for k in range(n)
         ]
-    else:
-        raise InputError(f"unknown kernel {kernel!r}; {suggestion(str(kernel), KERNELS)}")
     return np.array([np.pad(piece.coef, (0, _WIDEST - len(piece.coef))) for piece in pieces])
 
 

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box
+from ppmpy.domain.walls import Condition, Conditions, conditions
 from ppmpy.mesh import remeshing
 from ppmpy.mesh.field import Field
 from ppmpy.mesh.halo import Halo
 from ppmpy.mesh.layout import GHOSTS, Layout
 from ppmpy.mesh.placement import Placement
-from ppmpy.mesh.sides import Side, Sides, resolve
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import per_axis
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import Comm, world
 
@@ -20,7 +21,7 @@ from ppmpy.runtime.mpi import Comm, world
 class Mesh:
     """``box`` cut into ``shape`` cells, with a node at the centre of each. Collective, as are its methods.
 
-    ``sides`` says what holds at the walls, for fields that do not say otherwise: "neumann", "dirichlet",
+    ``walls`` says what holds where the box is closed, for fields that do not say otherwise: "neumann", "dirichlet",
     "free", a ``Dirichlet`` or a ``Neumann``, or a dict of those under "x", "x-", "x+", "y" and so on.
 
     Attributes:
@@ -30,26 +31,16 @@ class Mesh:
     """
 
     def __init__(
-        self, box: Box, shape: int | Sequence[int], *, sides: Sides = "neumann", comm: Comm | None = None
+        self, box: Box, shape: int | Sequence[int], *, walls: Conditions = "neumann", comm: Comm | None = None
     ) -> None:
         self.box, self.comm = box, world(comm)
-        counts = np.asarray(shape)
-        if (
-            counts.shape not in ((), (box.dimension,))
-            or counts.dtype.kind not in "iu"
-            or counts.min() < GHOSTS
-        ):
-            raise InputError(
-                f"a mesh on this box needs {box.dimension} whole numbers of nodes, each at least {GHOSTS}, "
-                f"not {shape!r}"
-            )
-        self.shape: tuple[int, ...] = tuple(np.full(box.dimension, counts).tolist())
+        self.shape = per_axis("shape", shape, box.dimension, least=GHOSTS)
         self.spacing = box.lengths / self.shape
         self.cell_volume = float(self.spacing.prod())
-        self.sides = resolve(box, sides)
-        self.layout = Layout.even(self.comm, self.shape)
-        self.offset, self.block = self.layout.offset, self.layout.block
-        self.halo = Halo(self.layout, box.periodic)
+        self.walls = conditions(box, walls)
+        self._layout = Layout.even(self.comm, self.shape)
+        self.offset, self.block = self._layout.offset, self._layout.block
+        self._halo = Halo(self._layout, box.periodic)
         self.dropped: dict[str, np.ndarray] = {}
 
     def __repr__(self) -> str:
@@ -57,23 +48,23 @@ class Mesh:
 
     def dm(self, components: int = 1) -> object:
         """The DMDA, whose global vectors are laid out as ``Field.values``: its x is the mesh's last axis."""
-        return self.halo.dm(components)
+        return self._halo.dm(components)
 
     def coordinates(self) -> tuple[np.ndarray, ...]:
         """x, y, z of the nodes owned here, shaped to broadcast against each other. Not collective."""
-        indices = self.layout.indices()
+        indices = self._layout.indices()
         return np.ix_(*(self.box.lower[a] + (i + 0.5) * self.spacing[a] for a, i in enumerate(indices)))
 
-    def walls(self, sides: Sides | None) -> dict[str, Side]:
-        """The mesh's sides with ``sides`` laid over them. Not collective."""
-        return self.sides if sides is None else resolve(self.box, sides, self.sides)
+    def _walls_with(self, walls: Conditions | None) -> dict[str, Condition]:
+        """The mesh's walls with ``walls`` laid over them. Not collective."""
+        return self.walls if walls is None else conditions(self.box, walls, self.walls)
 
     def field(
         self,
         values: ArrayLike | Callable[..., object] = 0.0,
         *,
         components: int | None = None,
-        sides: Sides | None = None,
+        walls: Conditions | None = None,
     ) -> Field:
         """A new field from a number, this rank's block, or a function of x, y, z.
 
@@ -90,7 +81,7 @@ class Mesh:
                 block[...] = given
             except (TypeError, ValueError) as error:
                 raise InputError(f"the values do not fit a block of {self.block + extra}: {error}") from None
-        return Field(self, block, self.walls(sides))
+        return Field(self, block, self._walls_with(walls))
 
     def deposit(
         self,
@@ -98,17 +89,17 @@ class Mesh:
         strength: str | ArrayLike = 1.0,
         *,
         kernel: str = "m4",
-        sides: Sides | None = None,
+        walls: Conditions | None = None,
     ) -> Field:
         """The strength per volume: sum over p of strength_p W(x - x_p) / cell_volume.
 
         ``strength`` is a property's name, a number, or an array with a row per particle. ``kernel`` is "m4",
         or a B-spline: "nearest", "linear" (cloud in cell), "quadratic", "cubic" or "quartic".
         """
-        placement, walls = Placement(self, particles, kernel), self.walls(sides)
-        density = placement.deposit(placement.strengths(strength), walls)
+        placement, held = Placement(self, particles, kernel), self._walls_with(walls)
+        density = placement.deposit(placement.strengths(strength), held)
         density /= self.cell_volume
-        return Field(self, density, walls)
+        return Field(self, density, held)
 
     def remesh(
         self,
@@ -119,7 +110,7 @@ class Mesh:
         threshold: float = 1e-12,
         margin: int = 0,
         restore: bool = True,
-        sides: Sides | None = None,
+        walls: Conditions | None = None,
     ) -> Particles:
         """New particles on the nodes, with the strengths ``names``, on the topology of the old ones.
 
@@ -131,7 +122,7 @@ class Mesh:
             Placement(self, particles, kernel),
             particles.topology,
             [names] if isinstance(names, str) else names,
-            self.walls(sides),
+            self._walls_with(walls),
             threshold=threshold,
             margin=margin,
             restore=restore,

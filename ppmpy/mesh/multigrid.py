@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppmpy.domain.walls import Condition
 from ppmpy.mesh.layout import Layout
 from ppmpy.mesh.petsc import check_indices, load, set_up, solve, viewing
-from ppmpy.mesh.sides import Side
 
 if TYPE_CHECKING:
     from ppmpy.mesh.mesh import Mesh
@@ -28,16 +28,16 @@ _Terms = Callable[[list[np.ndarray]], Iterator[_Term]]
 
 
 class Multigrid:
-    """Solves (-laplace + screening^2) u = f, with zero values on the sides. Collective."""
+    """Solves (-laplace + screening^2) u = f, with zero values on the walls. Collective."""
 
     def __init__(
-        self, mesh: "Mesh", walls: Mapping[str, Side], screening: float, *, tolerance: float, prefix: str
+        self, mesh: "Mesh", walls: Mapping[str, Condition], screening: float, *, tolerance: float, prefix: str
     ) -> None:
         petsc = self._petsc = load(mesh.comm)
         self._mesh, self._walls, self._screening = mesh, walls, screening
         check_indices(petsc, 2**3 * -(-prod(mesh.shape) // mesh.comm.size), "matrix entries on one rank")
-        singular = not screening and all(side.parity > 0 for side in walls.values())
-        levels = list(_levels(mesh.layout, mesh.box.lengths))[::-1]
+        singular = not screening and all(condition._parity > 0 for condition in walls.values())
+        levels = list(_levels(mesh._layout, mesh.box.lengths))[::-1]
         operators = [self._matrix(level, level, self._laplacian(level)) for level in levels]
         if singular:
             # Tying one node down makes the direct solve regular, and leaves a balanced problem's answer.
@@ -83,7 +83,7 @@ class Multigrid:
         """The node that each index stands for, one beyond an edge included, and its sign."""
         if self._mesh.box.periodic[axis]:
             return index % count, np.ones(len(index))
-        lower, upper = (self._walls["xyz"[axis] + end].parity for end in "-+")
+        lower, upper = (self._walls["xyz"[axis] + end]._parity for end in "-+")
         return index.clip(0, count - 1), np.where(index < 0, lower, np.where(index >= count, upper, 1.0))
 
     def _rates(self, level: Layout) -> np.ndarray:

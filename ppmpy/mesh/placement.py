@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.mesh import kernels, sides
+from ppmpy.domain.walls import Condition
+from ppmpy.mesh import kernels
+from ppmpy.mesh.wall_ghosts import fold_ghosts
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI
@@ -64,16 +66,16 @@ class Placement:
                 raise InputError(f"{self._name(row)} has the strength {values[row].tolist()}")
         return values
 
-    def deposit(self, values: np.ndarray, walls: Mapping[str, sides.Side]) -> np.ndarray:
+    def deposit(self, values: np.ndarray, walls: Mapping[str, Condition]) -> np.ndarray:
         """The strength that each owned node receives."""
-        extra, block = values.shape[1:], self.mesh.halo.padded
+        extra, block = values.shape[1:], self.mesh._halo.padded
         nodes = np.zeros((prod(extra), prod(block)))
         local = _in_order(values.reshape(self._count, len(nodes)), self._local.slots)
         self._transfer(self._local, local, nodes, True)
         self._transfer(self._guests, _in_order(self._route.send(local), self._guests.slots), nodes, True)
         padded = np.ascontiguousarray(nodes.T).reshape(block + extra)
-        sides.fold(self.mesh, walls, padded)
-        return self.mesh.halo.put(padded)
+        fold_ghosts(self.mesh, walls, padded)
+        return self.mesh._halo.put(padded)
 
     def interpolate(self, padded: np.ndarray) -> np.ndarray:
         """The values of a ghosted block at this rank's particles."""
@@ -86,7 +88,7 @@ class Placement:
         return local.take(self._local.slots, axis=0).reshape(self._count, *extra)
 
     def _transfer(self, group: _Sorted, values: np.ndarray, nodes: np.ndarray, to_mesh: bool) -> None:
-        block = (1, 1, *self.mesh.halo.padded)[-3:]
+        block = (1, 1, *self.mesh._halo.padded)[-3:]
         strides, x = np.array([block[1] * block[2], block[2], 1]), group.x[: group.here]
         kernels.transfer(x, self._frame, self._table, strides, values, nodes.reshape(-1), to_mesh)
 
@@ -138,7 +140,7 @@ def _codes(mesh: "Mesh") -> tuple[np.ndarray, int]:
 
     A cell outside this rank's block adds the number of tiles, so that it sorts after them all.
     """
-    layout, sizes = mesh.layout, _TILES[mesh.box.dimension]
+    layout, sizes = mesh._layout, _TILES[mesh.box.dimension]
     counts = [max(-(-n // size), 1) for n, size in zip(layout.block, sizes, strict=True)]
     codes = np.full((2, len(counts), max(layout.shape)), prod(counts), np.int32)
     for axis, owned in enumerate(layout.indices()):

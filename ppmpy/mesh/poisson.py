@@ -4,14 +4,15 @@ from math import prod
 
 import numpy as np
 
+from ppmpy.domain.walls import Conditions
 from ppmpy.mesh.field import Field
 from ppmpy.mesh.fourier import Convolution
 from ppmpy.mesh.green import green_symbol, padded_shape
 from ppmpy.mesh.mesh import Mesh
 from ppmpy.mesh.multigrid import Multigrid
-from ppmpy.mesh.sides import Sides
+from ppmpy.runtime.checks import one_of
 from ppmpy.runtime.compile import FAST, jit
-from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.timers import timers
 
@@ -23,9 +24,9 @@ class Poisson:
     """Solves -laplace(u) + screening^2 u = density, for any number of densities. Collective.
 
     Args:
-        sides: As for ``Mesh``, whose sides are the default. "free" is open space with no source beyond.
+        walls: As for ``Mesh``, whose walls are the default. "free" is open space with no source beyond.
         method: "fft" has spectral accuracy, and needs each axis periodic or free at both ends. "multigrid"
-            has second order, and takes all but free sides. "auto" is the FFT, the faster, where it applies.
+            has second order, and takes all but free walls. "auto" is the FFT, the faster, where it applies.
         tolerance: The factor by which multigrid reduces the error.
         neutralise: Where only a balanced density has a solution, subtract its mean instead of refusing it.
         options_prefix: Put before the names of the PETSc options that this solver reads.
@@ -39,7 +40,7 @@ class Poisson:
         self,
         mesh: Mesh,
         *,
-        sides: Sides | None = None,
+        walls: Conditions | None = None,
         screening: float = 0.0,
         method: str = "auto",
         tolerance: float = 1e-10,
@@ -50,18 +51,18 @@ class Poisson:
             raise InputError(f"the screening is an inverse length, finite and at least 0, not {screening}")
         if not 0 < tolerance < 1:
             raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}")
-        self.mesh, self.sides, self.iterations = mesh, mesh.walls(sides), 0
-        parities = {side.parity for side in self.sides.values()}
+        self.mesh, self.walls, self.iterations = mesh, mesh._walls_with(walls), 0
+        parities = {condition._parity for condition in self.walls.values()}
         self.method = _choose(method, parities)
         self._singular, self._neutralise = not screening and parities <= {1}, neutralise
         if self.method == "fft":
             free = ~mesh.box.periodic
             padded = padded_shape(mesh.shape, mesh.spacing, free)
-            self._convolution = Convolution(mesh.layout, padded)
+            self._convolution = Convolution(mesh._layout, padded)
             self._symbol = self._convolution.tabulate(green_symbol(padded, mesh.spacing, free, screening))
         else:
             self._multigrid = Multigrid(
-                mesh, self.sides, screening, tolerance=tolerance, prefix=options_prefix
+                mesh, self.walls, screening, tolerance=tolerance, prefix=options_prefix
             )
 
     def solve(self, density: Field, *, guess: Field | None = None) -> Field:
@@ -74,15 +75,15 @@ class Poisson:
         if start is not None and start.shape != source.shape:
             raise InputError("the guess and the density have different numbers of components")
         with timers("poisson"):
-            if not all(side.homogeneous for side in self.sides.values()):
-                # The Laplacian of zeros is what the values on the sides add to the nodes beside them.
-                source = source + Field(self.mesh, np.zeros(source.shape), self.sides).laplacian().values
+            if not all(condition._homogeneous for condition in self.walls.values()):
+                # The Laplacian of zeros is what the values on the walls add to the nodes beside them.
+                source = source + Field(self.mesh, np.zeros(source.shape), self.walls).laplacian().values
             parts = [
                 self._solve(source[..., *part], None if start is None else start[..., *part])
                 for part in np.ndindex(density.components)
             ]
             values = np.stack(parts, axis=-1).reshape(source.shape) if density.components else parts[0]
-        return Field(self.mesh, values, self.sides)
+        return Field(self.mesh, values, self.walls)
 
     def _values(self, field: Field) -> np.ndarray:
         if not isinstance(field, Field) or (
@@ -111,9 +112,9 @@ class Poisson:
             raise InputError("the density has values that are not finite")
         if self._singular and not self._neutralise and abs(mean) > _BALANCED * np.sqrt(square):
             raise InputError(
-                f"the source is unbalanced: with the flux through the sides it sums to "
-                f"{mean * count * self.mesh.cell_volume:.6g}, and no side is Dirichlet or free, so there "
-                "is no solution; balance it, pass neutralise=True to subtract its mean, or change a side"
+                f"the source is unbalanced: with the flux through the walls it sums to "
+                f"{mean * count * self.mesh.cell_volume:.6g}, and no wall is Dirichlet or free, so there "
+                "is no solution; balance it, pass neutralise=True to subtract its mean, or change a wall"
             )
         return float(mean)
 
@@ -128,13 +129,12 @@ def _sums(values: np.ndarray) -> tuple[float, float]:
 
 
 def _choose(method: str, parities: set[int]) -> str:
-    if method not in _METHODS:
-        raise InputError(f"unknown method {method!r}; {suggestion(str(method), _METHODS)}")
-    walls = bool(parities - {0})
-    if walls and 0 in parities:
-        raise InputError("free sides combine with periodic axes only, not with Dirichlet or Neumann sides")
-    if method == "fft" and walls:
-        raise InputError('the FFT needs periodic axes or sides="free"; for walls use method="multigrid"')
+    one_of("method", method, _METHODS)
+    mirrors = bool(parities - {0})
+    if mirrors and 0 in parities:
+        raise InputError("free walls combine with periodic axes only, not with Dirichlet or Neumann ones")
+    if method == "fft" and mirrors:
+        raise InputError('the FFT needs periodic axes or walls="free"; otherwise use method="multigrid"')
     if method == "multigrid" and 0 in parities:
         raise InputError('multigrid cannot solve in free space; use method="fft"')
-    return "multigrid" if walls or method == "multigrid" else "fft"
+    return "multigrid" if mirrors or method == "multigrid" else "fft"

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Topology
+from ppmpy.domain.walls import Condition
 from ppmpy.mesh.field import Field, shifted
 from ppmpy.mesh.placement import Placement
-from ppmpy.mesh.sides import Side
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
 
@@ -22,7 +23,7 @@ def remesh(
     placement: Placement,
     topology: Topology,
     names: Sequence[str],
-    walls: Mapping[str, Side],
+    walls: Mapping[str, Condition],
     *,
     threshold: float,
     margin: int,
@@ -34,8 +35,7 @@ def remesh(
         raise InputError(f"remeshing needs the names of one or more strengths, not {list(names)}")
     if not 0 <= threshold < 1:
         raise InputError(f"the threshold is a fraction of the largest strength, in [0, 1), not {threshold}")
-    if not isinstance(margin, int | np.integer) or margin < 0:
-        raise InputError(f"the margin is a whole number of nodes, at least 0, not {margin!r}")
+    whole("the margin", margin, least=0)
     nodes = {name: placement.deposit(placement.strengths(name), walls) for name in names}
     kept = np.zeros(mesh.block, bool)
     for values in nodes.values():
@@ -62,7 +62,7 @@ def remesh(
 def distortion(placement: Placement, strength: str | ArrayLike) -> float:
     """The weighted root mean square of (particles per cell - 1) at the particles. Collective."""
     mesh = placement.mesh
-    weights, walls = _magnitude(placement.strengths(strength), 1), mesh.walls("neumann")
+    weights, walls = _magnitude(placement.strengths(strength), 1), mesh._walls_with("neumann")
     counts = Field(mesh, placement.deposit(np.ones(len(weights)), walls), walls)
     excess = placement.interpolate(counts.ghosted()) - 1
     squares, total = allreduce(mesh.comm, [weights @ excess**2, weights.sum()])
@@ -79,7 +79,7 @@ def _magnitude(values: np.ndarray, leading: int) -> np.ndarray:
 
 def _grown(mesh: "Mesh", kept: np.ndarray) -> np.ndarray:
     """``kept`` and the nodes next to it along an axis."""
-    padded, grown = mesh.halo.get(kept.astype(float)) > 0, kept.copy()
+    padded, grown = mesh._halo.get(kept.astype(float)) > 0, kept.copy()
     for axis in range(kept.ndim):
         grown |= shifted(padded, mesh.block, axis, -1) | shifted(padded, mesh.block, axis, 1)
     return grown

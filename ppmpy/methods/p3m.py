@@ -15,7 +15,9 @@ from ppmpy.domain import Box
 from ppmpy.mesh.fourier import Convolution, wavenumbers
 from ppmpy.mesh.mesh import Mesh
 from ppmpy.mesh.placement import Placement
-from ppmpy.particles import Neighbours, Particles, pair_kernel
+from ppmpy.particles import Particles
+from ppmpy.particles.kernels import pair_kernel
+from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 
@@ -36,12 +38,12 @@ class Coulomb(NamedTuple):
 class P3M:
     """Sums q / (4 pi r) over all other particles and all periodic images, in three dimensions. Collective.
 
-    >>> potential, force, energy = P3M(particles, "charge", accuracy=1e-5).evaluate()
+    >>> potential, force, energy = P3M(particles, "charge", tolerance=1e-5).evaluate()
 
     Args:
-        accuracy: The root-mean-square error of the forces, as a fraction of the force between two typical
+        tolerance: The root-mean-square error of the forces, as a fraction of the force between two typical
             charges at the mean spacing. It is estimated for charges that fill the box evenly.
-        cutoff: The range of the pairs; by default the cheapest for this accuracy.
+        cutoff: The range of the pairs; by default the cheapest for this tolerance.
         neutralise: Offset a net charge by a uniform background instead of refusing it.
 
     Attributes:
@@ -53,23 +55,23 @@ class P3M:
         particles: Particles,
         charge: str,
         *,
-        accuracy: float = 1e-4,
+        tolerance: float = 1e-4,
         cutoff: float | None = None,
         neutralise: bool = False,
     ) -> None:
         box = particles.topology.box
         if box.dimension != 3 or not box.periodic.all():
             raise InputError(f"P3M needs a periodic box in 3D, not {box}; in open space use ppmpy.nbody")
-        if not 1e-9 <= accuracy <= 0.1:
-            raise InputError(f"the accuracy must lie between 1e-9 and 0.1, not {accuracy}")
+        if not 1e-9 <= tolerance <= 0.1:
+            raise InputError(f"the tolerance must lie between 1e-9 and 0.1, not {tolerance}")
         if cutoff is not None and not 0 < cutoff < box.lengths.min() / 2:
             raise InputError(
                 f"the cutoff must lie between 0 and half of the shortest edge of {box}, not {cutoff}"
             )
         self._particles, self._charge, self._neutralise = particles, charge, neutralise
-        self.cutoff, self.alpha, shape = _tune(box, particles.count(), accuracy, cutoff)
+        self.cutoff, self.alpha, shape = _tune(box, particles.count(), tolerance, cutoff)
         self.mesh = Mesh(box, shape, comm=particles.comm)
-        self._convolution = Convolution(self.mesh.layout, shape)
+        self._convolution = Convolution(self.mesh._layout, shape)
         self._symbols = [self._convolution.tabulate(partial(self._symbol, axis)) for axis in (None, 0, 1, 2)]
 
     def evaluate(self) -> Coulomb:
@@ -85,11 +87,11 @@ class P3M:
 
         density = placement.deposit(q, {}) / mesh.cell_volume
         smooth = np.stack([self._convolution.apply(density, symbol) for symbol in self._symbols], axis=-1)
-        far = placement.interpolate(mesh.halo.get(smooth))
+        far = placement.interpolate(mesh._halo.get(smooth))
         # The mesh includes each particle's own cloud, and its mean is zero where that of the whole should be.
         own = q * self.alpha / (2 * np.pi**1.5) + net / (4 * self.alpha**2 * mesh.box.lengths.prod())
         sums = {"potential": far[:, 0] - own, "force": q[:, None] * far[:, 1:]}
-        near = Particles.adopt(particles.topology, particles.x, particles.ids, charge=q, **sums)
+        near = Particles._adopt(particles.topology, particles.x, particles.ids, charge=q, **sums)
         Neighbours(near, self.cutoff).apply(_short_range, alpha=self.alpha)
         return Coulomb(
             near["potential"], near["force"], float(allreduce(mesh.comm, q @ near["potential"])) / 2
@@ -121,12 +123,12 @@ def _short_range(p: Any, q: Any, dx: Any, r2: float, alpha: float) -> None:
     q.force += push * dx
 
 
-def _tune(box: Box, count: int, accuracy: float, cutoff: float | None) -> tuple[float, float, list[int]]:
-    """The cheapest cutoff, α and mesh for which the pairs and the mesh each err by half of ``accuracy``."""
+def _tune(box: Box, count: int, tolerance: float, cutoff: float | None) -> tuple[float, float, list[int]]:
+    """The cheapest cutoff, α and mesh for which the pairs and the mesh each err by half of ``tolerance``."""
     from scipy.fft import next_fast_len
 
     spacing = (box.lengths.prod() / max(count, 1)) ** (1 / 3)  # the unit of length in the estimates
-    error, longest = accuracy / 2, 0.499 * box.lengths.min() / spacing
+    error, longest = tolerance / 2, 0.499 * box.lengths.min() / spacing
     products = np.geomspace(1e-3, 1.2, 200)  # of h and α
     mesh_errors = products**_ORDER * np.sqrt(
         math.sqrt(2 * np.pi) * np.polyval(_MESH_ERROR[::-1], products**2)

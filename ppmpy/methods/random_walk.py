@@ -6,11 +6,14 @@ Section 7.1 of Sbalzarini, "Spatiotemporal Modeling and Simulation in Biology".
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppmpy.domain.layers import PAST_LOWER, PAST_UPPER
+from ppmpy.domain.walls import Conditions, reflect
 from ppmpy.operators.diffusivity import diffusivities
-from ppmpy.operators.kernel_operator import positive
-from ppmpy.operators.walls import WallConditions, Walls
+from ppmpy.operators.images import Images
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
+from ppmpy.runtime.checks import positive
+from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 
 
@@ -21,7 +24,7 @@ def random_walk_step(
     *,
     seed: int,
     step: int,
-    walls: WallConditions = "neumann",
+    walls: Conditions = "neumann",
     strength: str = "strength",
 ) -> None:
     """Move each particle by a normal step of covariance 2 D dt, and migrate. Collective.
@@ -31,10 +34,10 @@ def random_walk_step(
     Closed walls reflect. A "dirichlet" wall also turns the sign of ``strength``, which is the method of images.
     """
     box, dt = particles.topology.box, positive("the step", dt)
-    images = Walls(box, walls)
+    images = Images(box, walls, "neumann")
     images.require_zero("a random walk")
-    if not (images.mirrors | box.periodic).all():
-        raise InputError("a random walk cannot have an 'open' wall; make the box large enough instead")
+    if not all(images.mirrors.values()):
+        raise InputError("a random walk cannot have a 'free' wall; make the box large enough instead")
     values = diffusivities(particles, diffusivity)
     signed = particles[strength] if (images.sign < 0).any() else None
     noise = random.normals(random.key(seed, "random walk", step), particles.ids, box.dimension)
@@ -43,13 +46,23 @@ def random_walk_step(
     else:
         rates, axes = np.linalg.eigh(values)
         particles.x += (axes @ (np.sqrt(2 * dt * rates.clip(0)) * noise)[..., None])[..., 0]
-    for axis in np.flatnonzero(~box.periodic):
-        column, lower, upper = particles.x[:, axis], box.lower[axis], box.upper[axis]
-        out = np.flatnonzero((column < lower) | (column > upper))
-        # Unfolded, the walls alternate at every box length, so a long step meets each several times.
-        folds, rest = np.divmod(column[out] - lower, box.lengths[axis])
-        column[out] = np.where(folds % 2, upper - rest, lower + rest).clip(lower, upper)
-        if signed is not None:
-            turns = images.sign[1, axis] ** (folds // 2) * images.sign[2, axis] ** ((folds + 1) // 2)
-            signed[out] = (signed[out].T * turns).T
+    signs = _reflect(particles.x, box.lower, box.upper, box.periodic, images.sign)
+    if signed is not None:
+        signed[signs < 0] *= -1
     particles.migrate()
+
+
+@jit
+def _reflect(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray, sign: np.ndarray
+) -> np.ndarray:
+    """Returns each particle's sign. Unfolded, the walls alternate, so a long step meets each several times."""
+    signs = np.ones(len(x))
+    for p in range(len(x)):
+        for axis in range(x.shape[1]):
+            if not (periodic[axis] or lower[axis] <= x[p, axis] <= upper[axis]):
+                x[p, axis], turns = reflect(x[p, axis], lower[axis], upper[axis])
+                signs[p] *= sign[PAST_LOWER, axis] ** (turns // 2) * sign[PAST_UPPER, axis] ** (
+                    (turns + 1) // 2
+                )
+    return signs

@@ -19,6 +19,7 @@ class Solver(ABC):
     Attributes:
         time: The time that ``model.state`` belongs to, between calls of ``advance``.
         rows: The observations so far: a time, then ``model.columns``.
+        warnings: What the user should know about the choice of steps.
     """
 
     #: Whether it follows single molecules, so that what it observes is only on average what is expected.
@@ -28,6 +29,7 @@ class Solver(ABC):
         self.model = model
         self.time = 0.0
         self.rows: list[list[float]] = []
+        self.warnings: list[str] = []
 
     @abstractmethod
     def advance(self, records: Sequence[float], until: float, need_state: bool) -> Iterator[float]:

@@ -136,7 +136,7 @@ class _Hops:
         self._ghosts, self._ids = operator.ghosts, species.compartment.particles.ids
         self._starts, other, weight = operator.links()
         rows = np.repeat(np.arange(len(self._ids)), np.diff(self._starts))
-        order = np.lexsort((np.r_[self._ids, self._ghosts.fetch(self._ids)][other], rows))
+        order = np.lexsort((self._ghosts.extended(self._ids)[other], rows))
         self._other, self._rates = other[order], weight[order] / operator.sizes[rows]
         self._totals = np.bincount(rows, self._rates, len(self._ids)).astype(float)
         extremes = [self._totals.max(initial=0.0), -self._rates.min(initial=0.0)]

@@ -2,6 +2,6 @@
 
 from ppmpy.nbody.kernels import Kernel
 from ppmpy.nbody.queries import within
-from ppmpy.nbody.sums import Sum, evaluate, potential
+from ppmpy.nbody.sums import evaluate, potential
 
-__all__ = ["Kernel", "Sum", "evaluate", "potential", "within"]
+__all__ = ["Kernel", "evaluate", "potential", "within"]

@@ -41,13 +41,3 @@ class Blocks(NamedTuple):
     @classmethod
     def all_pairs(cls, targets: int, sources: int) -> "Blocks":
         return cls(np.array([[0, targets]]), np.array([0, 1]), np.array([[0, sources]]))
-
-
-def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """``arange(start, start + size)`` for each start and size, joined."""
-    return np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum())
-
-
-def offsets(sizes: np.ndarray) -> np.ndarray:
-    """Where each piece begins when they are laid end to end, and then the total."""
-    return np.concatenate([[0], np.cumsum(sizes)])

@@ -7,13 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from ppmpy.nbody import chebyshev
-from ppmpy.nbody.blocks import Blocks, Sources, offsets
+from ppmpy.nbody.blocks import Blocks, Sources
 from ppmpy.nbody.kernels import Kernel
 from ppmpy.nbody.skeleton import Skeleton, order_for, skeletons
 from ppmpy.nbody.tree import Tree, steps
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import collective
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import offsets
 
 _CELLS_AT_ONCE = 512  # their charges and potentials stay in the cache
 _ENTRIES_AT_ONCE = 1 << 14  # small translation matrices are made several at a time

@@ -1,13 +1,11 @@
 """Checking what a user hands to a sum or a query."""
 
-import math
-from numbers import Integral, Real
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.nbody.blocks import Sources
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import real_array
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
 
@@ -36,7 +34,7 @@ def agree(comm: Comm, numbers: list[float]) -> None:
 
 def positions(points: Points, name: str, dimensions: tuple[int, ...] = (2, 3)) -> np.ndarray:
     """Finite positions, with one row per axis."""
-    x = _numbers(points.x if isinstance(points, Particles) else points, name)
+    x = real_array(f"the {name}", points.x if isinstance(points, Particles) else points)
     if x.ndim != 2 or x.shape[1] not in dimensions:
         shapes = " or ".join(f"(n, {dimension})" for dimension in dimensions)
         raise InputError(f"the {name} must have the shape {shapes}, not {x.shape}")
@@ -55,28 +53,6 @@ def source_table(sources: Points, charges: Strengths, dipoles: Strengths) -> Sou
     return Sources(np.ascontiguousarray(np.vstack(rows)), len(x), charges is not None, dipoles is not None)
 
 
-def length(value: float, name: str, *, zero: bool = False) -> float:
-    """A finite number above zero, or with ``zero`` not below it."""
-    if not isinstance(value, Real) or not math.isfinite(value) or value < 0 or (value == 0 and not zero):
-        raise InputError(
-            f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}"
-        )
-    return float(value)
-
-
-def count_of(value: int, name: str) -> int:
-    if not isinstance(value, Integral) or value < 1:
-        raise InputError(f"{name} must be a whole number above 0, not {value!r}")
-    return int(value)
-
-
-def finite_array(given: ArrayLike, name: str) -> np.ndarray:
-    values = _numbers(given, name)
-    if not np.isfinite(values).all():
-        raise InputError(f"the {name} must be finite, but {values[~np.isfinite(values)][0]} was given")
-    return values
-
-
 def _strengths(sources: Points, given: str | ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(given, str):
         if not isinstance(sources, Particles):
@@ -84,17 +60,10 @@ def _strengths(sources: Points, given: str | ArrayLike, name: str, shape: tuple[
                 f"{given!r} names a property, but the sources are an array; give the {name}s too"
             )
         given = sources[given]
-    values = _numbers(given, f"{name}s")
+    values = real_array(f"the {name}s", given)
     if values.shape not in (shape, shape[1:]):
         raise InputError(f"the {name}s must have the shape {shape}, or be one for all, not {values.shape}")
     return _finite(np.broadcast_to(values, shape), sources, name)
-
-
-def _numbers(given: ArrayLike, name: str) -> np.ndarray:
-    try:
-        return np.asarray(given).astype(float, casting="same_kind", copy=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the {name} must be real numbers: {error}") from None
 
 
 def _finite(values: np.ndarray, points: Points, name: str) -> np.ndarray:

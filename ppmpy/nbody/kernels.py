@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ppmpy.nbody.blocks import Blocks, Sources, ranges
+from ppmpy.nbody.blocks import Blocks, Sources
 from ppmpy.nbody.laplace import pair_loop
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.rows import ranges
 
 Radial = Callable[[np.ndarray], np.ndarray]
 
@@ -46,11 +47,18 @@ class Kernel:
     def _at(self, r: np.ndarray, order: int = 0) -> np.ndarray:
         function = self._functions[order]
         assert function is not None
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(r))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(function(r))
+            values = values if values.shape == r.shape else np.broadcast_to(values, r.shape)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"the kernel's {_NAMES[order]} must map an array of distances to one of values, as np.exp does "
+                f"and math.exp does not: {error}"
+            ) from error
         if np.iscomplexobj(values):
             raise InputError(f"the kernel's {_NAMES[order]} is complex; sum its two parts as two kernels")
-        return values if values.shape == r.shape else np.broadcast_to(values, r.shape)
+        return values
 
     def _matrix(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """K between the columns of ``x`` and those of ``y``."""

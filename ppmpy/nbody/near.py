@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ppmpy.nbody.blocks import Blocks, offsets, ranges
+from ppmpy.nbody.blocks import Blocks
 from ppmpy.nbody.tree import Tree
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import offsets, ranges
 
 
 class NearField:

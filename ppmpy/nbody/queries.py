@@ -7,6 +7,8 @@ from ppmpy.nbody.inputs import Points
 from ppmpy.nbody.near import NearField
 from ppmpy.nbody.tree import Tree
 from ppmpy.particles import Particles
+from ppmpy.particles.queries import Found
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import collective
 from ppmpy.runtime.mpi import Comm, offset_and_total
@@ -16,10 +18,10 @@ _LEAF_SIZE = 16
 
 def within(
     sources: Points, radius: float, *, targets: Points | None = None, comm: Comm | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Found:
     """All sources closer than ``radius`` to this rank's targets, in free space. Collective.
 
-    Returns the target's row, the source's id and x_source - x_target for each pair, sorted by row and id.
+    The result has the form of ``Search.within``'s, and is sorted by target and id.
     Plain arrays are numbered through the ranks in turn. Without ``targets`` the sources are the targets,
     and none is its own neighbour.
     """
@@ -27,7 +29,7 @@ def within(
     with collective(comm):
         y = inputs.positions(sources, "sources")
         x = None if targets is None else inputs.positions(targets, "targets", (len(y),))
-        radius = inputs.length(radius, "the radius")
+        radius = positive("the radius", radius)
     inputs.agree(comm, [len(y), x is None, radius])
     first = offset_and_total(comm, y.shape[1])[0]
     ids = sources.ids if isinstance(sources, Particles) else first + np.arange(y.shape[1])
@@ -37,7 +39,8 @@ def within(
     i, j = _pairs(tree.targets, y, *near.blocks, radius**2, x is None).T
     rows, found = tree.target_order[i], near.with_ghosts(ids[None, tree.source_order])[0, j]
     order = np.lexsort((found, rows))
-    return rows[order], found[order], y.T[j[order]] - tree.targets.T[i[order]]
+    dx = y.T[j[order]] - tree.targets.T[i[order]]
+    return Found(rows[order], found[order], np.linalg.norm(dx, axis=1), dx)
 
 
 @jit

@@ -17,7 +17,8 @@ from ppmpy.nbody.near import NearField
 from ppmpy.nbody.skeleton import order_for
 from ppmpy.nbody.tree import Tree, bounds
 from ppmpy.particles import Particles
-from ppmpy.runtime.errors import InputError, collective, suggestion
+from ppmpy.runtime.checks import not_negative, one_of, positive, whole
+from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.route import Route
 
@@ -100,7 +101,7 @@ def evaluate(
         check_options(method, tolerance, smoothing)
         if not isinstance(kernel, Kernel):
             raise InputError(f"kernel must be a ppmpy.nbody.Kernel, such as Kernel(function), not {kernel!r}")
-        leaf_size = None if leaf_size is None else inputs.count_of(leaf_size, "leaf_size")
+        leaf_size = None if leaf_size is None else whole("leaf_size", leaf_size)
         kernel._require(dipoles=table.has_dipoles, gradient=gradient, smoothing=smoothing)
     shape = [table.dimension, table.has_charges, table.has_dipoles, x is None, isinstance(sources, Particles)]
     inputs.agree(comm, [*shape, gradient, smoothing, METHODS.index(method), tolerance, leaf_size or 0])
@@ -113,11 +114,10 @@ def evaluate(
 
 
 def check_options(method: str, tolerance: float, smoothing: float) -> None:
-    if method not in METHODS:
-        raise InputError(f"there is no method {method!r}; {suggestion(str(method), METHODS)}")
-    if not 1e-12 <= inputs.length(tolerance, "the tolerance") < 1:
+    one_of("method", method, METHODS)
+    if not 1e-12 <= positive("the tolerance", tolerance) < 1:
         raise InputError(f"the tolerance must be from 1e-12 to below 1, not {tolerance!r}")
-    inputs.length(smoothing, "smoothing", zero=True)
+    not_negative("smoothing", smoothing)
 
 
 def _direct(comm: Comm, sources: Sources, targets: np.ndarray | None, settings: _Settings) -> Sum:

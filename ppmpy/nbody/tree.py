@@ -16,10 +16,10 @@ from itertools import product
 
 import numpy as np
 
-from ppmpy.nbody.blocks import offsets, ranges
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import offsets, ranges
 
 _FINEST = 2.0**-42  # relative to the largest coordinate; down to here the cells' centres are exact
 _ROW_BITS = 40

@@ -1,16 +1,5 @@
 """Differential operators on particles."""
 
-from ppmpy.runtime.exports import export
+import lazy_loader
 
-__all__, __getattr__, __dir__ = export(
-    __name__,
-    {
-        "compact": ["CompactExchange"],
-        "derivative": ["Derivative"],
-        "field": ["evaluate"],
-        "membrane": ["MembraneExchange"],
-        "pse": ["PSE"],
-        "pse_compartment": ["kernel_exchange"],
-        "tensor": ["TensorExchange"],
-    },
-)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

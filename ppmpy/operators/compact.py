@@ -21,18 +21,18 @@ class CompactExchange(Exchange):
     """
 
     def __init__(self, compartment: Compartment) -> None:
-        self.ghosts, self.sizes = compartment.ghosts, compartment.particles["volume"]
-        spacing, faces = compartment.lattice.spacing, compartment.faces
-        self._unit = compartment.lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
+        self.ghosts, self.sizes = compartment._ghosts, compartment.particles["volume"]
+        spacing, faces = compartment._lattice.spacing, compartment._faces
+        self._unit = compartment._lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
         whole = (spacing[0] / spacing) ** 2
         self._low_enough = 4.001 * float((spacing**-2).sum())  # the interior's own, as in a plain box
         above = faces.above(self.ghosts.owned)
         limit = np.empty(len(faces.below), np.float32)
-        cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
+        cap = _RATE_CAP * 2 * whole.sum() / compartment._lattice.cell_volume
         _limit_slivers(faces, above, whole, self.sizes, cap, limit)
         self.ghosts.get(limit)
         self._schedules: dict[int, list[np.ndarray]] = {}
-        self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
+        self._keys, self._shape = compartment.particles.ids, compartment._lattice.shape
 
         def stencils(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             lines = self._keys[rows] // self._shape[0]

@@ -11,11 +11,13 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppmpy.domain.walls import Conditions
 from ppmpy.operators import moments
-from ppmpy.operators.kernel_operator import KernelOperator, positive
+from ppmpy.operators.images import Images
+from ppmpy.operators.kernel_operator import KernelOperator
 from ppmpy.operators.moments import GAUSSIAN, monomials, profile
-from ppmpy.operators.walls import WallConditions
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import positive, whole
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.timers import timers
@@ -31,7 +33,7 @@ class Derivative(KernelOperator):
         terms: β, the number of derivatives along each axis; or a mapping from several β to their factors.
         order: Of accuracy.
         corrected: Fit the polynomial to each particle's own neighbours. The order then holds on any particles,
-            and next to open walls. Otherwise one polynomial, fitted to a lattice, serves all, and the sign is +
+            and next to free walls. Otherwise one polynomial, fitted to a lattice, serves all, and the sign is +
             for odd derivatives, so that the sum conserves Σ V u.
         volume, spacing, width, cutoff, walls: As for ``PSE``; the width and cutoff grow with the order.
     """
@@ -47,18 +49,21 @@ class Derivative(KernelOperator):
         spacing: ArrayLike | None = None,
         width: float | None = None,
         cutoff: float | None = None,
-        walls: WallConditions = "open",
+        walls: Conditions = "free",
     ) -> None:
-        super().__init__(particles, volume, spacing, walls)
+        super().__init__(particles, volume, spacing, Images(particles.topology.box, walls, "free"))
         dimension = len(self.spacing)
         factors = dict(terms) if isinstance(terms, Mapping) else {tuple(np.atleast_1d(terms).tolist()): 1.0}
         for beta in factors or [()]:
-            if np.shape(beta) != (dimension,) or not all(_counts(n, 0) for n in beta) or not any(beta):
+            if (
+                np.shape(beta) != (dimension,)
+                or not all(isinstance(n, Integral) and int(n) >= 0 for n in beta)
+                or not any(beta)
+            ):
                 raise InputError(
                     f"a derivative is a count for each of {dimension} axes, not all 0, not {beta}"
                 )
-        if not _counts(order, 1):
-            raise InputError(f"the order must be a positive whole number, not {order!r}")
+        whole("the order", order)
         degree = max(map(sum, factors)) + order - 1
         width = positive(
             "the width", self.spacing.max() * max(1, (degree + 1) / 2.5) if width is None else width
@@ -70,11 +75,11 @@ class Derivative(KernelOperator):
         self._prepare()
 
     def _weigh(self, volumes: np.ndarray) -> None:
-        halo = self.neighbours.halos[0]
-        x, real = halo.positions(self.particles.x), ~(self.neighbours.ghosts | halo.mirrored)
+        halo = self._neighbours._halos[0]
+        x, real = halo.positions(self.particles.x), ~(self._neighbours.ghosts | halo.mirrored)
         volumes = halo.get(volumes)
         kernel = self.width, self._powers, self._given, bool(self._corrected)
-        starts, partners = self.neighbours.lists
+        starts, partners = self._neighbours._lists
         with timers("pairs"):
             self._weights, self._own, failed = _weights(starts, partners, x, volumes, real, *kernel)
         ids = halo.get(self.particles.ids)
@@ -87,11 +92,7 @@ class Derivative(KernelOperator):
                 )
 
     def _sum(self, u: np.ndarray) -> np.ndarray:
-        return _weighted_sum(*self.neighbours.lists, self._weights, self._own, u)
-
-
-def _counts(value: object, least: int) -> bool:
-    return isinstance(value, Integral) and int(value) >= least
+        return _weighted_sum(*self._neighbours._lists, self._weights, self._own, u)
 
 
 @jit(fastmath=FAST)

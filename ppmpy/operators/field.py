@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.operators.kernel_operator import positive
-from ppmpy.operators.walls import WallConditions, Walls
+from ppmpy.domain.walls import Conditions
+from ppmpy.operators.images import Images
 from ppmpy.particles import Particles
 from ppmpy.particles.neighbours import Neighbours
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError, collective
 
@@ -20,7 +21,7 @@ def evaluate(
     *,
     width: float,
     order: int = 2,
-    walls: WallConditions = "open",
+    walls: Conditions = "free",
 ) -> np.ndarray:
     """u(x) = Σ_p ω_p ζ((x - x_p) / ε) / ε^d at this rank's ``points``, anywhere in the box. Collective.
 
@@ -30,22 +31,22 @@ def evaluate(
     box, width = particles.topology.box, positive("the width", width)
     if order not in (2, 4):
         raise InputError(f"the order must be 2 or 4, not {order!r}")
-    mirrors = Walls(box, walls)
-    mirrors.require_zero("evaluating strengths")
+    images = Images(box, walls, "free")
+    images.require_zero("evaluating strengths")
     with collective(particles.comm):
-        x = box.positions(points).copy()
-        box.confine(x)
-    probes = Particles.adopt(particles.topology, x, np.arange(len(x)))
-    neighbours = Neighbours(probes, (3.5 + order / 4) * width, other=particles, mirrors=mirrors.mirrors)
+        x = box._positions(points).copy()
+        box._confine(x)
+    probes = Particles._adopt(particles.topology, x, np.arange(len(x)))
+    neighbours = Neighbours(probes, (3.5 + order / 4) * width, other=particles, mirrors=images.mirrors)
     values = neighbours.get(strength, other=True)
     shape = values.shape[1:]
     values = values.reshape(-1, math.prod(shape)) / np.float64(math.sqrt(math.pi) * width) ** box.dimension
-    slots, sign, _ = mirrors.image_values(neighbours.halos[1].images)
+    slots, sign, _ = images.image_values(neighbours._halos[1].images)
     values[slots] *= sign[:, None]
     here, there = neighbours.get("x") / width, neighbours.get("x", other=True) / width
     factors = (1.0, 0.0) if order == 2 else (box.dimension / 2 + 1, -1.0)
     field = np.zeros((len(x), *shape))
-    neighbours.halos[0].put(_mollify(*neighbours.lists, here, there, values, *factors), field)
+    neighbours._halos[0].put(_mollify(*neighbours._lists, here, there, values, *factors), field)
     return field
 
 

@@ -1,15 +1,15 @@
 """What the linear operators on scattered particles share: their scales, walls and stored weights."""
 
 from abc import ABC, abstractmethod
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.operators import moments
-from ppmpy.operators.walls import WallConditions, Walls
+from ppmpy.operators.images import Images
 from ppmpy.particles import Particles
 from ppmpy.particles.neighbours import Neighbours
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
@@ -25,11 +25,11 @@ class KernelOperator(ABC):
         particles: Particles,
         volume: str | float | None,
         spacing: ArrayLike | None,
-        walls: WallConditions,
+        images: Images,
     ) -> None:
         dimension = particles.topology.box.dimension
         self.particles = particles
-        self._walls = Walls(particles.topology.box, walls)
+        self._images = images
         if spacing is None:
             volume = "volume" if volume is None else volume
             mean = particles.sum(volume) / max(particles.count(), 1) if isinstance(volume, str) else volume
@@ -44,14 +44,7 @@ class KernelOperator(ABC):
 
     def __call__(self, u: str | np.ndarray) -> np.ndarray:
         """Apply the operator to a property, or to an array with a row for each owned particle. Collective."""
-        self.particles.conform()
-        with collective(self.particles.comm):
-            values = np.asarray(self.particles[u] if isinstance(u, str) else u)
-            if values.shape[:1] != (len(self.particles),) or values.dtype.kind not in "biuf":
-                raise InputError(
-                    f"{len(self.particles)} particles need as many rows of real values, "
-                    f"not an array of shape {values.shape} and type {values.dtype}"
-                )
+        values = checked_rows(self.particles, u)
         self._prepare()
         return self._apply(values)
 
@@ -68,7 +61,9 @@ class KernelOperator(ABC):
         if np.prod(2 * cutoff / self.spacing) > _MOST_NEIGHBOURS:
             raise InputError(f"the cutoff {cutoff} spans far too many spacings of {self.spacing.min():.3g}")
         self.cutoff = moments.between_shells(self.spacing, cutoff)
-        self.neighbours = Neighbours(self.particles, self.cutoff, scheme=scheme, mirrors=self._walls.mirrors)
+        self._neighbours = Neighbours(
+            self.particles, self.cutoff, scheme=scheme, mirrors=self._images.mirrors
+        )
 
     def _on_lattice(self, kind: int, falloff: int, powers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Polynomials that, times the profile over r^falloff, have these moments on a lattice of particles."""
@@ -83,9 +78,9 @@ class KernelOperator(ABC):
         return found
 
     def _prepare(self) -> None:
-        self.neighbours.refresh()
+        self._neighbours._refresh()
         current = [self.particles[name] for name in self._watched]
-        same = self._builds == self.neighbours.builds and all(map(np.array_equal, current, self._seen))
+        same = self._builds == self._neighbours.builds and all(map(np.array_equal, current, self._seen))
         if allreduce(self.particles.comm, int(same), MPI.MIN):
             return
         given = self.particles[self._volume] if isinstance(self._volume, str) else self._volume
@@ -94,13 +89,13 @@ class KernelOperator(ABC):
                 raise InputError(f"the volume {self._volume!r} must be one number for each particle")
             volumes = np.full(len(self.particles), given, float)
             refuse(self.particles, ~(np.isfinite(volumes) & (volumes > 0)), "a positive volume", volumes)
-        self._images = self._walls.image_values(self.neighbours.halos[0].images)
+        self._mirrored = self._images.image_values(self._neighbours._halos[0].images)
         self._weigh(volumes)
-        self._builds, self._seen = self.neighbours.builds, [values.copy() for values in current]
+        self._builds, self._seen = self._neighbours.builds, [values.copy() for values in current]
 
     def _apply(self, values: np.ndarray) -> np.ndarray:
-        halo, (slots, sign, offset) = self.neighbours.halos[0], self._images
-        columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
+        halo, (slots, sign, offset) = self._neighbours._halos[0], self._mirrored
+        columns = columns_of(values)
         result = np.zeros(columns.shape)
         for column, out in zip(columns, result, strict=True):
             u = halo.get(column.astype(float, copy=False))
@@ -111,11 +106,22 @@ class KernelOperator(ABC):
         return np.ascontiguousarray(result.T).reshape(values.shape)
 
 
-def positive(what: str, value: object) -> float:
-    """``value``, which must be a positive, finite number."""
-    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
-        raise InputError(f"{what} must be a positive, finite number, not {value}")
-    return float(value)
+def checked_rows(particles: Particles, u: str | np.ndarray) -> np.ndarray:
+    """A property, or an array once it is known to have a real row for each owned particle. Collective."""
+    particles._conform()
+    with collective(particles.comm):
+        values = np.asarray(particles[u] if isinstance(u, str) else u)
+        if values.shape[:1] != (len(particles),) or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"{len(particles)} particles need as many rows of real values, "
+                f"not an array of shape {values.shape} and type {values.dtype}"
+            )
+    return values
+
+
+def columns_of(values: np.ndarray) -> np.ndarray:
+    """One array for each component of the particles' values."""
+    return values.reshape(len(values), int(np.prod(values.shape[1:]))).T
 
 
 def refuse(particles: Particles, bad: np.ndarray, need: str, values: np.ndarray) -> None:

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.graph import Graph, connect
 from ppmpy.geometry.membrane import Membrane
 from ppmpy.geometry.patches import slots
+from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.exchange import Exchange, Links
-from ppmpy.operators.tensor import checked_diffusivity, harmonic_mean, is_monotone
+from ppmpy.operators.tensor import harmonic_mean
 
 #: The most that a particle's gradient may weigh, against its links. Only thin slivers would exceed it.
 _GRADIENT_CAP = 4.0
@@ -18,16 +19,12 @@ class MembraneExchange(Exchange):
 
     ``diffusivity`` is one number or 3 × 3 tensor, or one for each owned particle. Of a tensor, only the
     part within the tangent plane counts.
-
-    Attributes:
-        monotone: Whether no weight is negative, so that values stay within their range. Only a tensor
-            can make it false.
     """
 
     def __init__(self, membrane: Membrane, diffusivity: ArrayLike | None = None) -> None:
-        graph, weight = membrane.graph, membrane.graph.values[:, 0]
+        graph, weight = membrane._graph, membrane._graph.values[:, 0]
         if diffusivity is not None:
-            least = checked_diffusivity(diffusivity, membrane.particles)
+            least = per_particle(membrane.particles, diffusivity)
             if least.ndim > 1:
                 least, excess, direction = _principal(least, membrane.normals)
                 isotropic = weight * harmonic_mean(least[graph.one], graph.across(least))
@@ -37,7 +34,6 @@ class MembraneExchange(Exchange):
                 weight = weight * harmonic_mean(least[graph.one], graph.across(least))
         links = Links(graph.starts, graph.other, np.ascontiguousarray(weight))
         super().__init__(graph.ghosts, membrane.particles["volume"], links)
-        self.monotone = is_monotone(self)
 
 
 def _principal(tensors: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,11 +54,11 @@ def _with_gradients(
     r_ij leads from the centre of the cell to the middle of the seam. This is the gradient of Eymard,
     Gallouët and Herbin, which is exact for linear functions on a plane.
     """
-    graph, lattice = membrane.graph, membrane.lattice
+    graph, lattice = membrane._graph, membrane._lattice
     one, weight, starts = graph.one, graph.values[:, 0], graph.starts
     arms = graph.values[:, 1:] - lattice.centres(graph.ids[one] // slots(lattice))
     lever = (arms * direction[one]).sum(axis=1)
-    areas = np.maximum(membrane.areas, graph.total(weight * lever**2) / _GRADIENT_CAP)
+    areas = np.maximum(membrane._areas, graph.total(weight * lever**2) / _GRADIENT_CAP)
     factor = weight * lever * np.sqrt(excess / areas)[one]
     # (Σ_j f_j (u_j - u_i))² = Σ_j f_j (Σ f) (u_j - u_i)² - Σ_(j<k) f_j f_k (u_j - u_k)²
     ends, spokes = graph.ids[graph.other], isotropic / 2 + factor * graph.total(factor)[one]

@@ -9,14 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain.layers import INSIDE, places
+from ppmpy.domain.walls import Conditions
 from ppmpy.operators import moments
 from ppmpy.operators.diffusivity import diffusivities
-from ppmpy.operators.kernel_operator import KernelOperator, positive
+from ppmpy.operators.images import Images
+from ppmpy.operators.kernel_operator import KernelOperator
 from ppmpy.operators.moments import monomials, profile
-from ppmpy.operators.walls import WallConditions
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import one_of, positive
 from ppmpy.runtime.compile import FAST, jit
-from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
 from ppmpy.stepping.explicit import STABILITY_LIMIT, Stepper, rk2
@@ -39,7 +41,7 @@ class PSE(KernelOperator):
         cutoff: By default 3ε at order 2, and 4ε at order 4.
         kernel: The profile, "gaussian" or "algebraic".
         order: 2 or 4. At order 4, and with a tensor, some weights are negative.
-        walls: "neumann", "dirichlet", a fixed value or "open"; or one per axis, which may be (lower, upper).
+        walls: "neumann", "dirichlet", ``Dirichlet(value)`` or "free"; or a dict of those by wall.
     """
 
     def __init__(
@@ -53,15 +55,12 @@ class PSE(KernelOperator):
         cutoff: float | None = None,
         kernel: str = "gaussian",
         order: int = 2,
-        walls: WallConditions = "neumann",
+        walls: Conditions = "neumann",
     ) -> None:
-        if kernel not in moments.PROFILES:
-            raise InputError(
-                f"there is no kernel {kernel!r}; {suggestion(str(kernel), list(moments.PROFILES))}"
-            )
+        one_of("kernel", kernel, moments.PROFILES)
         if order not in ((2, 4) if kernel == "gaussian" else (2,)):
             raise InputError(f"the Gaussian kernel has order 2 or 4, and the algebraic one 2, not {order!r}")
-        super().__init__(particles, volume, spacing, walls)
+        super().__init__(particles, volume, spacing, Images(particles.topology.box, walls, "neumann"))
         width = positive("the width", self.spacing.max() if width is None else width)
         self._list(width, (2 + order / 2) * width if cutoff is None else cutoff, "diagonal")
         self._diffusivity, self._kind = diffusivity, moments.PROFILES[kernel]
@@ -79,24 +78,26 @@ class PSE(KernelOperator):
         self._prepare()
         return STABILITY_LIMIT.get(stepper, 2.0) / self._fastest if self._fastest else math.inf
 
-    def advance(self, name: str, time: float, *, dt: float | None = None, stepper: Stepper = rk2) -> None:
-        """Let the property ``name`` diffuse for ``time``, in equal steps of at most ``dt``. Collective.
+    def advance(self, name: str, duration: float, *, dt: float | None = None, stepper: Stepper = rk2) -> None:
+        """Let the property ``name`` diffuse for ``duration``, in equal steps of at most ``dt``. Collective.
 
         The default is half of ``max_step``, at which weights that are positive keep u positive.
         Volumes and diffusivities stay as they are at the start.
         """
-        self.particles.conform()
+        self.particles._conform()
         u, limit = self.particles[name], self.max_step(stepper)
         if u.dtype.kind != "f":
             raise InputError(f"{name!r} must hold floats to diffuse, not values of type {u.dtype}")
         if dt is not None and positive("the step", dt) > limit:
             raise InputError(f"the step {dt} may be unstable; the limit for these particles is {limit:.6g}")
-        steps = math.ceil(positive("the time", time) / (dt or limit / 2) * (1 - 1e-12)) if time else 0
+        steps = (
+            math.ceil(positive("the duration", duration) / (dt or limit / 2) * (1 - 1e-12)) if duration else 0
+        )
         for _ in range(steps):
-            u[...] = stepper(lambda t, values: self._apply(values), 0.0, u, time / steps)
+            u[...] = stepper(lambda t, values: self._apply(values), 0.0, u, duration / steps)
 
     def _weigh(self, volumes: np.ndarray) -> None:
-        halo, dimension = self.neighbours.halos[0], len(self.spacing)
+        halo, dimension = self._neighbours._halos[0], len(self.spacing)
         values = diffusivities(self.particles, self._diffusivity)
         values = halo.get(values) if isinstance(self._diffusivity, str) else values
         if values.ndim == 1:
@@ -113,7 +114,7 @@ class PSE(KernelOperator):
         values = np.broadcast_to(values.reshape(-1, len(polynomials)), (len(halo), len(polynomials)))
         x, self._volumes = halo.positions(self.particles.x), halo.get(volumes)
         kernel = self._kind, self.width, self.cutoff, powers, np.ascontiguousarray(polynomials)
-        starts, partners = self.neighbours.lists
+        starts, partners = self._neighbours._lists
         with timers("pairs"):
             self._weights, totals = _weights(starts, partners, x, self._volumes, values.copy(), *kernel)
         rates = np.zeros(len(volumes))
@@ -121,7 +122,7 @@ class PSE(KernelOperator):
         self._fastest = 2 * float(allreduce(self.particles.comm, rates.max(initial=0), MPI.MAX))
 
     def _sum(self, u: np.ndarray) -> np.ndarray:
-        return _exchange(*self.neighbours.lists, self._weights, u) / self._volumes
+        return _exchange(*self._neighbours._lists, self._weights, u) / self._volumes
 
 
 @jit(fastmath=FAST)

@@ -24,13 +24,12 @@ def kernel_exchange(compartment: Compartment) -> Exchange:
     """
     from scipy import sparse
 
-    particles, spacing = compartment.particles, compartment.lattice.spacing
+    particles, spacing = compartment.particles, compartment._lattice.spacing
     owned, reach = len(particles), _HOPS * spacing
-    targets = particles.topology.ghost_targets(particles.x, below=reach, above=reach)
+    targets = particles.topology._ghost_targets(particles.x, below=reach, above=reach)
     ghosts = GhostPlan(particles.comm, owned, targets)
     ids, volumes, beside, rates = (
-        np.concatenate([values, ghosts.fetch(values)])
-        for values in (particles.ids, particles["volume"], *_hops(compartment))
+        ghosts.extended(values) for values in (particles.ids, particles["volume"], *_hops(compartment))
     )
     leaving = rates.sum(axis=1)
     fastest = float(allreduce(particles.comm, leaving.max(initial=0), MPI.MAX))
@@ -64,6 +63,6 @@ def _hops(compartment: Compartment) -> tuple[np.ndarray, np.ndarray]:
     rows = np.repeat(np.arange(len(particles)), np.diff(starts))
     sides = np.arange(len(rows)) - starts[rows]
     beside, rates = np.full((len(particles), 6), -1), np.zeros((len(particles), 6))
-    beside[rows, sides] = np.concatenate([particles.ids, compartment.ghosts.fetch(particles.ids)])[other]
+    beside[rows, sides] = compartment._ghosts.extended(particles.ids)[other]
     rates[rows, sides] = weight / particles["volume"][rows]
     return beside, rates

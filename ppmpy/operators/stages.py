@@ -107,9 +107,8 @@ def _generate(measure: bool, context: Any, builder: Any, signature: Any, argumen
         rest = reduce(add, map(times, (b, c, d, e), terms))
         lanes = ir.VectorType(index, LANES)(list(range(LANES)))
         used = builder.icmp_signed("<", lanes, broadcast(builder.sub(following, row)))
-        builder.store(
-            load(v, following), waiting
-        )  # after the store below, which it may overlap, it would stall
+        # After the store below, which it may overlap, this load would stall.
+        builder.store(load(v, following), waiting)
         builder.store(builder.select(used, slope if measure else add(slope, rest), old), at(v, row), align=8)
         if measure:
             square = builder.select(used, times(times(size, rest), rest), doubles(None))

@@ -16,8 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ppmpy.geometry.compartment import chunks
 from ppmpy.runtime.compile import jit
+from ppmpy.runtime.rows import chunks
 
 LANES, SIDES = 4, 6
 FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows

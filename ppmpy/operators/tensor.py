@@ -8,11 +8,9 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.compartment import Compartment
 from ppmpy.geometry.lattice import RowIndex, find_row, row_index
 from ppmpy.operators.compact import CompactExchange
+from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.exchange import Exchange, Links
-from ppmpy.particles import Particles
 from ppmpy.runtime.compile import jit
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import allreduce
 
 _ROUNDING = 1e-12
 
@@ -22,61 +20,28 @@ class TensorExchange(Exchange):
 
     ``diffusivity`` is one number or 3 × 3 tensor, or one for each owned particle. With D = 1 this is the
     compact operator; a full tensor also links particles across the edges of their cells.
-
-    Attributes:
-        monotone: Whether no weight is negative, so that values stay within their range. Only a tensor
-            with entries off its diagonal can make it false.
     """
 
     def __init__(self, compartment: Compartment, diffusivity: ArrayLike) -> None:
-        ghosts, particles, lattice = compartment.ghosts, compartment.particles, compartment.lattice
-        values = checked_diffusivity(diffusivity, particles)
+        ghosts, particles, lattice = compartment._ghosts, compartment.particles, compartment._lattice
+        values = per_particle(particles, diffusivity)
         starts, other, weight = CompactExchange(compartment).links()
-        values = np.concatenate([values, ghosts.fetch(values)])
+        values = ghosts.extended(values)
         if values.ndim == 1:
             own = values[: ghosts.owned].repeat(np.diff(starts))
             links = Links(starts, other, weight * harmonic_mean(own, values[other]))
         else:
-            keys = np.r_[particles.ids, ghosts.fetch(particles.ids)]
+            keys = ghosts.extended(particles.ids)
             around = np.zeros((len(keys), 27))
             _spread(starts, other, weight, keys, lattice.strides, lattice.spacing, values, around)
             ghosts.put(around)
             links = Links(*_compress(around[: ghosts.owned], keys, row_index(keys), lattice.strides))
         super().__init__(ghosts, particles["volume"], links)
-        self.monotone = is_monotone(self)
-
-
-def checked_diffusivity(diffusivity: ArrayLike, particles: Particles) -> np.ndarray:
-    """A number or a tensor for each owned particle, once it is known to be a diffusivity. Collective."""
-    with collective(particles.comm):
-        given, count = np.asarray(diffusivity, float), len(particles)
-        if given.shape not in ((), (count,), (3, 3), (count, 3, 3)):
-            raise InputError(
-                f"a diffusivity is a number or a 3 x 3 tensor, or one for each of the {count} particles, "
-                f"not an array of shape {given.shape}"
-            )
-        tensors = given.reshape(-1, 3, 3) if given.ndim > 1 else given.reshape(-1, 1, 1)
-        fault, bad = "is not finite", ~np.isfinite(tensors).all(axis=(1, 2))
-        if not bad.any():
-            slack = 1e-9 * np.abs(tensors).max(axis=(1, 2))
-            fault, bad = "is not symmetric", np.abs(tensors - tensors.swapaxes(1, 2)).max(axis=(1, 2)) > slack
-            if not bad.any():
-                fault = "has a negative eigenvalue" if given.ndim > 1 else "is negative"
-                bad = np.linalg.eigvalsh(tensors)[:, 0] < -slack
-        if bad.any():
-            place = f" at {particles.x[bad.argmax()].round(6).tolist()} um" if given.ndim % 2 else ""
-            raise InputError(f"the diffusivity {tensors[bad.argmax()].squeeze().tolist()}{place} {fault}")
-    return np.broadcast_to(given, (count, 3, 3) if given.ndim > 1 else count).copy()
 
 
 def harmonic_mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The diffusivity of two equal layers in series."""
     return 2 * (one * other) / (one + other).clip(min=1e-300)
-
-
-def is_monotone(operator: Exchange) -> bool:
-    """Collective."""
-    return not allreduce(operator.ghosts.comm, np.count_nonzero(operator.links().weight < 0))
 
 
 @jit

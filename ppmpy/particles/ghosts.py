@@ -24,6 +24,10 @@ class GhostPlan:
         """The ghosts' values alone, from an array that needs no room for them. Collective."""
         return self.route.send(values)
 
+    def extended(self, values: np.ndarray) -> np.ndarray:
+        """The owned particles' values, followed by the ghosts'. Collective."""
+        return np.concatenate([values, self.fetch(values)])
+
     def get(self, values: np.ndarray) -> None:
         """Copy the owners' values into the ghost rows. Collective."""
         self.route.send(values, values[self.owned : self.owned + self.count])

@@ -1,6 +1,6 @@
 """Verlet lists with their ghosts: built from cell lists, and kept for as long as they hold."""
 
-from numbers import Real
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box
 from ppmpy.domain.layers import Layers
+from ppmpy.domain.walls import each_wall
 from ppmpy.particles import cells, kernels
 from ppmpy.particles.halo import Halo
 from ppmpy.particles.kernels import PairKernel, Side
 from ppmpy.particles.particles import Particles
+from ppmpy.runtime.checks import not_negative, one_of, positive
 from ppmpy.runtime.compile import jit
-from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
 
@@ -33,7 +35,7 @@ class Neighbours:
             with ghosts past all faces but one; "one-sided" lists it for both particles. Between two sets,
             each pair is listed once, with ghosts of ``other`` past all faces.
         automatic: False leaves it to the caller to ``rebuild`` before pairs are missed.
-        mirrors: The closed walls at which particles also meet mirror images: one flag, or flags [side, axis].
+        mirrors: Whether particles also meet mirror images at the closed walls: one flag, or a dict by wall.
 
     Attributes:
         builds: How often the lists have been built.
@@ -50,15 +52,16 @@ class Neighbours:
         other: Particles | None = None,
         scheme: str = "diagonal",
         automatic: bool = True,
-        mirrors: ArrayLike = False,
+        mirrors: bool | Mapping[str, bool] = False,
     ) -> None:
         box = particles.topology.box
-        if scheme not in _SCHEMES:
-            raise InputError(f"there is no scheme {scheme!r}; {suggestion(str(scheme), list(_SCHEMES))}")
+        one_of("scheme", scheme, _SCHEMES)
         self._sets = [particles] if other is None or other is particles else [particles, other]
-        particles.topology.require_same_space(self._sets[-1].topology)
-        self._mirrors = np.full((2, box.dimension), mirrors, bool) & ~box.periodic
-        _check_reach(box, cutoff, skin, self._mirrors.any(axis=0))
+        particles.topology._require_same_space(self._sets[-1].topology)
+        self._mirrors = np.zeros((2, box.dimension), bool)
+        for wall, flag in each_wall(box, mirrors).items():
+            self._mirrors[wall % 2, wall // 2] = flag
+        _check_reach(box, cutoff, skin, self._mirrors[0] | self._mirrors[1])
         self.particles, self.cutoff, self.skin = particles, float(cutoff), float(skin)
         self._scheme = _SCHEMES[scheme] if len(self._sets) == 1 else cells.BETWEEN
         self._automatic = automatic
@@ -81,7 +84,7 @@ class Neighbours:
             particles.migrate()
         self._build()
 
-    def refresh(self) -> None:
+    def _refresh(self) -> None:
         """If the lists have expired, build them anew, and leave each particle where it is stored."""
         if self._expired():
             self._build()
@@ -96,26 +99,26 @@ class Neighbours:
                 f"{kernel!r} is not a pair kernel; decorate it with @pair_kernel(reads=..., adds=...)"
             )
         arguments = kernel.arguments(parameters)
-        self.refresh()
+        self._refresh()
         sides = [self._side(kernel, k) for k in range(len(self._sets))]
         mode = kernels.AS_LISTED
         if self._scheme != cells.BETWEEN and kernel.symmetric == (self._scheme == cells.ONE_SIDED):
             mode = kernels.OWN_SHARE if kernel.symmetric else kernels.BOTH_ORDERS
         with timers("pairs"):
-            total = kernel.run(mode, self.lists, self.cutoff, sides[0], sides[-1], arguments)
-        for particles, halo, side in zip(self._sets, self.halos, sides, strict=True):
+            total = kernel.run(mode, self._lists, self.cutoff, sides[0], sides[-1], arguments)
+        for particles, halo, side in zip(self._sets, self._halos, sides, strict=True):
             for name, slots in side.adds.items():
                 halo.put(slots, particles[name])
         return float(allreduce(self.particles.comm, total))
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """This rank's pairs: rows i and j in the arrays that ``get`` returns, and x_j - x_i."""
-        self.refresh()
+        self._refresh()
         self._handed_out = self.builds
-        x = [halo.positions(particles.x) for particles, halo in zip(self._sets, self.halos, strict=True)]
+        x = [halo.positions(particles.x) for particles, halo in zip(self._sets, self._halos, strict=True)]
         i, j = (
-            np.repeat(np.arange(len(x[0])), np.diff(self.lists.starts)),
-            self.lists.partners.astype(np.int64),
+            np.repeat(np.arange(len(x[0])), np.diff(self._lists.starts)),
+            self._lists.partners.astype(np.int64),
         )
         dx = x[-1].take(j, axis=0) - x[0].take(i, axis=0)
         near = np.flatnonzero(sum(column**2 for column in dx.T) < self.cutoff**2)
@@ -126,15 +129,15 @@ class Neighbours:
 
         With ``other`` it is that of the second set. Positions are those of the images.
         """
-        self.refresh()
+        self._refresh()
         self._handed_out = self.builds
-        self._sets[-other].conform()
-        values, halo = self._sets[-other][name], self.halos[-other]
+        self._sets[-other]._conform()
+        values, halo = self._sets[-other][name], self._halos[-other]
         return halo.positions(values) if name == "x" else halo.get(values)
 
     def put(self, name: str, values: ArrayLike, *, other: bool = False) -> None:
         """Ghost put: add ``values``, laid out as ``get`` returns them, to a property of their owners."""
-        particles, halo, values = self._sets[-other], self.halos[-other], np.asarray(values)
+        particles, halo, values = self._sets[-other], self._halos[-other], np.asarray(values)
         owned, shape = particles[name], (len(halo), *particles[name].shape[1:])
         misfit = values.shape != shape or (
             values.size and not np.can_cast(values.dtype, owned.dtype, "same_kind")
@@ -152,9 +155,9 @@ class Neighbours:
         halo.put(values.astype(owned.dtype, copy=False), owned)
 
     def _side(self, kernel: PairKernel, k: int) -> Side:
-        particles, halo = self._sets[k], self.halos[k]
+        particles, halo = self._sets[k], self._halos[k]
         sides = "pq" if len(self._sets) == 1 else "pq"[k]
-        particles.conform()
+        particles._conform()
         reads: dict[str, np.ndarray] = {}
         adds: dict[str, np.ndarray] = {}
         for name in kernels.names(kernel.reads, sides):
@@ -167,7 +170,7 @@ class Neighbours:
         return Side(halo.positions(particles.x), reads, adds)
 
     def _changed(self) -> bool:
-        return self._revisions != [particles.revision for particles in self._sets]
+        return self._revisions != [particles._revision for particles in self._sets]
 
     def _expired(self) -> bool:
         expired = self._changed()
@@ -185,24 +188,22 @@ class Neighbours:
         below[-1] *= self._scheme != cells.HALF_SHELL
         layers = [Layers.around(box, 0, 0)] * (len(self._sets) - 1)
         layers.append(Layers.around(box, below, reach, self._mirrors))
-        self.halos = [Halo(topology, s.x, s.ids, one) for s, one in zip(self._sets, layers, strict=True)]
+        self._halos = [Halo(topology, s.x, s.ids, one) for s, one in zip(self._sets, layers, strict=True)]
         with timers("neighbour lists"):
             grid = cells.Grid(topology, reach)
-            binned = [grid.sort(halo, one) for halo, one in zip(self.halos, layers, strict=True)]
+            binned = [grid.sort(halo, one) for halo, one in zip(self._halos, layers, strict=True)]
             vars(self).pop("lists", None)  # so that the old and the new are not held at once
-            self.lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
-        self._listed = len(self.lists.partners)
+            self._lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
+        self._listed = len(self._lists.partners)
         self.ghosts = binned[-1].flags != 0
         self._origins = [particles.x.copy() for particles in self._sets]
-        self._revisions = [particles.revision for particles in self._sets]
+        self._revisions = [particles._revision for particles in self._sets]
         self.builds += 1
 
 
 def _check_reach(box: Box, cutoff: float, skin: float, mirrored: np.ndarray) -> None:
-    if not (isinstance(cutoff, Real) and 0 < cutoff < np.inf):
-        raise InputError(f"the cutoff must be a positive, finite number, not {cutoff!r}")
-    if not (isinstance(skin, Real) and 0 <= skin < np.inf):
-        raise InputError(f"the skin must be a finite number that is not negative, not {skin!r}")
+    positive("the cutoff", cutoff)
+    not_negative("the skin", skin)
     for axis, length in enumerate(box.lengths):
         side = f"which is {length} long along {'xyz'[axis]}"
         if box.periodic[axis] and cutoff > length / 2:

@@ -94,8 +94,8 @@ class Search:
 
     def _inside(self, x: ArrayLike, ids: np.ndarray | None) -> np.ndarray:
         with collective(self.particles.comm):
-            x = self.particles.topology.box.positions(x).copy()
-            self.particles.topology.box.confine(x, ids)
+            x = self.particles.topology.box._positions(x).copy()
+            self.particles.topology.box._confine(x, ids)
         return x
 
     def _from_corner(self, x: np.ndarray) -> np.ndarray:

@@ -1,12 +1,5 @@
 """Time integrators."""
 
-from ppmpy.runtime.exports import export
+import lazy_loader
 
-__all__, __getattr__, __dir__ = export(
-    __name__,
-    {
-        "explicit": ["euler", "rk2", "rk4"],
-        "implicit": ["Implicit"],
-        "verlet": ["velocity_verlet"],
-    },
-)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.geometry.compartment import chunks
 from ppmpy.geometry.region import Region
 from ppmpy.operators.exchange import Exchange, Series
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.rows import chunks
 
 MAX_TERMS = 20_000_000
 _PARTICLES_BETWEEN_PAUSES = 2e7

@@ -189,7 +189,7 @@ class _BackwardEuler:
         rows = ((sparse.diags_array(sizes, shape=rows.shape) - self.shift * rows) * self._scale).tocsr()
         library.check_indices(petsc, int(allreduce(ghosts.comm, rows.nnz, MPI.MAX)), "links on one rank")
         numbers = (self._first + np.arange(len(sizes))).astype(petsc.IntType)
-        numbers = np.concatenate([numbers, ghosts.fetch(numbers)])
+        numbers = ghosts.extended(numbers)
         rows = sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), (len(sizes), self._count))
         rows.sum_duplicates()
         arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data

@@ -44,7 +44,6 @@ def test_bad_decompositions_are_named_on_all_ranks(comm):
     for make, message in [
         (lambda: ppm.Topology.slab(box, axis=2, comm=comm), "no axis 2"),
         (lambda: ppm.Topology.cartesian(box, shape=(2, 0), comm=comm), r"not \(2, 0\)"),
-        (lambda: ppm.Topology(box, ranks=[0, 2], comm=comm), r"not \[0, 2\]"),
         (lambda: ppm.Topology.bisection(box, [[0.5, 3.0 * comm.rank]], comm=comm), r"\[0.5, 3.0\]"),
         (lambda: ppm.Topology.curve(box, [[0.5, 0.5]], weights=[-comm.rank], comm=comm), "not -1"),
     ]:

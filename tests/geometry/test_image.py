@@ -30,10 +30,10 @@ class Sampled:
     """All cells of a geometry, and the exchange between them as a matrix."""
 
     def __init__(self, geometry, spacing=None, comm=MPI.COMM_SELF, exactly=False):
-        spacing = np.full(3, spacing) if exactly else geometry.spacing(spacing)
+        spacing = np.full(3, spacing) if exactly else geometry._spacing(spacing)
         lattice = Lattice.covering(geometry.bounds, spacing)
-        self.measures = geometry.measure(comm, lattice)
-        shares = comm.allgather(list(geometry.cells(lattice, comm.rank, comm.size)))
+        self.measures = geometry._measure(comm, lattice)
+        shares = comm.allgather(list(geometry._cells(lattice, comm.rank, comm.size)))
         keys, filled, faces = map(np.concatenate, zip(*(c for s in shares for c in s), strict=True))
         order = np.argsort(keys)
         self.keys, self.filled, self.open = keys[order], filled[order], faces[order]
@@ -136,7 +136,7 @@ def test_other_spacings_keep_volume_and_rate(image, spacing, walls):
 def test_spacing_is_a_whole_fraction_or_multiple_and_coarse_cells_count_bodies(image):
     inside = blobs((70, 70, 8), 4)
     geometry = image(inside, voxel=(1, 1, 5), walls="voxel")
-    assert geometry.spacing(1.9).tolist() == [2, 2, 5 / 3]
+    assert geometry._spacing(1.9).tolist() == [2, 2, 5 / 3]
     cells = Sampled(geometry, 4)
     assert cells.bodies < cells.measures.bodies == ndimage.label(inside)[1]
 
@@ -152,10 +152,10 @@ def test_smooth_cells_do_not_depend_on_where_tiles_end(image):
 def test_the_level_set_has_the_masks_pieces(image):
     inside = blobs((16, 15, 14), 6, blur=0.6)
     geometry = image(inside)
-    level = geometry.level((-2, -2, -2), (18, 17, 16))
+    level = geometry._level((-2, -2, -2), (18, 17, 16))
     np.testing.assert_array_equal(level > 0, np.pad(inside, 2))
-    np.testing.assert_array_equal(geometry.inside((-2, -2, -2), (18, 17, 16)), level > 0)
-    np.testing.assert_array_equal(geometry.level((3, -2, 5), (9, 4, 16)), level[5:11, :6, 7:])
+    np.testing.assert_array_equal(geometry._inside((-2, -2, -2), (18, 17, 16)), level > 0)
+    np.testing.assert_array_equal(geometry._level((3, -2, 5), (9, 4, 16)), level[5:11, :6, 7:])
     fine = ndimage.zoom(level, (6 * np.array(level.shape) - 5) / level.shape, order=1) > 0
     assert len(np.unique(ndimage.label(fine)[0][::6, ::6, ::6])) - 1 == ndimage.label(inside)[1]
 
@@ -164,7 +164,7 @@ def test_the_level_set_of_a_ball_has_its_area_and_volume(image):
     from skimage.measure import marching_cubes, mesh_surface_area
 
     ball = ((np.indices((24,) * 3) - 11.7) ** 2).sum(axis=0) < 8**2
-    vertices, faces, *_ = marching_cubes(image(ball).level((0, 0, 0), ball.shape), 0)
+    vertices, faces, *_ = marching_cubes(image(ball)._level((0, 0, 0), ball.shape), 0)
     assert mesh_surface_area(vertices, faces) == pytest.approx(4 * np.pi * 8**2, rel=0.02)
     assert abs(np.linalg.det(vertices[faces]).sum()) / 6 == pytest.approx(ball.sum(), rel=0.01)
 
@@ -223,7 +223,7 @@ def test_ranks_find_the_same_largest_piece(comm, shared_path, monkeypatch, walls
     pieces, count = ndimage.label(inside)
     assert parallel.measures.volume == np.bincount(pieces.ravel())[1:].max()
     assert parallel.bodies == 1
-    assert f"the largest of {count} pieces" in geometry.describe()[-1]
+    assert f"the largest of {count} pieces" in geometry._describe()[-1]
 
 
 def test_each_rank_reads_only_its_part(comm, shared_path, monkeypatch):

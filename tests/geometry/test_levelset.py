@@ -125,8 +125,8 @@ def test_bad_level_sets_are_refused(make, message):
 
 
 def test_a_band_holds_just_the_cells_near_the_wall():
-    band = NarrowBand(LevelSet(warped, [-1.5] * 3, [1.5] * 3), spacing=0.125, width=2)
-    every = band.lattice.centres(np.arange(band.lattice.shape.prod()))
+    band = NarrowBand(LevelSet(warped, [-1.5] * 3, [1.5] * 3), spacing=0.125, layers=2)
+    every = band._lattice.centres(np.arange(band._lattice.shape.prod()))
     assert np.array_equal(band.particles.ids, np.flatnonzero(np.abs(radius(every) - 1) <= 0.25))
     assert band.particles["distance"] == pytest.approx(radius(band.particles.x) - 1, abs=1e-6)
 
@@ -134,7 +134,7 @@ def test_a_band_holds_just_the_cells_near_the_wall():
 def test_redistancing_normals_and_curvature_converge():
     errors = []
     for spacing in (1 / 7, 1 / 14):
-        band = NarrowBand(Ball(CENTRE, 1), spacing=spacing, width=5)
+        band = NarrowBand(Ball(CENTRE, 1), spacing=spacing, layers=5)
         x = band.particles.x
         band.particles["distance"][:] = warped(x)
         band.redistance()

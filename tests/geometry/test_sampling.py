@@ -27,7 +27,7 @@ def test_a_reticulum_is_one_piece_and_the_same_on_any_rank_count(comm):
 
 
 def test_the_seed_decides_the_reticulum():
-    first, again, other = (Reticulum(1, seed=seed).solids.centre for seed in (1, 1, 2))
+    first, again, other = (Reticulum(1, seed=seed)._solids.centre for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first[:64], other[:64])
 

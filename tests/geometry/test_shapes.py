@@ -20,7 +20,7 @@ shapes = st.one_of(
 def test_sampled_volume_and_area_match_the_closed_forms(shape):
     compartment = sample(shape, spacing=0.07)
     assert compartment.volume == pytest.approx(shape.volume, rel=2e-3)
-    assert compartment.wall_areas().sum() == pytest.approx(shape.area, rel=0.1)  # edges are cut short
+    assert compartment._wall_areas().sum() == pytest.approx(shape.area, rel=0.1)  # edges are cut short
     assert compartment.components == 1
     assert shape.distance(compartment.particles.x).max() < 0.07 * np.sqrt(3) / 2
 
@@ -39,7 +39,7 @@ def test_a_box_on_the_lattice_is_whole_cells():
 @given(shapes)
 def test_a_region_counts_particles_by_the_fraction_inside(shape):
     block = sample(Cuboid(*shape.bounds + np.array([[-0.2], [0.2]])), spacing=0.1)
-    region = Region.covered_by(shape, block.particles.x, block.lattice.spacing)
+    region = Region.covered_by(shape, block.particles.x, block._lattice.spacing)
     assert region.local_size(block.particles["volume"]) == pytest.approx(shape.volume, rel=3e-3)
 
 
@@ -47,7 +47,7 @@ def test_a_region_counts_particles_by_the_fraction_inside(shape):
     ("make", "message"),
     [
         (lambda: Ball((0, 0), 1), "three finite"),
-        (lambda: Ball((0, 0, 0), -1), "radius must be positive"),
+        (lambda: Ball((0, 0, 0), -1), "radius must be a positive"),
         (lambda: Cuboid((0, 0, 0), (1, 0, 1)), "must be below"),
         (lambda: Cylinder((1, 1, 1), (1, 1, 1), 1), "start to end"),
     ],

@@ -43,7 +43,7 @@ HOLLOW = cube((0.25, 0.25, 0.25), 0.5)
 def test_what_is_inside(parts, volume, bodies, components):
     compartment = sample(surface(*parts), spacing=0.125)
     assert compartment.volume == pytest.approx(volume, rel=1e-9)
-    assert (compartment.bodies, compartment.components) == (bodies, components)
+    assert (compartment._bodies, compartment.components) == (bodies, components)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])

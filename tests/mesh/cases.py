@@ -11,15 +11,15 @@ SELF = MPI.COMM_SELF
 
 @st.composite
 def layouts(draw, kinds=("neumann", "dirichlet", "free"), largest=11):
-    """A box, a shape and sides, down to meshes too small to give every rank a block."""
+    """A box, a shape and walls, down to meshes too small to give every rank a block."""
     dimension = draw(st.integers(1, 3))
     shape = [draw(st.integers(2, largest)) for _ in range(dimension)]
     periodic = [draw(st.booleans()) for _ in range(dimension)]
     lower = np.array([draw(st.floats(-2, 2)) for _ in range(dimension)])
     lengths = np.array([draw(st.floats(0.5, 2)) for _ in range(dimension)])
     closed = [axis for axis, wraps in zip("xyz", periodic, strict=False) if not wraps]
-    sides = {axis + end: draw(st.sampled_from(kinds)) for axis in closed for end in "-+"}
-    return ppm.Box(lower, lower + lengths, periodic), shape, sides
+    walls = {axis + end: draw(st.sampled_from(kinds)) for axis in closed for end in "-+"}
+    return ppm.Box(lower, lower + lengths, periodic), shape, walls
 
 
 def own_block(mesh, whole):

@@ -15,7 +15,7 @@ def run(name, table, out, options, ranks=None):
 @pytest.mark.parametrize("options", SIZES)
 def test_the_madelung_constant_of_rock_salt(tmp_path, options):
     table = run("madelung", "madelung.csv", tmp_path, options, ranks=2)
-    assert (abs(table["madelung"] - 1.747564595) < table["accuracy"]).all()
+    assert (abs(table["madelung"] - 1.747564595) < table["tolerance"]).all()
 
 
 @pytest.mark.parametrize("options", SIZES)
@@ -40,7 +40,7 @@ def test_the_vortex_ring_moves_at_saffmans_speed(tmp_path, options):
 def test_a_lamb_oseen_vortex_follows_its_closed_form(comm):
     """Vortex in cell, while the core turns by 3.6 radians and its peak falls by a sixth."""
     mesh, viscosity, dt = (
-        ppm.Mesh(ppm.Box((-1, -1), (1, 1)), 72, sides="free", comm=comm),
+        ppm.Mesh(ppm.Box((-1, -1), (1, 1)), 72, walls="free", comm=comm),
         0.002,
         0.05,
     )

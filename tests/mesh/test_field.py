@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ppmpy as ppm
-from ppmpy.mesh import Dirichlet, Neumann
+from ppmpy.domain.walls import Dirichlet, Neumann
 from tests.mesh.cases import SELF, layouts, orders, own_block
 from tests.support import examples
 
@@ -12,15 +12,15 @@ def test_ghosts_equal_numpy_padding(comm):
         "neumann": lambda edge: edge[::-1][:2],
         "dirichlet": lambda edge: -edge[::-1][:2],
     }
-    for box, shape, sides in examples(comm, layouts(list(modes))):
-        mesh = ppm.Mesh(box, shape, sides=sides, comm=comm)
+    for box, shape, walls in examples(comm, layouts(list(modes))):
+        mesh = ppm.Mesh(box, shape, walls=walls, comm=comm)
         whole = expected = np.random.default_rng(1).normal(size=(*shape, 2))
         for axis, name in enumerate("xyz"[: box.dimension]):
             v = np.moveaxis(expected, axis, 0)
             if box.periodic[axis]:
                 below, above = v[-2:], v[:2]
             else:
-                below, above = modes[sides[name + "-"]](v[::-1])[::-1], modes[sides[name + "+"]](v)
+                below, above = modes[walls[name + "-"]](v[::-1])[::-1], modes[walls[name + "+"]](v)
             expected = np.moveaxis(np.concatenate([below, v, above]), 0, axis)
         field = mesh.field(own_block(mesh, whole))
         padded, gathered = field.ghosted(), field.gather()
@@ -52,7 +52,7 @@ def test_derivatives_converge_at_their_order(order):
 
 
 def test_curls_in_the_plane_are_exact_for_a_parabola_with_free_sides(comm):
-    mesh = ppm.Mesh(ppm.Box((0, 0), (1, 2)), (9, 7), sides="free", comm=comm)
+    mesh = ppm.Mesh(ppm.Box((0, 0), (1, 2)), (9, 7), walls="free", comm=comm)
     velocity = mesh.field(lambda x, y: x * x + 3 * y * y + x * y).curl()
     np.testing.assert_allclose(velocity.values, mesh.field(lambda x, y: (6 * y + x, -2 * x - y)).values)
     np.testing.assert_allclose(velocity.curl().values, -8)
@@ -62,8 +62,8 @@ def test_values_on_the_sides_reproduce_a_plane_up_to_the_corners(comm):
     def plane(x, y):
         return 1 + 2 * x - 3 * y
 
-    sides = {"x-": Neumann(-2), "x+": Dirichlet(plane), "y-": Dirichlet(plane), "y+": Neumann(-3)}
-    field = ppm.Mesh(ppm.Box((0, 0), (1, 1)), 8, sides=sides, comm=comm).field(plane)
+    walls = {"x-": Neumann(-2), "x+": Dirichlet(plane), "y-": Dirichlet(plane), "y+": Neumann(-3)}
+    field = ppm.Mesh(ppm.Box((0, 0), (1, 1)), 8, walls=walls, comm=comm).field(plane)
     points = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (0.3, 0.99)])
     np.testing.assert_allclose(field.at(points), plane(*points.T), atol=1e-13)
 
@@ -71,7 +71,7 @@ def test_values_on_the_sides_reproduce_a_plane_up_to_the_corners(comm):
 def test_the_dmda_numbers_nodes_as_the_fields_do(comm):
     mesh = ppm.Mesh(ppm.Box([0] * 3, [1] * 3), (9, 8, 5), comm=comm)
     assert mesh.dm().getCorners() == (mesh.offset[::-1], mesh.block[::-1])
-    numbers = mesh.layout.numbers(mesh.layout.indices())
+    numbers = mesh._layout.numbers(mesh._layout.indices())
     np.testing.assert_array_equal(
         numbers.ravel(), np.arange(*mesh.dm().createGlobalVec().getOwnershipRange())
     )
@@ -80,16 +80,16 @@ def test_the_dmda_numbers_nodes_as_the_fields_do(comm):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda box: ppm.Mesh(box, (4, 4, 4)), "needs 2 whole numbers"),
+        (lambda box: ppm.Mesh(box, (4, 4, 4)), "be 2 whole numbers"),
         (lambda box: ppm.Mesh(box, (4, 1)), "at least 2"),
         (lambda box: ppm.Mesh(box, 4.5), "whole numbers"),
-        (lambda box: ppm.Mesh(box, 4, sides="dirichlett"), "did you mean 'dirichlet'"),
-        (lambda box: ppm.Mesh(box, 4, sides={"x-": "free"}), "its sides are y, y-, y+"),
+        (lambda box: ppm.Mesh(box, 4, walls="dirichlett"), "did you mean 'dirichlet'"),
+        (lambda box: ppm.Mesh(box, 4, walls={"x-": "free"}), "its walls are y-, y+"),
         (lambda box: ppm.Mesh(box, 4).field(np.zeros((3, 3))), "do not fit a block of"),
         (lambda box: ppm.Mesh(box, 4).field().divergence(), "needs 2 components"),
         (lambda box: ppm.Mesh(box, 4).field(components=3).curl(), "a curl needs"),
         (lambda box: ppm.Mesh(box, 4).field().gradient(order=3), "order 2 or 4"),
-        (lambda box: ppm.Mesh(box, 4, sides=Dirichlet(np.nan)).field().ghosted(), "side y. must be finite"),
+        (lambda box: ppm.Mesh(box, 4, walls=Dirichlet(np.nan)).field().ghosted(), "wall y. must be finite"),
         (lambda box: ppm.Mesh(box, (1 << 32, 1 << 31), comm=SELF), "too many for PETSc's .*-bit indices"),
     ],
 )

@@ -17,7 +17,7 @@ FORMULAS = {
 }
 
 
-def by_images(box, shape, sides, x, q, kernel):
+def by_images(box, shape, walls, x, q, kernel):
     """The strength at each node, by brute force over the particles and their images."""
     factors = []
     for a, n in enumerate(shape):
@@ -25,7 +25,7 @@ def by_images(box, shape, sides, x, q, kernel):
         if box.periodic[a]:
             images = [(1, u + k * n) for k in range(-2, 3)]
         else:
-            lower, upper = (1 if sides["xyz"[a] + end] == "neumann" else -1 for end in "-+")
+            lower, upper = (1 if walls["xyz"[a] + end] == "neumann" else -1 for end in "-+")
             images = [(1, u), (lower, -u), (upper, 2 * n - u)]
         factors.append(sum(sign * FORMULAS[kernel](abs(place - nodes)) for sign, place in images))
     axes = "ijk"[: len(shape)]
@@ -34,38 +34,38 @@ def by_images(box, shape, sides, x, q, kernel):
 
 def test_deposit_equals_brute_force_for_every_kernel(comm):
     rng = np.random.default_rng(0)
-    for box, shape, sides in examples(comm, layouts(("neumann", "dirichlet")), 12):
+    for box, shape, walls in examples(comm, layouts(("neumann", "dirichlet")), 12):
         x, q = rng.uniform(box.lower, box.upper, (150, box.dimension)), rng.normal(size=(150, 2))
-        mesh, particles = ppm.Mesh(box, shape, sides=sides, comm=comm), scattered(comm, box, x, q=q)
+        mesh, particles = ppm.Mesh(box, shape, walls=walls, comm=comm), scattered(comm, box, x, q=q)
         for kernel in FORMULAS:
             found = mesh.deposit(particles, "q", kernel=kernel).values * mesh.cell_volume
-            expected = by_images(box, shape, sides, x, q, kernel)
+            expected = by_images(box, shape, walls, x, q, kernel)
             np.testing.assert_allclose(found, own_block(mesh, expected), atol=1e-12)
 
 
 def test_interpolation_is_the_adjoint_and_the_same_on_any_rank_count(comm):
     rng = np.random.default_rng(1)
-    for (box, shape, sides), kernel in zip(examples(comm, layouts(), 18), list(FORMULAS) * 3, strict=False):
+    for (box, shape, walls), kernel in zip(examples(comm, layouts(), 18), list(FORMULAS) * 3, strict=False):
         corners = np.array(
             list(product(*zip(box.lower, (box.lower + box.upper) / 2, box.upper, strict=True)))
         )
         x = np.concatenate([corners, rng.uniform(box.lower, box.upper, (50, box.dimension))])
         q, u = rng.normal(size=len(x)), rng.normal(size=shape)
-        mesh, particles = ppm.Mesh(box, shape, sides=sides, comm=comm), scattered(comm, box, x, q=q)
+        mesh, particles = ppm.Mesh(box, shape, walls=walls, comm=comm), scattered(comm, box, x, q=q)
         at = mesh.field(own_block(mesh, u)).at(particles, kernel=kernel)
         density = mesh.deposit(particles, "q", kernel=kernel)
         on_mesh = mesh.field(density.values * own_block(mesh, u)).integral()
         assert comm.allreduce(at @ particles["q"]) == pytest.approx(on_mesh, abs=1e-11)
-        serial = ppm.Mesh(box, shape, sides=sides, comm=SELF).field(u).at(particles.x, kernel=kernel)
+        serial = ppm.Mesh(box, shape, walls=walls, comm=SELF).field(u).at(particles.x, kernel=kernel)
         np.testing.assert_allclose(at, serial, atol=1e-12)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_m4_conserves_three_moments_and_no_more(comm, dimension):
-    """With free sides this holds right up to the walls. The mesh is large enough for several tiles."""
+    """With free walls this holds right up to the walls. The mesh is large enough for several tiles."""
     rng, box = np.random.default_rng(2), ppm.Box([0] * dimension, [1] * dimension)
     x, q = rng.random((500, dimension)), rng.random(500)
-    mesh = ppm.Mesh(box, {1: 9, 2: (70, 140), 3: (21, 18, 70)}[dimension], sides="free", comm=comm)
+    mesh = ppm.Mesh(box, {1: 9, 2: (70, 140), 3: (21, 18, 70)}[dimension], walls="free", comm=comm)
     density = mesh.deposit(scattered(comm, box, x, q=q), "q")
     for powers in [*product(range(3), repeat=dimension), (3, 0, 0)[:dimension]]:
         weight = np.prod(np.broadcast_arrays(*map(np.power, mesh.coordinates(), powers)), axis=0)
@@ -79,7 +79,7 @@ def test_interpolation_converges_at_the_order_of_the_kernel(kernel, order):
         return np.sin(2 * np.pi * x) * np.cos(np.pi * y) * np.sin(np.pi * z)
 
     box, x = ppm.Box([0] * 3, [1] * 3, (True, False, False)), np.random.default_rng(3).random((5000, 3))
-    fields = [ppm.Mesh(box, n, sides={"z": "dirichlet"}).field(exact) for n in (32, 64)]
+    fields = [ppm.Mesh(box, n, walls={"z": "dirichlet"}).field(exact) for n in (32, 64)]
     errors = [np.std(field.at(x, kernel=kernel) - exact(*x.T)) for field in fields]
     assert orders(errors) == pytest.approx(order, abs=0.15)
 

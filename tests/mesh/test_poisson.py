@@ -6,7 +6,7 @@ import pytest
 from scipy.special import erf, erfc, exp1
 
 import ppmpy as ppm
-from ppmpy.mesh import Dirichlet, Neumann
+from ppmpy.domain.walls import Dirichlet, Neumann
 from ppmpy.mesh.petsc import load
 from ppmpy.runtime.errors import RunError
 from tests.mesh.cases import SELF, layouts, orders, own_block
@@ -49,7 +49,7 @@ FLUXES = {
 
 @pytest.mark.parametrize("screening", [0, 3])
 @pytest.mark.parametrize(
-    ("periodic", "sides"),
+    ("periodic", "walls"),
     [
         pytest.param(False, Dirichlet(smooth), id="dirichlet"),
         pytest.param(False, FLUXES, id="neumann"),
@@ -60,14 +60,14 @@ FLUXES = {
         ),
     ],
 )
-def test_manufactured_solutions_converge_at_second_order(periodic, sides, screening):
+def test_manufactured_solutions_converge_at_second_order(periodic, walls, screening):
     errors = []
     for n in (15, 30):
-        mesh = ppm.Mesh(ppm.Box(CUBE.lower, CUBE.upper, periodic), n, sides=sides)
+        mesh = ppm.Mesh(ppm.Box(CUBE.lower, CUBE.upper, periodic), n, walls=walls)
         density = mesh.field(lambda *x: minus_laplacian(*x) + screening**2 * smooth(*x))
         solver = ppm.Poisson(mesh, screening=screening, neutralise=True)
         error = solver.solve(density).values - mesh.field(smooth).values
-        errors.append(error.std() if sides is FLUXES and not screening else np.sqrt((error**2).mean()))
+        errors.append(error.std() if walls is FLUXES and not screening else np.sqrt((error**2).mean()))
     assert solver.method == "multigrid"
     assert orders(errors) > 1.95
 
@@ -87,8 +87,8 @@ def test_periodic_solutions_converge_spectrally_by_fft_and_at_second_order_by_mu
 
 
 def test_multigrid_inverts_the_laplacian_at_any_size_and_rank_count(comm):
-    for box, shape, sides in examples(comm, layouts(("neumann", "dirichlet"), largest=19), 15):
-        mesh = ppm.Mesh(box, shape, sides=sides, comm=comm)
+    for box, shape, walls in examples(comm, layouts(("neumann", "dirichlet"), largest=19), 15):
+        mesh = ppm.Mesh(box, shape, walls=walls, comm=comm)
         whole = np.random.default_rng(0).normal(size=shape)
         u = mesh.field(own_block(mesh, whole - whole.mean()))
         solver = ppm.Poisson(mesh, method="multigrid", tolerance=1e-12)
@@ -98,10 +98,10 @@ def test_multigrid_inverts_the_laplacian_at_any_size_and_rank_count(comm):
 
 def test_the_fft_gives_the_serial_result(comm):
     sizes = [(ppm.Box([0] * 3, [1] * 3, True), (67, 30, 41), {})]  # of several pieces
-    for box, shape, sides in examples(comm, layouts(("free",)), 12) + sizes:
+    for box, shape, walls in examples(comm, layouts(("free",)), 12) + sizes:
         whole, results = np.random.default_rng(0).normal(size=(*shape, 2)), []
         for ranks in (SELF, comm):
-            mesh = ppm.Mesh(box, shape, sides=sides, comm=ranks)
+            mesh = ppm.Mesh(box, shape, walls=walls, comm=ranks)
             results.append(
                 ppm.Poisson(mesh, neutralise=True).solve(mesh.field(own_block(mesh, whole))).values
             )
@@ -128,7 +128,7 @@ def test_a_gaussian_charge_in_free_space_matches_its_closed_form(periodic, scree
     """Along a periodic axis the charge is uniform, which leaves the problem of one dimension less."""
     dimension, opened, s = len(periodic), periodic.count(0), 0.12
     box = ppm.Box([-1] * dimension, [1, 1.2, 1.1][:dimension], periodic)
-    mesh = ppm.Mesh(box, (40, 45, 48)[:dimension], sides="free")
+    mesh = ppm.Mesh(box, (40, 45, 48)[:dimension], walls="free")
     r = np.sqrt(
         sum((x - 0.03) ** 2 for x, wraps in zip(mesh.coordinates(), periodic, strict=True) if not wraps)
     )
@@ -145,15 +145,15 @@ def iterations(sizes, box, **options):
         yield solver.iterations
 
 
-@pytest.mark.parametrize("sides", ["dirichlet", "neumann"])
-def test_multigrid_iterations_do_not_grow_with_odd_sizes_or_flat_cells(sides):
-    first, *rest = iterations([32, 61, (67, 11, 33)], CUBE, sides=sides)
+@pytest.mark.parametrize("walls", ["dirichlet", "neumann"])
+def test_multigrid_iterations_do_not_grow_with_odd_sizes_or_flat_cells(walls):
+    first, *rest = iterations([32, 61, (67, 11, 33)], CUBE, walls=walls)
     assert max(rest) <= first + 2 <= 14
 
 
 @pytest.mark.validate
 def test_multigrid_iterations_do_not_grow_from_32_to_256_cubed():
-    first, *rest = iterations([32, 64, 128, 256], CUBE, sides={"x": "dirichlet", "y-": "dirichlet"})
+    first, *rest = iterations([32, 64, 128, 256], CUBE, walls={"x": "dirichlet", "y-": "dirichlet"})
     print("multigrid iterations", first, *rest)
     assert max(rest) <= first
 
@@ -168,7 +168,7 @@ def test_one_problem_in_any_unit_has_one_answer():
 
 
 def test_a_guess_saves_iterations():
-    mesh = ppm.Mesh(CUBE, 16, sides="dirichlet")
+    mesh = ppm.Mesh(CUBE, 16, walls="dirichlet")
     solver, density = ppm.Poisson(mesh), mesh.field(smooth)
     cold, needed = solver.solve(density), solver.iterations
     warm = solver.solve(mesh.field(density.values * 1.0001), guess=cold)
@@ -177,7 +177,7 @@ def test_a_guess_saves_iterations():
 
 
 def test_petsc_options_are_honoured_and_an_unconverged_solve_raises(comm):
-    mesh = ppm.Mesh(CUBE, 12, sides="dirichlet", comm=comm)
+    mesh = ppm.Mesh(CUBE, 12, walls="dirichlet", comm=comm)
     density, plain = mesh.field(smooth), ppm.Poisson(mesh)
     expected = plain.solve(density).values
     for options in ({"pc_type": "jacobi"}, {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 9}):
@@ -209,9 +209,9 @@ def test_an_unbalanced_or_infinite_source_raises(comm, periodic):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "fft"}, "for walls use"),
-        ({"method": "multigrid", "sides": "free"}, "cannot solve in free space"),
-        ({"sides": {"x": "free"}}, "combine with periodic axes only"),
+        ({"method": "fft"}, "otherwise use"),
+        ({"method": "multigrid", "walls": "free"}, "cannot solve in free space"),
+        ({"walls": {"x": "free"}}, "combine with periodic axes only"),
         ({"method": "multgrid"}, "did you mean 'multigrid'"),
         ({"screening": -1}, "inverse length"),
     ],
@@ -234,7 +234,7 @@ def resident_bytes():
 def check_memory_over_2000_solves_and_100_solvers(comm):
     def after(solvers):
         for _ in range(solvers):
-            mesh = ppm.Mesh(ppm.Box((0, 0), (1, 1)), 40, sides="dirichlet", comm=comm)
+            mesh = ppm.Mesh(ppm.Box((0, 0), (1, 1)), 40, walls="dirichlet", comm=comm)
             solver, density = ppm.Poisson(mesh, tolerance=0.1), mesh.field(1.0)
             for _ in range(20):
                 solver.solve(density).ghosted()

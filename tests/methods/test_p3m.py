@@ -31,14 +31,14 @@ def ewald(net=0.0, alpha=2.4):
     return near @ q + terms.real.sum(axis=1) - own, q[:, None] * field
 
 
-@pytest.mark.parametrize("accuracy", [1e-2, 1e-4, 1e-6])
-def test_the_force_error_is_near_the_accuracy_asked_for(accuracy):
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-6])
+def test_the_force_error_is_near_the_accuracy_asked_for(tolerance):
     particles = scattered(SELF, BOX, X, q=Q)
-    result, (potential, force) = P3M(particles, "q", accuracy=accuracy).evaluate(), ewald()
+    result, (potential, force) = P3M(particles, "q", tolerance=tolerance).evaluate(), ewald()
     error = 4 * np.pi * np.sqrt(((result.force - force[particles.ids]) ** 2).sum(axis=1).mean())
-    assert accuracy / 5 < error < accuracy
-    assert 4 * np.pi * np.std(result.potential - potential[particles.ids]) < accuracy
-    assert result.energy == pytest.approx(Q @ potential / 2, abs=accuracy * len(Q) / (4 * np.pi))
+    assert tolerance / 5 < error < tolerance
+    assert 4 * np.pi * np.std(result.potential - potential[particles.ids]) < tolerance
+    assert result.energy == pytest.approx(Q @ potential / 2, abs=tolerance * len(Q) / (4 * np.pi))
     np.testing.assert_allclose(result.force.sum(axis=0), 0, atol=1e-12)
 
 
@@ -56,7 +56,7 @@ def test_a_net_charge_needs_a_background():
     particles = scattered(SELF, BOX, X, q=Q + 6 / len(Q))
     with pytest.raises(ppm.InputError, match="sum to 6; balance them"):
         P3M(particles, "q").evaluate()
-    found = P3M(particles, "q", accuracy=1e-5, neutralise=True).evaluate().potential
+    found = P3M(particles, "q", tolerance=1e-5, neutralise=True).evaluate().potential
     np.testing.assert_allclose(found, ewald(net=6.0)[0][particles.ids], atol=2e-6)
 
 
@@ -64,7 +64,7 @@ def test_a_net_charge_needs_a_background():
     ("box", "options", "message"),
     [
         (ppm.Box(BOX.lower, BOX.upper), {}, "periodic box in 3D"),
-        (BOX, {"accuracy": 0}, "between 1e-9 and 0.1"),
+        (BOX, {"tolerance": 0}, "between 1e-9 and 0.1"),
         (BOX, {"cutoff": 2.5}, "half of the shortest edge"),
     ],
 )

@@ -23,8 +23,8 @@ def test_the_covariance_is_2_d_t(diffusivity):
     [
         ("neumann", 1, np.cos),
         ("dirichlet", 1, np.sin),
-        ([(0, "neumann")], 0.5, np.sin),
-        ([("neumann", 0)], 0.5, np.cos),
+        ({"x-": "dirichlet"}, 0.5, np.sin),
+        ({"x+": "dirichlet"}, 0.5, np.cos),
     ],
 )
 def test_modes_decay_at_their_rates_even_when_a_step_spans_the_box(walls, wavenumber, mode):

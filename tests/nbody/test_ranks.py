@@ -108,7 +108,8 @@ def test_neighbours_are_those_of_brute_force(comm):
         sources = x[mine] if as_arrays else particles_of(comm, x)
         mine = mine if as_arrays else sources.ids
         targets = cloud("uniform", 50 * comm.rank, dimension, seed)[0] if separate else None
-        rows, ids, apart = within(sources, radius, targets=targets, comm=comm)
+        rows, ids, distances, apart = within(sources, radius, targets=targets, comm=comm)
+        assert np.allclose(distances**2, (apart**2).sum(axis=1))
         offsets = x - (targets if separate else x[mine])[:, None]
         close = np.linalg.norm(offsets, axis=2) < radius
         if not separate:

@@ -3,6 +3,7 @@ import pytest
 
 import ppmpy as ppm
 from ppmpy.nbody import Kernel, evaluate, laplace, potential, sums
+from ppmpy.nbody.sums import Sum
 from tests.nbody import clouds
 from tests.nbody.clouds import SHAPES, cloud, error, worst
 
@@ -58,7 +59,7 @@ def test_dipoles_at_separate_targets(dimension, smoothing, method):
         x, q, dipoles=p, targets=targets, smoothing=smoothing, method=method, tolerance=1e-4, leaf_size=20
     )
     assert found.order > 0
-    assert worst(found, ppm.nbody.Sum(*clouds.laplace(targets, x, q, p, smoothing))) <= 1e-4
+    assert worst(found, Sum(*clouds.laplace(targets, x, q, p, smoothing))) <= 1e-4
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.1])
@@ -67,7 +68,7 @@ def test_a_users_coulomb_kernel_is_the_built_in_one(smoothing):
     c = 1 / (4 * np.pi)
     kernel = Kernel(lambda r: c / r, derivative=lambda r: -c / r**2, second_derivative=lambda r: 2 * c / r**3)
     found = evaluate(x, q, dipoles=p, kernel=kernel, smoothing=smoothing, method="direct")
-    assert worst(found, ppm.nbody.Sum(*clouds.laplace(x, x, q, p, smoothing))) < 1e-13
+    assert worst(found, Sum(*clouds.laplace(x, x, q, p, smoothing))) < 1e-13
 
 
 @pytest.mark.parametrize("method", ["fmm", "barnes-hut"])

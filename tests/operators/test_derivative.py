@@ -3,6 +3,7 @@ import pytest
 from mpi4py import MPI
 
 import ppmpy as ppm
+from ppmpy.domain.walls import Dirichlet
 from ppmpy.operators import Derivative
 from tests.operators.lattices import largest, lattice
 from tests.particles.scenes import distribute, unit_box
@@ -45,7 +46,9 @@ def test_corrected_derivatives_of_polynomials_are_exact_in_3d(comm):
 def test_mirror_images_serve_as_neighbours(comm):
     particles = lattice(comm, unit_box(1, False), 40, 0.3)
     x = particles.x[:, 0]
-    slope = Derivative(particles, 1, order=4, walls=[(2.0, "neumann")])(2 + np.sin(np.pi * x / 2))
+    slope = Derivative(particles, 1, order=4, walls={"x-": Dirichlet(2.0), "x+": "neumann"})(
+        2 + np.sin(np.pi * x / 2)
+    )
     assert largest(comm, slope - np.pi / 2 * np.cos(np.pi * x / 2)) < 1e-5
 
 

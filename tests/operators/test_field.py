@@ -15,7 +15,9 @@ def test_the_field_converges_at_points_anywhere_on_any_rank(comm, order):
     for count in (20, 40):
         particles = lattice(comm, unit_box(2, [True, False]), count)
         particles["strength"] = exact(particles.x) * particles["volume"]
-        u = ppm.operators.evaluate(particles, "strength", points, width=1.4 / count, order=order, walls=0)
+        u = ppm.operators.evaluate(
+            particles, "strength", points, width=1.4 / count, order=order, walls="dirichlet"
+        )
         errors.append(largest(comm, u - exact(points)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
     with pytest.raises(ppm.InputError, match=r"a point is at \[0.5, 2.0\], outside"):

@@ -3,7 +3,8 @@ import pytest
 from scipy.special import j0
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Membrane, Reticulum, Surface, sample
-from ppmpy.operators import CompactExchange, MembraneExchange
+from ppmpy.operators.compact import CompactExchange
+from ppmpy.operators.membrane import MembraneExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from ppmpy.stepping.chebyshev import Chebyshev
@@ -54,7 +55,7 @@ def test_it_is_symmetric_non_negative_and_hardly_stiffer_than_the_lumen(tmp_path
     operator = MembraneExchange(membrane)
     matrix = operator.matrix()
     assert (matrix != matrix.T).nnz == 0
-    assert operator.monotone
+    assert (operator.links().weight >= 0).all()
     assert operator.sizes.min() > 0
     assert operator.sizes.sum() == pytest.approx(membrane.area, rel=1e-12)
     assert membrane.area == pytest.approx(lumen.area, rel=0.04)
@@ -106,7 +107,7 @@ def test_the_unit_of_length_does_not_matter(scale):
         network = Reticulum(np.array([2, 2, 1]) * unit, radius=0.27 * unit, pitch=unit)
         lumen = sample(network, spacing=0.2 * unit)
         membrane = Membrane(lumen)
-        contact = membrane.wall.contact(lumen)
+        contact = membrane._wall.contact(lumen)
         values = evolve(MembraneExchange(membrane), membrane.particles.x[:, 0] / unit, 0.3 * unit**2)
         return np.r_[values, contact.collect(contact.area / contact.distance) / unit]
 
@@ -124,7 +125,7 @@ def test_a_tensor_spreads_along_and_around_an_oblique_tube_at_its_own_rates(alon
     assert (after / after.sum() - before / before.sum()) @ s**2 / (2 * time) == pytest.approx(
         along, rel=0.025
     )
-    assert operator.monotone == (along == around)
+    assert (operator.links().weight >= 0).all() == (along == around)
 
 
 def test_a_tensor_leaves_it_symmetric_and_dissipative():
@@ -155,7 +156,7 @@ def test_a_membrane_too_large_for_the_memory_is_refused(monkeypatch):
 
 def test_a_wall_that_the_lattice_misses_is_refused():
     with pytest.raises(InputError, match="too coarse"):
-        Membrane(sample(Ball((0.5, 0.5, 0.5), 0.01), spacing=1.0))
+        Membrane(sample(Ball((0.02, 0.81, 0.91), 0.04), spacing=1.0))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -194,7 +195,7 @@ def test_ranks_without_any_wall(comm):
 def test_recovery_on_real_membranes(data, file, reference, box):
     surface = Surface.read(data / "geometry" / file, unit=1)
     membrane = Membrane(sample(surface, spacing=0.004))
-    operator, spot = MembraneExchange(membrane), membrane.region(Cuboid(*box))
+    operator, spot = MembraneExchange(membrane), membrane._region(Cuboid(*box))
     times, expected = np.loadtxt(data / "reference" / reference, delimiter=",", skiprows=1).T
     values = np.ones(len(operator.sizes))
     values[spot.rows] -= spot.fraction
@@ -203,4 +204,4 @@ def test_recovery_on_real_membranes(data, file, reference, box):
     error = np.abs(series.amounts(10 * times)[:, 1] / spot.local_size(operator.sizes) - expected).max()
     print(f"{file}: {len(values)} particles, error {error:.2g}, bound {operator.bound * 0.004**2:.3g} / h^2")
     assert error < 0.001
-    assert (membrane.area, membrane.components) == (pytest.approx(surface.area, rel=1e-9), surface.bodies)
+    assert (membrane.area, membrane.components) == (pytest.approx(surface.area, rel=1e-9), surface._bodies)

@@ -32,7 +32,7 @@ def test_order_in_3d_with_a_periodic_a_neumann_and_a_dirichlet_axis(kernel, orde
         particles = lattice(SELF, unit_box(3, [True, False, False]), count)
         x, y, z = np.pi * particles.x.T
         u = np.sin(2 * x) * np.cos(y) * np.sin(z)
-        pse = PSE(particles, kernel=kernel, order=order, walls=["open", "neumann", "dirichlet"])
+        pse = PSE(particles, kernel=kernel, order=order, walls={"z": "dirichlet"})
         errors.append(np.linalg.norm(pse(u) + 6 * np.pi**2 * u) / np.linalg.norm(u))
     assert np.log(errors[0] / errors[1]) / np.log(1.5) == pytest.approx(order, abs=0.12)
 
@@ -94,7 +94,7 @@ def test_no_mode_grows_even_with_diffusion_along_one_oblique_line_only(order):
 def test_fixed_values_are_on_the_walls(comm):
     particles = lattice(comm, unit_box(2, False), 8)
     particles["u"] = 0.0
-    PSE(particles, walls=[(1.0, 3.0), "neumann"]).advance("u", 2.0)
+    PSE(particles, walls={"x-": ppm.Dirichlet(1.0), "x+": ppm.Dirichlet(3.0)}).advance("u", 2.0)
     assert largest(comm, particles["u"] - 1 - 2 * particles.x[:, 0]) < 1e-7
 
 
@@ -122,7 +122,7 @@ def test_bad_input_is_named_on_all_ranks(comm):
     particles["u"], particles["D"] = 0.0, np.where(particles.ids == 5, -1.0, 1.0)
     for options, message in [
         ({"diffusivity": "D"}, "-1.0 at particle 5"),
-        ({"diffusivity": [[1, 2], [2, 1]]}, "not negative in any direction"),
+        ({"diffusivity": [[1, 2], [2, 1]]}, "negative eigenvalue"),
         ({"diffusivity": [1, 2, 3]}, r"shape \(3,\)"),
         ({"volume": "D", "spacing": 0.125}, "particle 5 needs a positive volume"),
         ({"volume": "size"}, "no property 'size'"),

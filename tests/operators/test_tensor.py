@@ -3,7 +3,8 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, sample
-from ppmpy.operators import CompactExchange, TensorExchange
+from ppmpy.operators.compact import CompactExchange
+from ppmpy.operators.tensor import TensorExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from tests.geometry.walls import AXIS, CENTRE, by_id, decay_rate, image
@@ -20,7 +21,7 @@ def ball():
 def test_a_constant_is_the_compact_operator(ball, two):
     operator = TensorExchange(ball, two)
     assert abs(operator.matrix() - 2 * CompactExchange(ball).matrix()).max() < 1e-12
-    assert operator.monotone
+    assert (operator.links().weight >= 0).all()
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
@@ -30,7 +31,7 @@ def test_any_field_of_tensors_is_symmetric_and_dissipative(ball, rank):
     matrix = operator.matrix().toarray()
     assert np.abs(matrix - matrix.T).max() < 1e-14
     assert np.linalg.eigvalsh(matrix).max() < 1e-12
-    assert not operator.monotone
+    assert not (operator.links().weight >= 0).all()
 
 
 def test_away_from_walls_it_is_exact_for_quadratics_and_a_dominant_diagonal_keeps_weights_positive():
@@ -104,5 +105,5 @@ def test_it_is_the_same_on_any_ranks(comm):
 
 def test_a_bad_value_on_one_rank_is_refused_on_all_with_its_place(comm):
     body = sample(Ball(CENTRE, 1), spacing=0.2, comm=comm)
-    with pytest.raises(InputError, match=r"at \[.*\] um is negative"):
+    with pytest.raises(InputError, match=r"at \[.*\] is negative"):
         TensorExchange(body, 2.0 - 3 * (body.particles.x @ AXIS > 0.9))

@@ -1,6 +1,5 @@
 """A fit as fit.json, as a picture, and as lines on the terminal."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ import ppmpy
 from ppmpy.analysis.frap.fit import Estimate, Fit
 from ppmpy.analysis.frap.response import SEPARATE
 from ppmpy.analysis.report import save
-from ppmpy.io.atomic import write_bytes
 
 FORMAT_VERSION = 1
 RESULT, PICTURE = "fit.json", "fit.png"
@@ -32,10 +30,6 @@ def summarise(overall: Fit, fits: Sequence[Fit], warnings: Sequence[str]) -> dic
         "fits": each,
         "versions": {"ppmpy": ppmpy.__version__},
     }
-
-
-def write_summary(path: Path, summary: dict[str, Any]) -> None:
-    write_bytes(path, (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode())
 
 
 def in_words(fit: Fit) -> str:

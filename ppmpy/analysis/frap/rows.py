@@ -11,7 +11,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-from ppmpy.geometry.files.stream import optional_module, reading
+from ppmpy.geometry.files.stream import reading
 from ppmpy.runtime.errors import InputError
 
 MAX_TABLE_BYTES = 64 << 20
@@ -108,15 +108,15 @@ def _numeric_rows(rows: list[Row]) -> int:
 
 
 def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
+    import openpyxl
+
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > 4 * MAX_TABLE_BYTES:
             raise _too_large(path)
     sheets: dict[str, list[Row]] = {}
     cells = 0
     with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which are not read.
-        book = optional_module("openpyxl", path).load_workbook(
-            io.BytesIO(data), read_only=True, data_only=True
-        )
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()
             sheets[page.title] = []

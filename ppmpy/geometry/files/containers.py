@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 from ppmpy.geometry.files.stack import Stack, check_chunk, in_micrometres, unnamed_axes
 from ppmpy.geometry.files.stream import damaged, optional_module
-from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.errors import InputError, InstallError
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -35,6 +35,8 @@ def open_hdf5(path: Path, stream: BinaryIO, dataset: str | None) -> Stack:
 def open_zarr(path: Path, dataset: str | None) -> Stack:
     """An array of a Zarr store. Of an OME-Zarr pyramid, the finest level unless one is named."""
     zarr = optional_module("zarr", path)
+    if zarr.__version__.startswith("2."):
+        raise InstallError(f"reading {path} needs zarr 3, not {zarr.__version__}: pip install --upgrade zarr")
     root = zarr.open(path, mode="r")
     if isinstance(root, zarr.Array):
         return _stack(path, root, root.attrs.get("_ARRAY_DIMENSIONS", ()))

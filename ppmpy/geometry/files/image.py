@@ -114,7 +114,7 @@ class Image:
 def open_image(
     path: str | os.PathLike[str], *, channel: int | None = None, dataset: str | None = None
 ) -> Image:
-    """Open an image file, a Zarr store or a folder of slices, reading only its header.
+    """Open an image file, a Zarr store or a folder of slices, reading only its header unless it is gzipped.
 
     ``channel`` counts from 1. ``dataset`` names one of several images in an HDF5 file or a Zarr
     store, or gives its number in a TIFF file.

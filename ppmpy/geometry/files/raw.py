@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppmpy.geometry.files.stack import Index, Stack, in_micrometres, unnamed_axes
-from ppmpy.geometry.files.stream import damaged, optional_module, require_bytes, size_of
+from ppmpy.geometry.files.stream import damaged, require_bytes, size_of
 from ppmpy.runtime.errors import InputError
 
 _MRC_HEADER = 1024
@@ -97,7 +97,8 @@ def open_mrc(path: Path, stream: BinaryIO) -> Stack:
 
 def open_nifti(path: Path, stream: BinaryIO) -> Stack:
     """A NIfTI-1 or NIfTI-2 image, in the order of its indices: the affine is not applied."""
-    nibabel = optional_module("nibabel", path)
+    import nibabel
+
     length = stream.read(4)
     stream.seek(0)
     sizes = {int.from_bytes(length, "little"), int.from_bytes(length, "big")}

@@ -58,9 +58,10 @@ def optional_module(name: str, path: Path) -> Any:
     """Import the library that a less common format needs, or say how to get it."""
     try:
         return importlib.import_module(name)
-    except ImportError:
+    except ImportError as error:
         package = name.partition(".")[0].removesuffix("modules")
-        raise InstallError(f"reading {path} needs {package}: pip install {package}") from None
+        broken = "" if isinstance(error, ModuleNotFoundError) else f", which did not load ({error})"
+        raise InstallError(f"reading {path} needs {package}{broken}: pip install {package}") from None
 
 
 def size_of(stream: BinaryIO) -> int:

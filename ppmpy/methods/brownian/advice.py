@@ -1,13 +1,13 @@
-"""Checks of the numbers that a model is given, and warnings about its step."""
+"""A model's species, and warnings about its step."""
 
 import math
 import warnings
 from collections.abc import Mapping
-from numbers import Real
 
 import numpy as np
 
-from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.checks import not_negative, one_of
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
 #: The chance of reacting in one step, above which two reactions in a step are no longer rare.
@@ -18,12 +18,6 @@ class StepWarning(UserWarning):
     """The time step does not resolve something in the model. The message gives a step that would."""
 
 
-def not_negative(what: str, value: object, *, finite: bool = True) -> float:
-    if not (isinstance(value, Real) and float(value) >= 0 and (not finite or math.isfinite(value))):
-        raise InputError(f"{what} must be a {'finite ' * finite}number that is not negative, not {value!r}")
-    return float(value)
-
-
 def diffusivities(species: Mapping[str, float]) -> np.ndarray:
     if not isinstance(species, Mapping) or not species:
         raise InputError(f'species must map names to diffusivities, as {{"a": 1.0}} does, not {species!r}')
@@ -31,20 +25,7 @@ def diffusivities(species: Mapping[str, float]) -> np.ndarray:
 
 
 def number_of(name: str, species: list[str]) -> int:
-    if name not in species:
-        raise InputError(f"there is no species {name!r}; {suggestion(str(name), species)}")
-    return species.index(name)
-
-
-def whole_steps(time: float, until: float, dt: float) -> int:
-    """The steps from ``time`` to ``until``, which must lie a whole number of them ahead."""
-    steps = (not_negative("the time to run until", until) - time) / dt
-    if steps < -1e-6:
-        raise InputError(f"cannot run until {until:g}, since the time is {time:g} already")
-    if abs(steps - round(steps)) > 1e-6 + 1e-12 * until / dt:
-        nearest = " and ".join(f"{time + n * dt:.12g}" for n in (math.floor(steps), math.ceil(steps)))
-        raise InputError(f"steps of {dt:g} do not land on {until:g}; the nearest times are {nearest}")
-    return round(steps)
+    return species.index(one_of("species", name, species))
 
 
 def rounded_down(value: float) -> float:

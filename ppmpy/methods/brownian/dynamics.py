@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,22 +14,24 @@ from ppmpy.methods.brownian.motion import move
 from ppmpy.methods.brownian.potentials import Potential
 from ppmpy.methods.brownian.reacting import Reactor
 from ppmpy.methods.brownian.walls import Walls
-from ppmpy.operators.kernel_operator import positive
-from ppmpy.particles import Neighbours, Particles
+from ppmpy.particles import Particles
 from ppmpy.particles.columns import as_column
+from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime import random
-from ppmpy.runtime.errors import InputError, RunError, collective, suggestion
+from ppmpy.runtime.checks import not_negative, one_of, positive, whole
+from ppmpy.runtime.errors import InputError, RunError, collective
 from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.stepping.loop import FixedSteps
 
 _NO_WALL = np.empty(0, np.int8)
 _SKIN = 12.0  # step widths: half of it is about the longest way that a molecule goes in four steps
 
 
-class Brownian:
+class Brownian(FixedSteps):
     """dX = (drift + forces) dt + sqrt(2 D) dW, with walls and reactions. Collective, as are all methods.
 
     Args:
-        space: A box, or a topology of one.
+        box: A box, or a topology of one.
         species: The diffusivity of each species, by name.
         walls: "reflecting", "absorbing", a reactivity or ``Adsorbing``; or a dict of those, by "x", "x-", ...
         drift: A velocity; a dict of them by species; or a function of the particles, with a row for each.
@@ -46,7 +47,7 @@ class Brownian:
 
     def __init__(
         self,
-        space: Box | Topology,
+        box: Box | Topology,
         species: Mapping[str, float],
         *,
         dt: float,
@@ -61,22 +62,22 @@ class Brownian:
         reactions: Sequence[Reaction] = (),
         comm: Comm | None = None,
     ) -> None:
-        self.particles = particles = Particles(
-            space if isinstance(space, Topology) else Topology(space, comm=comm)
-        )
+        super().__init__(dt)
+        self.particles = particles = Particles(box if isinstance(box, Topology) else Topology(box, comm=comm))
         self.box, self.comm = particles.topology.box, particles.comm
         self.diffusivities, self.species = advice.diffusivities(species), list(species)
-        self.dt, self.seed, self.steps = positive("dt", dt), seed, 0
+        self.seed = seed
         random.key(seed, "")
         self._widths = np.sqrt(2 * self.diffusivities * self.dt)
         self._walls = Walls(self.box, walls, self.dt, self.comm)
         self._no_rows = np.empty((0, self.box.dimension))
         self._drift = (
-            drift if drift is None or callable(drift) else self.by_species(drift, "drift", vector=True)
+            drift if drift is None or callable(drift) else self._by_species(drift, "drift", vector=True)
         )
-        self._taming = positive("taming", taming) if _choice("scheme", scheme, "euler", "tamed") else None
-        self._elastic = _choice("collisions", collisions, "correction", "elastic")
-        self._radii = self.by_species(diameters, "diameters") / 2
+        tamed = one_of("scheme", scheme, ("euler", "tamed")) == "tamed"
+        self._taming = positive("taming", taming) if tamed else None
+        self._elastic = one_of("kind of collisions", collisions, ("correction", "elastic")) == "elastic"
+        self._radii = self._by_species(diameters, "diameters") / 2
         self._potentials = self._pair_up(potential)
         self._lists: dict[float, Neighbours] = {}
         self._reactor = (
@@ -89,10 +90,6 @@ class Brownian:
             both, contact = self.diffusivities[[a, b]].sum(), self._radii[[a, b]].sum()
             advice.check_range(self.comm, self.dt, both, contact, "the contact distance")
 
-    @property
-    def time(self) -> float:
-        return self.steps * self.dt
-
     def add(
         self, species: str, x: ArrayLike, *, ids: ArrayLike | None = None, **properties: ArrayLike
     ) -> None:
@@ -101,20 +98,16 @@ class Brownian:
 
     def scatter(self, species: str, count: int, *, region: Box | None = None) -> None:
         """Add ``count`` molecules in all, uniformly at random in the box or in a region of it."""
-        if not isinstance(count, Integral) or count < 0:
-            raise InputError(f"the count must be a whole number that is not negative, not {count!r}")
+        whole("the count", count, least=0)
         (lower, upper), comm = corners_within(self.box, region), self.comm
         key = random.key(self.seed, f"scatter after {self.particles.count()} of {species}", self.steps)
         mine = np.arange(comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size)
         self.add(species, lower + (upper - lower) * random.uniforms(key, mine, self.box.dimension))
 
-    def run(self, until: float) -> None:
-        """Step to the time ``until``, and migrate."""
-        for _ in range(advice.whole_steps(self.time, until, self.dt)):
-            self.step()
+    def _pause(self) -> None:
         self.particles.migrate()
 
-    def step(self, velocity: Callable[[Particles], ArrayLike] | None = None) -> None:
+    def _step(self, velocity: Callable[[Particles], ArrayLike] | None = None) -> None:
         """Move, meet the walls, part the spheres, and react. ``velocity`` is a further drift, for this step."""
         particles, key = self.particles, random.key(self.seed, "brownian", self.steps)
         shift, elastic = self._shift(velocity), self._elastic and bool(self._radii.any())
@@ -139,7 +132,6 @@ class Brownian:
                 raise RunError(
                     f"{left} pairs of spheres cannot be parted at t = {self.time:g}; they are too crowded"
                 )
-        self.steps += 1
 
     def counts(self) -> dict[str, int]:
         """The number of molecules of each species."""
@@ -158,7 +150,7 @@ class Brownian:
         total, count = allreduce(self.comm, [squares.sum(), len(squares)])
         return float(total / count) if count else math.nan
 
-    def by_species(self, given: Any, what: str, *, vector: bool = False, signed: bool = False) -> np.ndarray:
+    def _by_species(self, given: Any, what: str, *, vector: bool = False, signed: bool = False) -> np.ndarray:
         """A row for each species, from one value or from a dict in which the others have 0. Not collective."""
         table = np.zeros((len(self.species), *(self.box.dimension,) * vector))
         for name, value in (
@@ -167,7 +159,7 @@ class Brownian:
             if vector and (np.size(value) != self.box.dimension or not np.isfinite(value).all()):
                 raise InputError(f"{what} must be {self.box.dimension} finite numbers, not {value!r}")
             if not vector:
-                advice.not_negative(what, abs(value) if signed else value)
+                not_negative(what, abs(value) if signed else value)
             table[advice.number_of(name, self.species)] = value
         return table
 
@@ -203,7 +195,7 @@ class Brownian:
             for potential, between in self._potentials.items():
                 neighbours = self._neighbours(potential.cutoff)
                 neighbours.update()
-                neighbours.apply(potential.kernel, between=between, parameters=potential.parameters)
+                neighbours.apply(potential._kernel, between=between, parameters=potential.parameters)
             terms.append(particles["force"])
         if isinstance(self._drift, np.ndarray):
             terms.append(self._drift.take(particles["species"], axis=0))
@@ -241,10 +233,3 @@ class Brownian:
             species = species.astype(np.int32)
             move(0, x, ids, species, self._widths, False, shift, self._walls.frame, self._no_rows, _NO_WALL)
             self.particles.add(x, ids=ids, species=species, **others)
-
-
-def _choice(what: str, given: str, first: str, second: str) -> bool:
-    """Whether it is the second."""
-    if given not in (first, second):
-        raise InputError(f"{what} cannot be {given!r}; {suggestion(str(given), [first, second])}")
-    return given == second

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box
-from ppmpy.methods.brownian.advice import not_negative, number_of
-from ppmpy.operators.kernel_operator import positive
+from ppmpy.methods.brownian.advice import number_of
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.random import child_id, exponential, normal, stream, uniform

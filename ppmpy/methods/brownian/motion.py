@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ppmpy.domain.walls import reflect
 from ppmpy.methods.brownian.walls import LOWER, PERIODIC, REACTIVITY, UPPER
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.random import fill_normals, stream, uniform
@@ -45,12 +46,7 @@ def move(
                 if len(shift):
                     new += shift[first + b, axis]
                 if not (periodic or lower <= new < upper):
-                    turns = np.floor((new - lower) / (upper - lower))
-                    new -= turns * (upper - lower)
-                    if turns % 2:
-                        new = lower + upper - new
-                    if new < lower or new >= upper:  # by rounding; a NaN is left for the caller to report
-                        new = lower if new < lower else np.nextafter(upper, lower)
+                    new = reflect(new, lower, upper)[0]
                 rows[b, axis] = new
                 if len(displacement):
                     displacement[first + b, axis] += new - old

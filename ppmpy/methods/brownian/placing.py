@@ -23,7 +23,7 @@ def place(
     Candidates arrive in each cell at a rate that is its concentration. Of those inside the walls, the first
     to arrive are kept, whatever rank they are on.
     """
-    cells, lattice, comm = compartment.particles, compartment.lattice, compartment.particles.comm
+    cells, lattice, comm = compartment.particles, compartment._lattice, compartment.particles.comm
     rates = concentration * lattice.cell_volume
     late = (count + 4 * count**0.5 + 10) / float(allreduce(comm, concentration @ cells["volume"]))
     for _ in range(6):
@@ -80,7 +80,7 @@ def concentrations(compartment: Compartment, x: np.ndarray, amounts: np.ndarray)
 
     A molecule in a corner of the wall too small to have a particle counts for the nearest cell that has one.
     """
-    cells, lattice, comm = compartment.particles, compartment.lattice, compartment.particles.comm
+    cells, lattice, comm = compartment.particles, compartment._lattice, compartment.particles.comm
     indices, held = np.floor((x - lattice.origin) / lattice.spacing).astype(np.int64), np.zeros(len(cells))
     for step in _AROUND:
         keys = (indices + step).clip(0, lattice.shape - 1) @ lattice.strides

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 
-from ppmpy.operators.kernel_operator import positive
 from ppmpy.particles.kernels import PairKernel, pair_kernel
+from ppmpy.runtime.checks import positive
 from ppmpy.runtime.compile import FAST, jit
 
 
@@ -22,7 +22,7 @@ class Potential:
         self.cutoff = positive("a potential's cutoff", cutoff)
         self.length = self.cutoff / 3 if length is None else positive("a potential's length", length)
         self.parameters = tuple(map(float, parameters))
-        self.kernel = _kernel(getattr(force, "py_func", force))
+        self._kernel = _kernel(getattr(force, "py_func", force))
 
     @classmethod
     def exponential(cls, length: float, *, strength: float = 1.0, cutoff: float | None = None) -> "Potential":

@@ -16,7 +16,8 @@ from ppmpy.methods.brownian.kinetics import (
     produce,
 )
 from ppmpy.methods.brownian.matching import Rivals
-from ppmpy.particles import Neighbours, Particles
+from ppmpy.particles import Particles
+from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime import random
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI, allreduce

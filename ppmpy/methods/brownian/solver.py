@@ -37,9 +37,6 @@ class BrownianSolver(Solver):
         shapes: The model's regions, in which molecules are counted exactly.
         step: By default, one that moves the fastest species by half of volume / area, or two spacings if less.
         holes: For each compartment, the geometries that are cut out of it.
-
-    Attributes:
-        warnings: What the user should know about the step.
     """
 
     random = True
@@ -127,7 +124,7 @@ class BrownianSolver(Solver):
     def take_particle_sets(self, sets: Mapping[str, Particles]) -> None:
         """Go on with these molecules, whichever ranks they are on. Collective."""
         for name, old in self._sets.items():
-            new = self._sets[name] = Particles.adopt(
+            new = self._sets[name] = Particles._adopt(
                 old.topology, sets[name].x, sets[name].ids, origin=sets[name]["origin"]
             )
             new.migrate()
@@ -147,7 +144,7 @@ class BrownianSolver(Solver):
                 self._walls[home] = enclose(
                     home.geometry,
                     holes.get(home, ()),
-                    home.lattice,
+                    home._lattice,
                     self._around(home, _STRAY + _LONGEST),
                     self._width,
                 )
@@ -155,7 +152,7 @@ class BrownianSolver(Solver):
         if self._amounts[number] > 0:
             key = random.key(self._seed, f"place {species.name}")
             x, ids = placing.place(home, self._walls[home], species.concentration, count, key)
-        return Particles.adopt(home.particles.topology, x, ids, origin=np.full(len(ids), number, np.int32))
+        return Particles._adopt(home.particles.topology, x, ids, origin=np.full(len(ids), number, np.int32))
 
     def _around(self, home: Compartment, widths: float) -> np.ndarray:
         """The corners of this rank's subdomain, grown by so many step widths."""
@@ -223,5 +220,5 @@ def _step(species: Species) -> float:
     home = species.compartment
     if not (isinstance(home, Compartment) and species.diffusivity):
         return np.inf
-    width = min(home.volume / home.area / 2, 2 * home.lattice.spacing.max())
+    width = min(home.volume / home.area / 2, 2 * home._lattice.spacing.max())
     return float(f"{width**2 / (2 * species.diffusivity):.2g}")

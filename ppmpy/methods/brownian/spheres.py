@@ -6,7 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ppmpy.methods.brownian.matching import Rivals
-from ppmpy.particles import Neighbours, Particles, pair_kernel
+from ppmpy.particles import Particles
+from ppmpy.particles.kernels import pair_kernel
+from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 

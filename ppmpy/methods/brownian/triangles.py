@@ -25,7 +25,7 @@ def wall_triangles(
     for part, _ in split(block[None], side, lambda part, _: True, True):
         reach = (lattice.origin + (part - np.array([[1], [0]])) * lattice.spacing) / geometry.voxel
         lower, upper = np.floor(reach).astype(np.int64) + np.array([[-1], [2]])
-        yield part, (_voxel_faces(geometry.inside(lower, upper)) + lower) * geometry.voxel
+        yield part, (_voxel_faces(geometry._inside(lower, upper)) + lower) * geometry.voxel
 
 
 def _voxel_faces(inside: np.ndarray) -> np.ndarray:

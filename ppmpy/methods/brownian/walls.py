@@ -1,14 +1,15 @@
 """What the walls of a box do to molecules."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.methods.brownian.advice import not_negative
+from ppmpy.domain.walls import each_wall, wall_name
 from ppmpy.runtime import random
+from ppmpy.runtime.checks import not_negative
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, allreduce
 
@@ -37,7 +38,7 @@ class Adsorbing:
         steps = np.array(list(product((-1, 0, 1), repeat=len(shape))))
         self._blocking = steps[np.abs(steps).sum(axis=1) <= bool(exclusion)]
 
-    def bind(self, comm: Comm, key: int, ids: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def _bind(self, comm: Comm, key: int, ids: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Which of these molecules find a free site, given where they are along the wall, from 0 to 1.
 
         They try in a random order. Collective.
@@ -57,19 +58,15 @@ class Adsorbing:
 
 
 class Walls:
-    """The walls of ``box``. Wall ``2 * axis`` is the lower one on that axis, and the next the upper one.
-
-    A wall is "reflecting", "absorbing", a reactivity, or ``Adsorbing``. ``given`` is one of those for all
-    closed walls, or a dict of them under "x", "x-", "x+", "y" and so on.
-    """
+    """The walls of ``box`` for molecules: each "reflecting", "absorbing", a reactivity, or ``Adsorbing``."""
 
     def __init__(self, box: Box, given: Any, dt: float, comm: Comm) -> None:
         self._box, self._comm = box, comm
         self.frame = np.column_stack([box.lower, box.upper, box.periodic, np.zeros((box.dimension, 2))])
         self._adsorbing: dict[int, Adsorbing] = {}
-        self._closed = list(dict(each_wall(box, None)))
+        self._closed = list(each_wall(box, None))
         self._taken = np.zeros(2 * box.dimension, np.int64)
-        for wall, kind in dict(each_wall(box, given)).items():
+        for wall, kind in each_wall(box, given).items():
             if isinstance(kind, Adsorbing):
                 if kind in self._adsorbing.values():
                     raise InputError('an Adsorbing belongs to one wall; name it, as in walls={"x-": ...}')
@@ -91,7 +88,7 @@ class Walls:
         for wall, surface in self._adsorbing.items():
             here = met[rows] == wall
             places = np.delete((x[rows[here]] - self._box.lower) / self._box.lengths % 1, wall // 2, axis=1)
-            kept[here] = surface.bind(self._comm, random.stream(key, wall), ids[rows[here]], places)
+            kept[here] = surface._bind(self._comm, random.stream(key, wall), ids[rows[here]], places)
         self._taken += np.bincount(met[rows[kept]], minlength=len(self._taken))
         return rows[kept]
 
@@ -99,21 +96,3 @@ class Walls:
         """How many molecules each closed wall has kept so far. Collective."""
         totals = allreduce(self._comm, self._taken)
         return {wall_name(wall): int(totals[wall]) for wall in self._closed}
-
-
-def wall_name(wall: int) -> str:
-    return "xyz"[wall // 2] + "-+"[wall % 2]
-
-
-def each_wall(box: Box, given: Any) -> Iterator[tuple[int, Any]]:
-    """The closed walls that ``given`` speaks of, each with its entry; "x-" comes after "x", to override it."""
-    names = {wall: wall_name(wall) for wall in range(2 * box.dimension) if not box.periodic[wall // 2]}
-    if not isinstance(given, Mapping):
-        yield from ((wall, given) for wall in names)
-        return
-    for entry in sorted(given, key=lambda entry: len(str(entry))):
-        walls = [wall for wall, name in names.items() if entry in (name, name[0])]
-        if not walls:
-            known = ", ".join(names.values()) or "none, since it is periodic"
-            raise InputError(f"{box} has no wall {entry!r}; its walls are {known}")
-        yield from ((wall, given[entry]) for wall in walls)

@@ -5,24 +5,26 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ppmpy.methods.brownian.advice import whole_steps
 from ppmpy.methods.brownian.dynamics import Brownian
 from ppmpy.methods.chemotaxis.chemical import MeshChemical
 from ppmpy.methods.chemotaxis.green import GreenChemical
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
+from ppmpy.stepping.loop import FixedSteps
 
 Rates = float | Mapping[str, float]
 
 
-class Chemotaxis:
+class Chemotaxis(FixedSteps):
     """``cells`` drift by sensitivity × ∇c, release ``secretion`` and remove uptake × c. Methods are collective.
 
     Each of the three is one number, or a dict by species in which the others have 0. The cells' particles get
     the properties ``concentration`` and ``gradient``, which rates of reactions can depend on.
 
     Args:
-        every: Cells and chemical act on each other once in so many of the cells' steps.
+        every: Cells and chemical act on each other once in so many of the cells' steps, which make one of
+            this model's.
     """
 
     def __init__(
@@ -40,27 +42,27 @@ class Chemotaxis:
                 f"cells and chemical need the same box and the same comm=, not {cells.box} on {cells.comm.size} "
                 f"ranks and {chemical.box} on {chemical.comm.size}"
             )
-        if not isinstance(every, int | np.integer) or every < 1:
-            raise InputError(f"every must be a positive whole number, not {every!r}")
-        self.cells, self.chemical, self._every = cells, chemical, int(every)
-        self._sensitivity = cells.by_species(sensitivity, "the sensitivity", signed=True)
-        self._secretion = cells.by_species(secretion, "the secretion")
-        self._uptake = cells.by_species(uptake, "the uptake")
+        self.cells, self.chemical, self._every = cells, chemical, whole("every", every)
+        super().__init__(every * cells.dt)
+        self._sensitivity = cells._by_species(sensitivity, "the sensitivity", signed=True)
+        self._secretion = cells._by_species(secretion, "the secretion")
+        self._uptake = cells._by_species(uptake, "the uptake")
 
-    def run(self, until: float) -> None:
-        """Step the cells and the chemical to the time ``until``."""
-        cells, particles = self.cells, self.cells.particles
-        steps = whole_steps(cells.time, until, cells.dt)
+    @property
+    def time(self) -> float:
+        return self.cells.time
+
+    def _step(self) -> None:
+        cells, species = self.cells, self.cells.particles["species"]
         self._sense()
-        for first in range(0, steps, self._every):
-            count, species = min(self._every, steps - first), particles["species"]
-            self.chemical.advance(
-                particles, self._secretion[species], self._uptake[species], count * cells.dt
-            )
-            for _ in range(count):
-                cells.step(self._velocity)
-            self._sense()
-        particles.migrate()
+        self.chemical._advance(cells.particles, self._secretion[species], self._uptake[species], self.dt)
+        for _ in range(self._every):
+            cells._step(self._velocity)
+            cells.steps += 1
+
+    def _pause(self) -> None:
+        self._sense()
+        self.cells.particles.migrate()
 
     def _sense(self) -> None:
         particles = self.cells.particles

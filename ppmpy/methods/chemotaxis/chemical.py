@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from ppmpy.mesh.field import Field
-from ppmpy.methods.brownian.advice import not_negative
 from ppmpy.methods.chemotaxis.density import gaussian_density
-from ppmpy.operators.kernel_operator import positive
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
 
@@ -36,11 +35,11 @@ class MeshChemical:
         """The value and the gradient at this rank's points, interpolated linearly."""
         field, mesh = self.field, self.field.mesh
         both = np.concatenate([field.values[..., None], field.gradient().values], axis=-1)
-        found = mesh.field(both, sides="free").at(x, kernel="linear")
+        found = mesh.field(both, walls="free").at(x, kernel="linear")
         # Within half a cell of a wall that extrapolates, which could undershoot.
         return found[:, 0].clip(allreduce(self.comm, field.values.min(initial=0.0), MPI.MIN)), found[:, 1:]
 
-    def advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
+    def _advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
         """Go on by ``dt`` with the cells at rest, in steps short enough that c never turns negative.
 
         Each step diffuses explicitly, and solves dc/dt = source - loss c exactly at each node.
@@ -49,7 +48,7 @@ class MeshChemical:
         if self.bandwidth:
             density = gaussian_density(mesh, cells.x, rates, self.bandwidth)
         else:
-            density = mesh.deposit(cells, rates, kernel="linear", sides="neumann").values
+            density = mesh.deposit(cells, rates, kernel="linear", walls="neumann").values
         steps = max(math.ceil(3 * dt * self.diffusivity * (mesh.spacing**-2.0).sum()), 1)
         source, taken = dt / steps * density[..., 0], dt / steps * density[..., 1]
         loss = np.maximum(taken + dt / steps * self.decay, 1e-300)

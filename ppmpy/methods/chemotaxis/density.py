@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ppmpy.mesh import Mesh
+from ppmpy.mesh.mesh import Mesh
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.route import Route
 
@@ -18,10 +18,10 @@ def gaussian_density(mesh: Mesh, x: np.ndarray, strengths: np.ndarray, bandwidth
     """
     if mesh.comm.size > 1:
         rows, ranks = np.arange(len(x)), np.zeros(len(x), np.int64)
-        for axis, parts in enumerate(mesh.layout.parts):
+        for axis, parts in enumerate(mesh._layout.parts):
             touched = np.zeros((len(x), parts), bool)
             np.put_along_axis(
-                touched, mesh.layout.part(axis, _along(mesh, x, axis, bandwidth)[0]), True, axis=1
+                touched, mesh._layout.part(axis, _along(mesh, x, axis, bandwidth)[0]), True, axis=1
             )
             which, part = np.nonzero(touched[rows])
             rows, ranks = rows[which], ranks[which] * parts + part

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.methods.brownian.advice import not_negative
-from ppmpy.operators.kernel_operator import positive
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, allreduce, world
@@ -38,7 +37,7 @@ class GreenChemical:
         found = self._sum(x, 0.0)
         return found[:, 0], found[:, 1:-1]
 
-    def advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
+    def _advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
         """Go on by ``dt``, with what the cells release and take up put at the middle of that time."""
         self._age(dt / 2)
         blur = self.bandwidth**2
@@ -61,7 +60,7 @@ class GreenChemical:
         self._puffs[:, 1] += 2 * self.diffusivity * dt
 
     def _sum(self, x: np.ndarray, blur: float) -> np.ndarray:
-        shares = self.comm.allgather(self.box.positions(x))
+        shares = self.comm.allgather(self.box._positions(x))
         found = allreduce(self.comm, _sum_puffs(self._puffs, np.concatenate(shares), blur))
         return found[sum(map(len, shares[: self.comm.rank])) :][: len(shares[self.comm.rank])]
 

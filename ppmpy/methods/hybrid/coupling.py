@@ -18,16 +18,16 @@ from ppmpy.methods.hybrid import crossing
 from ppmpy.methods.hybrid.reacting import Reactor
 from ppmpy.methods.hybrid.regions import Influx, Regions
 from ppmpy.methods.hybrid.spreading import Spreading
-from ppmpy.operators.kernel_operator import positive
 from ppmpy.runtime import random
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import Comm, allreduce, world
+from ppmpy.stepping.loop import FixedSteps
 
 _NO_WALL = np.empty(0, np.int8)
 _OVERLAP_WIDTHS = 2.0  # step widths that an overlap needs to have its effect
 
 
-class Hybrid:
+class Hybrid(FixedSteps):
     """Molecules in the box ``molecules``, and a field in the rest of ``box``. Collective, as are all methods.
 
     Without ``overlap`` this is algorithm A. With it, algorithm B: a molecule joins the field only once it is
@@ -58,9 +58,10 @@ class Hybrid:
         reactions: Sequence[Reaction] = (),
         comm: Comm | None = None,
     ) -> None:
+        super().__init__(dt)
         self.box, self.comm = box, world(comm)
         self.diffusivities, self.species = advice.diffusivities(species), list(species)
-        self.dt, self.seed, self.steps = positive("dt", dt), seed, 0
+        self.seed = seed
         self._rank, self._ranks, self._key = self.comm.rank, self.comm.size, random.key(seed, "hybrid")
         self._regions = regions = Regions(box, shape, molecules, overlap, self.comm)
         self._grid = np.array(
@@ -82,10 +83,6 @@ class Hybrid:
         self.ids, self.kinds, self._additions = np.empty(0, np.int64), np.empty(0, np.int32), 0
         self._set_walls(0.0)
         self._advise(overlap)
-
-    @property
-    def time(self) -> float:
-        return self.steps * self.dt
 
     def add(self, species: str, concentration: ArrayLike | Callable[..., ArrayLike]) -> None:
         """Add a number per volume: a constant, an array over all cells, or a function of x, y, z.
@@ -112,12 +109,7 @@ class Hybrid:
         self._amounts[number] += amounts
         self._release(random.stream(self._key, -self._additions), number)
 
-    def run(self, until: float) -> None:
-        """Step to the time ``until``."""
-        for _ in range(advice.whole_steps(self.time, until, self.dt)):
-            self.step()
-
-    def step(self) -> None:
+    def _step(self) -> None:
         key, rows, walls = random.stream(self._key, self.steps), self._no_rows, self._walls
         met = np.empty(len(self.ids), np.int8) if walls.reactive else _NO_WALL
         move(key, self.x, self.ids, self.kinds, self._widths, True, rows, walls.frame, rows, met)
@@ -139,7 +131,6 @@ class Hybrid:
         if self._ranks > 1:
             left = np.concatenate(self.comm.allgather(left))
         crossing.dissolve(self._amounts, left, self._regions.first, self._grid)
-        self.steps += 1
 
     def total(self, species: str) -> float:
         """The number of molecules, those in the field included."""
@@ -187,7 +178,7 @@ class Hybrid:
 
     def _set_walls(self, time: float) -> None:
         for wall, source in self._sources.items():
-            values = source.at(time, self.species) * self._regions.cell_volume
+            values = source._at(time, self.species) * self._regions.cell_volume
             if isinstance(source, Influx):
                 values *= self._regions.spacing[wall // 2] / np.maximum(self.diffusivities, 1e-100)
             self._values[:, wall // 2, wall % 2] = values

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.methods.brownian.advice import not_negative, number_of
+from ppmpy.domain.walls import each_wall, wall_name
+from ppmpy.methods.brownian.advice import number_of
 from ppmpy.methods.brownian.kinetics import corners_within
-from ppmpy.methods.brownian.walls import each_wall, wall_name
 from ppmpy.methods.hybrid import spreading
+from ppmpy.runtime.checks import not_negative, per_axis
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
@@ -25,7 +26,7 @@ class _Open:
 
     value: Value | Mapping[str, Value]
 
-    def at(self, time: float, species: list[str]) -> np.ndarray:
+    def _at(self, time: float, species: list[str]) -> np.ndarray:
         values = np.zeros(len(species))
         given = self.value if isinstance(self.value, Mapping) else dict.fromkeys(species, self.value)
         for name, value in given.items():
@@ -57,10 +58,7 @@ class Regions:
     def __init__(
         self, box: Box, shape: int | Sequence[int], molecules: Box, overlap: float, comm: Comm
     ) -> None:
-        counts = np.asarray(shape)
-        if counts.shape not in ((), (box.dimension,)) or counts.dtype.kind not in "iu" or counts.min() < 1:
-            raise InputError(f"shape must be {box.dimension} positive whole numbers of cells, not {shape!r}")
-        self.box, self.shape = box, tuple(np.full(box.dimension, counts).tolist())
+        self.box, self.shape = box, per_axis("shape", shape, box.dimension)
         self.spacing = box.lengths / self.shape
         self.cell_volume = math.prod(self.spacing.tolist())
         self.cuts = np.arange(comm.size + 1) * self.shape[0] // comm.size
@@ -98,7 +96,7 @@ class Regions:
         """The walls as molecules meet them, their kinds for the field by axis and side, and the open ones."""
         for_molecules, sources = {}, {}
         kinds = np.where(self.box.periodic, spreading.PERIODIC, spreading.INFLUX).repeat(2)
-        for wall, kind in dict(each_wall(self.box, given)).items():
+        for wall, kind in each_wall(self.box, given).items():
             if isinstance(kind, _Open):
                 sources[wall], kind = kind, "absorbing" if isinstance(kind, Reservoir) else "reflecting"
             for_molecules[wall_name(wall)] = kind

@@ -6,21 +6,23 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.methods.gradient_initial import InitialGradient
-from ppmpy.methods.gradient_rezone import rezone
+from ppmpy.methods.gradient.initial import InitialGradient
+from ppmpy.methods.gradient.rezone import rezone
 from ppmpy.nbody import inputs, sums
 from ppmpy.nbody.line import step_sum
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
-from ppmpy.runtime.errors import InputError, collective, suggestion
+from ppmpy.runtime.checks import finite_array, one_of, positive, whole
+from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
+from ppmpy.stepping.loop import FixedSteps
 
 _SCHEMES = ("replicate", "grow")
 _REZONED_SHARE = 0.8  # of max_particles, so that the next rezoning is some steps away
 _DIFFERENCE = 1e-5  # relative to the size of u
 
 
-class GradientWalk:
+class GradientWalk(FixedSteps):
     """Particles carry the gradient of u as vector masses. They walk at random, and their mass changes at the
     rate f'(u), where u is the potential of the masses as dipoles. All calls are collective.
 
@@ -66,19 +68,12 @@ class GradientWalk:
                 raise InputError(f"the initial data must be an InitialGradient, not {type(initial).__name__}")
             if reaction is not None and not callable(reaction):
                 raise InputError(f"the reaction must be a function of u, not {reaction!r}")
-            if scheme not in _SCHEMES:
-                raise InputError(f"there is no scheme {scheme!r}; {suggestion(str(scheme), _SCHEMES)}")
-            self._dt, self._diffusivity = (
-                inputs.length(dt, "dt"),
-                inputs.length(diffusivity, "the diffusivity"),
-            )
-            self._wall = None if wall is None else float(inputs.finite_array(wall, "wall's place"))
-            self._rezone_every = (
-                math.inf if rezone_every is None else inputs.count_of(rezone_every, "rezone_every")
-            )
-            self._most = (
-                math.inf if max_particles is None else inputs.count_of(max_particles, "max_particles")
-            )
+            super().__init__(dt)
+            one_of("scheme", scheme, _SCHEMES)
+            self._diffusivity = positive("the diffusivity", diffusivity)
+            self._wall = None if wall is None else float(finite_array("the wall's place", wall))
+            self._rezone_every = math.inf if rezone_every is None else whole("rezone_every", rezone_every)
+            self._most = math.inf if max_particles is None else whole("max_particles", max_particles)
             random.key(seed, "check")
             ids = np.arange(*(initial.count * np.array([comm.rank, comm.rank + 1]) // comm.size))
             x, masses = initial.place(ids)
@@ -88,7 +83,7 @@ class GradientWalk:
         self._reaction, self._scheme, self._seed = reaction, scheme, seed
         self._method, self._tolerance = method, tolerance
         self._mass = float(allreduce(comm, np.linalg.norm(masses, axis=1).sum())) / initial.count
-        self.time, self.steps, self.background = 0.0, 0, initial.background
+        self.background = initial.background
         if wall is not None:
             self.background += float(allreduce(comm, masses.sum())) if self._dimension == 1 else 0.0
             inside = x[:, 0] > wall
@@ -99,20 +94,18 @@ class GradientWalk:
             x, ids, masses = x[inside], ids[inside], masses[inside]
         self._settle(x, ids, masses)
 
-    def run(self, until: float) -> None:
-        """Advance to the time ``until``, in equal steps of at most ``dt``."""
-        span = float(inputs.finite_array(until, "end time")) - self.time
-        if span < -1e-9 * self._dt:
-            raise InputError(f"the walk is at time {self.time:g} and cannot go back to {until:g}")
-        count = math.ceil(span / self._dt - 1e-9)
-        for _ in range(count):
-            self._step(span / count)
-        self.time = float(until)
+    def step(self) -> None:
+        """Walk and react, and then rezone if that is due."""
+        super().step()
+        if self.steps % self._rezone_every == 0:
+            self.rezone()
+        while self._most < math.inf and self.particles.count() > self._most:
+            self.rezone()
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """u at this rank's ``points``, of shape (n, dimension). Behind a wall it is the mirror image."""
         with collective(self.comm):
-            x = inputs.finite_array(points, "points")
+            x = finite_array("the points", points)
             x = x[:, None] if self._dimension == 1 and x.ndim == 1 else x
             inputs.positions(x, "points", (self._dimension,))
         return self._values(x)
@@ -120,12 +113,12 @@ class GradientWalk:
     def rezone(self, *, spacing: float | None = None) -> None:
         """Merge the particles in each cell of a grid, by default 2 sqrt(diffusivity dt) wide, and share them
         out again with the initial mass, or a larger one if ``max_particles`` demands it."""
-        spacing = 2 * self._reach if spacing is None else inputs.length(spacing, "the spacing")
+        spacing = 2 * self._reach if spacing is None else positive("the spacing", spacing)
         key, most = self._key("rezone"), _REZONED_SHARE * self._most
         self._settle(*rezone(self.particles, spacing=spacing, mass=self._mass, most=most, key=key))
 
-    def _step(self, dt: float) -> None:
-        ids, masses = self.particles.ids, self.particles["mass"]
+    def _step(self) -> None:
+        ids, masses, dt = self.particles.ids, self.particles["mass"], self.dt
         kicks = random.normals(self._key("walk"), ids, self._dimension)
         x = self.particles.x + math.sqrt(2 * self._diffusivity * dt) * kicks
         if self._wall is not None:
@@ -134,11 +127,6 @@ class GradientWalk:
         self._settle(x, ids, masses)
         if self._reaction is not None:
             self._react(dt)
-        self.steps, self.time = self.steps + 1, self.time + dt
-        if self.steps % self._rezone_every == 0:
-            self.rezone()
-        while self._most < math.inf and self.particles.count() > self._most:
-            self.rezone()
 
     def _react(self, dt: float) -> None:
         particles = self.particles
@@ -151,7 +139,7 @@ class GradientWalk:
         rows = np.r_[kept, parents]
         ids = np.r_[particles.ids[kept], random.child_ids(self._key("birth"), particles.ids[parents])]
         x, masses = particles.x.take(rows, axis=0), particles["mass"].take(rows, axis=0)
-        self.particles = Particles.adopt(particles.topology, x, ids, mass=masses)
+        self.particles = Particles._adopt(particles.topology, x, ids, mass=masses)
 
     def _growth(self, u: np.ndarray, dt: float) -> np.ndarray:
         """exp(f' dt), with f' half a step on: second order, and never negative. Advances the background."""
@@ -205,7 +193,7 @@ class GradientWalk:
 
     def _settle(self, x: np.ndarray, ids: np.ndarray, masses: np.ndarray) -> None:
         """Space has no bounds, so the box and its shares follow the particles."""
-        self.particles = Particles.adopt(sums.balanced_topology(self.comm, x), x, ids, mass=masses)
+        self.particles = Particles._adopt(sums.balanced_topology(self.comm, x), x, ids, mass=masses)
         self.particles.migrate()
 
     def _key(self, purpose: str) -> int:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ppmpy.nbody.blocks import offsets, ranges
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import offsets, ranges
 
 
 def rezone(

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.nbody.inputs import count_of, finite_array, length
+from ppmpy.runtime.checks import finite_array, positive, whole
 from ppmpy.runtime.errors import InputError
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -32,7 +32,7 @@ class InitialGradient:
         cls, position: float = 0.0, *, count: int, left: float = 0.0, right: float = 1.0
     ) -> "InitialGradient":
         """In 1D, a step from ``left`` to ``right``."""
-        position, left, right = finite_array([position, left, right], "position and levels of a step")
+        position, left, right = finite_array("the position and levels of a step", [position, left, right])
         return cls._patches(
             np.array([[position]]), np.zeros((1, 1, 1)), np.array([[right - left]]), count, left
         )
@@ -40,13 +40,13 @@ class InitialGradient:
     @classmethod
     def ball(cls, center: ArrayLike, radius: float, *, count: int, jump: float = 1.0) -> "InitialGradient":
         """``jump`` inside an interval, a disc or a ball, and 0 outside."""
-        middle = np.atleast_1d(finite_array(center, "center"))
+        middle = np.atleast_1d(finite_array("the center", center))
         if middle.shape not in ((1,), (2,), (3,)):
             raise InputError(f"the center must have 1 to 3 coordinates, not {center!r}")
-        radius, count, dimension = length(radius, "the radius"), count_of(count, "count"), len(middle)
+        radius, count, dimension = positive("the radius", radius), whole("count", count), len(middle)
         count += count % 2 if dimension == 1 else 0
         area = (2, 2 * math.pi * radius, 4 * math.pi * radius**2)[dimension - 1]
-        mass = finite_array(jump, "jump") * area / count
+        mass = finite_array("the jump", jump) * area / count
 
         def place(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             share = (numbers + 0.5) / count
@@ -70,14 +70,14 @@ class InitialGradient:
 
         A polygon lists its corners in either direction. ``jumps`` is one number, or one per polygon.
         """
-        rises = finite_array(jumps, "jumps")
+        rises = finite_array("the jumps", jumps)
         if not len(curves) or rises.shape not in ((), (len(curves),)):
             raise InputError(
                 f"give one or more polygons and a jump for each, not {len(curves)} and {rises.size}"
             )
         pieces = []
         for number, (curve, rise) in enumerate(zip(curves, np.broadcast_to(rises, len(curves)), strict=True)):
-            corners = finite_array(curve, f"corners of polygon {number}")
+            corners = finite_array(f"the corners of polygon {number}", curve)
             if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
                 raise InputError(f"polygon {number} must have the shape (3 or more, 2), not {corners.shape}")
             sides = np.roll(corners, -1, axis=0) - corners
@@ -88,7 +88,7 @@ class InitialGradient:
     @classmethod
     def surface(cls, triangles: ArrayLike, *, count: int, jump: float = 1.0) -> "InitialGradient":
         """In 3D, ``jump`` inside a closed surface of triangles (n, 3, 3) that all turn the same way."""
-        corners = finite_array(triangles, "triangles")
+        corners = finite_array("the triangles", triangles)
         if corners.shape[1:] != (3, 3) or not len(corners):
             raise InputError(f"the triangles must have the shape (n, 3, 3), not {corners.shape}")
         sides = corners[:, 1:] - corners[:, :1]
@@ -98,7 +98,7 @@ class InitialGradient:
                 f"the triangles' vector areas add up to {gap:.3g}, not 0: close the surface, "
                 "and turn all triangles the same way"
             )
-        masses = finite_array(jump, "jump") * _inward(corners[:, 0], areas)
+        masses = finite_array("the jump", jump) * _inward(corners[:, 0], areas)
         return cls._patches(corners[:, 0], sides, masses, count, 0.0, triangles=True)
 
     @classmethod
@@ -109,10 +109,10 @@ class InitialGradient:
 
         In 2D and 3D it must level out to one value all round the grid's edge.
         """
-        u = finite_array(values, "values")
+        u = finite_array("the values", values)
         if not 1 <= u.ndim <= 3 or min(u.shape) < 2:
             raise InputError(f"the values need 1 to 3 axes of 2 or more nodes, not the shape {u.shape}")
-        corner, step = finite_array(origin, "origin"), finite_array(spacing, "spacing")
+        corner, step = finite_array("the origin", origin), finite_array("the spacing", spacing)
         if not {corner.shape, step.shape} <= {(), (u.ndim,)} or (step <= 0).any():
             raise InputError(
                 f"origin and spacing must be one number or {u.ndim}, and the spacing above 0, "
@@ -147,7 +147,7 @@ class InitialGradient:
         triangles: bool = False,
     ) -> "InitialGradient":
         """Spread the particles evenly by mass over the segments, triangles or cells that ``sides`` span."""
-        count, sizes = count_of(count, "count"), np.linalg.norm(masses, axis=1)
+        count, sizes = whole("count", count), np.linalg.norm(masses, axis=1)
         if not sizes.any():
             raise InputError("the initial data are level everywhere, so there is no gradient to carry")
         ends = np.r_[0, sizes.cumsum()]

@@ -1,0 +1,94 @@
+"""What holds at the walls of a mesh, expressed as the values of the ghost nodes beyond them."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ppmpy.domain.walls import Condition
+from ppmpy.mesh.layout import GHOSTS
+from ppmpy.runtime.errors import InputError, collective
+
+if TYPE_CHECKING:
+    from ppmpy.mesh.mesh import Mesh
+
+
+#: Ghosts 1 and 2 beyond a free wall, from the parabola (or line) through the nodes nearest to it.
+_EXTRAPOLATION = {3: ((3, -3, 1), (6, -8, 3)), 2: ((2, -1), (3, -2))}
+
+
+def fill_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
+    """Set the ghosts beyond the walls. Collective if any wall has a value."""
+    if all(condition._homogeneous for condition in walls.values()):
+        _fill(mesh, walls, padded)
+    else:
+        with collective(mesh.comm):
+            _fill(mesh, walls, padded)
+
+
+def _fill(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
+    for name, axis, layers in _touched(mesh, walls, padded):
+        condition = walls[name]
+        value = None if condition._homogeneous else _evaluate(mesh, name, condition, layers.shape[1:])
+        for depth in range(GHOSTS):
+            ghost = sum(
+                weight * layers[GHOSTS + k] for k, weight in _rule(condition, depth, mesh.shape[axis])
+            )
+            if value is not None:
+                ghost += value * (2 if condition._parity < 0 else (2 * depth + 1) * mesh.spacing[axis])
+            layers[GHOSTS - 1 - depth] = ghost
+
+
+def fold_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
+    """The transpose of ``fill_ghosts``: hand what lies beyond the walls to the nodes inside."""
+    for name, axis, layers in _touched(mesh, walls, padded):
+        for depth in range(GHOSTS):
+            for k, weight in _rule(walls[name], depth, mesh.shape[axis]):
+                layers[GHOSTS + k] += weight * layers[GHOSTS - 1 - depth]
+
+
+def _rule(condition: Condition, depth: int, nodes: int) -> list[tuple[int, int]]:
+    """A ghost as a weighted sum of nodes, both counted from the wall."""
+    return (
+        [(depth, condition._parity)]
+        if condition._parity
+        else list(enumerate(_EXTRAPOLATION[min(nodes, 3)][depth]))
+    )
+
+
+def _touched(
+    mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray
+) -> Iterator[tuple[str, int, np.ndarray]]:
+    """The walls that this rank touches, each with a view of ``padded`` whose first axis points inwards."""
+    for name in sorted(walls) if not mesh._layout.idle else ():
+        axis = "xyz".index(name[0])
+        layers = np.moveaxis(padded, axis, 0)
+        if name[1] == "-" and mesh.offset[axis] == 0:
+            yield name, axis, layers
+        if name[1] == "+" and mesh.offset[axis] + mesh.block[axis] == mesh.shape[axis]:
+            yield name, axis, layers[::-1]
+
+
+def _evaluate(mesh: "Mesh", name: str, condition: Condition, shape: tuple[int, ...]) -> np.ndarray:
+    value = condition.value
+    if callable(value):
+        box, normal = mesh.box, "xyz".index(name[0])
+        along = [
+            box.lower[a] + (np.arange(-GHOSTS, n + GHOSTS) + mesh.offset[a] + 0.5) * mesh.spacing[a]
+            for a, n in enumerate(mesh.block)
+        ]
+        for axis in np.flatnonzero(box.periodic):
+            along[axis] = box.lower[axis] + (along[axis] - box.lower[axis]) % box.lengths[axis]
+        along[normal] = (box.lower if name[1] == "-" else box.upper)[normal : normal + 1]
+        value = value(*(grid.squeeze(normal) for grid in np.meshgrid(*along, indexing="ij")))
+    try:
+        values = np.broadcast_to(np.asarray(value, float), shape)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the value on the wall {name} is not a number or an array of shape {shape}"
+        ) from None
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"the value on the wall {name} must be finite, up to two spacings past the wall's rim"
+        )
+    return values

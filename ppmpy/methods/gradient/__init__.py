@@ -1,0 +1,1 @@
+"""The gradient random walk for reaction fronts."""
