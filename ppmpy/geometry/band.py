@@ -80,7 +80,7 @@ class NarrowBand:
             if len(lost := np.flatnonzero(~np.isfinite(distance))):
                 raise InputError(
                     f"near {x[lost[0]].round(6).tolist()} um, the wall is not at least {_STENCIL} spacings "
-                    "inside the band; use a larger layers"
+                    "inside the band; use more layers"
                 )
         self.particles["distance"][:] = np.sign(values[: len(x)]) * distance
 

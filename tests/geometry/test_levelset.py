@@ -162,5 +162,5 @@ def test_a_band_is_the_same_on_any_ranks(comm):
     band, values = moved(comm)
     assert np.allclose(values, moved(MPI.COMM_SELF)[1], rtol=1e-9, atol=1e-9, equal_nan=True)
     band.particles["distance"][:] -= 0.7
-    with pytest.raises(InputError, match="larger width"):
+    with pytest.raises(InputError, match="more layers"):
         band.redistance()

@@ -121,7 +121,7 @@ def test_bad_input_is_named_on_all_ranks(comm):
     particles = lattice(comm, unit_box(2, False), 8)
     particles["u"], particles["D"] = 0.0, np.where(particles.ids == 5, -1.0, 1.0)
     for options, message in [
-        ({"diffusivity": "D"}, "-1.0 at particle 5"),
+        ({"diffusivity": "D"}, r"-1.0 at \[.*\] is negative"),
         ({"diffusivity": [[1, 2], [2, 1]]}, "negative eigenvalue"),
         ({"diffusivity": [1, 2, 3]}, r"shape \(3,\)"),
         ({"volume": "D", "spacing": 0.125}, "particle 5 needs a positive volume"),
@@ -129,7 +129,8 @@ def test_bad_input_is_named_on_all_ranks(comm):
         ({"kernel": "gauss"}, "did you mean 'gaussian'"),
         ({"kernel": "algebraic", "order": 4}, "not 4"),
         ({"cutoff": 0.1}, "too few particles"),
-        ({"walls": "sticky"}, "not 'sticky'"),
+        ({"walls": "sticky"}, "no condition 'sticky'"),
+        ({"walls": ppm.Neumann(1.0)}, r"Neumann\(0\), but not"),
     ]:
         with pytest.raises(ppm.InputError, match=message):
             PSE(particles, **options)
