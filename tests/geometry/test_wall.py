@@ -113,8 +113,8 @@ def test_transport_is_the_same_on_any_ranks_even_with_the_wall_on_a_cut(comm, in
     def gains(on):
         parts = sample_together([inner, Cuboid([-1] * 3, [1] * 3)], 0.125, on, exclude={1: [0]})
         membrane, found = Membrane(parts[0]), []
-        for owner in (membrane, membrane._wall):
-            sides = [owner._contact(part) for part in parts]
+        for contact in (membrane._contact, membrane._wall.contact):
+            sides = [contact(part) for part in parts]
             a, b = (side.read(np.sin(part.particles.ids)) for side, part in zip(sides, parts, strict=True))
             flux = np.minimum(sides[0].area, sides[1].area) * (a - b) / sides[1].distance
             found += [by_id(on, p.particles.ids, s.collect(flux)) for s, p in zip(sides, parts, strict=True)]

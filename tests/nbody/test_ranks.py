@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 import ppmpy as ppm
 from ppmpy.nbody import Kernel, evaluate, within
+from ppmpy.nbody.sums import Sum
 from ppmpy.runtime.mpi import MPI
 from tests.nbody.clouds import SHAPES, cloud, error, worst
 from tests.support import examples
@@ -63,7 +64,7 @@ def test_the_tolerance_holds_with_empty_ranks(comm, dimension, tolerance, shape)
     order = np.argsort(np.concatenate(comm.allgather(particles.ids)))
     joined = [np.concatenate(comm.allgather(part))[order] for part in (found.potential, found.gradient)]
     assert found.order > 0
-    assert worst(ppm.nbody.Sum(*joined), evaluate(x, q, method="direct", comm=MPI.COMM_SELF)) <= tolerance
+    assert worst(Sum(*joined), evaluate(x, q, method="direct", comm=MPI.COMM_SELF)) <= tolerance
 
 
 @pytest.mark.ranks(2, 4)
