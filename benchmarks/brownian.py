@@ -17,7 +17,7 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.runtime.mpi import world
 
 FREE, FREE_DT, CONFINED, CONFINED_DT = 1_000_000, 1e-6, 20_000, 1.3e-6
-BOXES = (40,)  # nm, for Smoldyn's partition; finer ones are slow to set up
+BOXES = (40, 20)  # nm, for Smoldyn's partition; each halving makes its set-up eight times as long
 
 
 def smoldyn(lines, steps, dt):
@@ -70,7 +70,7 @@ def er():
         f"boundaries {axis} {low - 0.01} {high + 0.01}" for axis, (low, high) in enumerate(surface.bounds.T)
     ]
     lines += ["difc a 10", "start_surface er", "action both all reflect"]
-    triangles = surface.vertices[surface._faces].reshape(-1, 9).tolist()
+    triangles = surface.vertices[surface.faces].reshape(-1, 9).tolist()
     lines += [f"panel tri {' '.join(map(repr, corners))}" for corners in triangles]
     lines += [
         "end_surface",

@@ -104,7 +104,7 @@ def plot(folder, colonies, squares):
     moved.plot(LONG_TIMES, 4 * LONG_TIMES, "k:", label="4 D t")
     moved.plot(LONG_TIMES, 4 * LONG_TIMES + (DRIFT * LONG_TIMES) ** 2, "k--", label="4 D t + (v t)²")
     moved.set(xlabel="time", ylabel="mean squared displacement")
-    numbers.legend()
+    numbers.legend(loc="upper left", bbox_to_anchor=(0, 0.9))
     moved.legend()
     figure.savefig(folder / "curves.png", dpi=110)
 

@@ -1,6 +1,7 @@
 """A regular mesh over a box, shared out among the ranks."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +47,7 @@ class Mesh:
     def __repr__(self) -> str:
         return f"Mesh({self.box}, shape={self.shape})"
 
-    def dm(self, components: int = 1) -> object:
+    def dm(self, components: int = 1) -> Any:
         """The DMDA, whose global vectors are laid out as ``Field.values``: its x is the mesh's last axis."""
         return self._halo.dm(components)
 
