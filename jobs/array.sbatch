@@ -15,4 +15,6 @@ if [[ -z $line ]]; then
 fi
 IFS=';' read -ra pairs <<<"$line"
 read -ra launcher <<<"${PPMPY_LAUNCHER:-srun}"
-exec "${launcher[@]}" ppmpy run "$case" --resume --out "results-$SLURM_ARRAY_TASK_ID" "${pairs[@]/#/--set=}"
+# Slurm's signal may not reach the ranks. With another --time, set PPMPY_WALLTIME a little below it.
+exec "${launcher[@]}" ppmpy run "$case" --resume --walltime "${PPMPY_WALLTIME:-57min}" \
+    --out "results-$SLURM_ARRAY_TASK_ID" "${pairs[@]/#/--set=}"

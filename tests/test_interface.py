@@ -1,6 +1,6 @@
 """What ppmpy promises to keep: its Python names and signatures, its flags, and the keys of its case files.
 
-``interface.txt`` lists them. Lines may be added, and so may optional keyword arguments; nothing may leave or change.
+``interface.txt`` lists them. Lines may be added, and so may optional keywords and choices; nothing may leave or change.
 After an addition, renew the list with ``python -m tests.test_interface > tests/interface.txt``.
 """
 
@@ -10,6 +10,7 @@ import inspect
 import re
 import textwrap
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 import ppmpy
 from ppmpy.case.results import Results
@@ -31,12 +32,14 @@ def signature(function):
     found = inspect.signature(getattr(function, "py_func", function))
     kept = [one.replace(annotation=one.empty) for one in found.parameters.values() if one.name != "self"]
     text = str(found.replace(parameters=kept, return_annotation=found.empty))
-    return re.sub(r"<function (\S+) at \w+>", r"\1", text)
+    return re.sub(r"<function (\S+) at \w+>|<bound method (\S+) of .*?>>", r"\1\2", text)
 
 
 def members(name, kind):
     """Methods, properties, fields, and the attributes that any method sets."""
     names = set()
+    if hasattr(kind, "_fields"):
+        yield f"{name} unpacks to {', '.join(kind._fields)}"
     for base in (base for base in kind.__mro__ if base.__module__.startswith("ppmpy")):
         names |= {*vars(base), *vars(base).get("__annotations__", ())}
         for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(base)))):
@@ -63,6 +66,7 @@ def python_names(module=ppmpy):
 
 
 def flags():
+    yield from (f"ppmpy {one.option_strings[-1]}" for one in _parser()._actions if one.option_strings)
     (commands,) = (one for one in _parser()._actions if isinstance(one, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         for one in (one for one in parser._actions if one.help != argparse.SUPPRESS):
@@ -70,7 +74,12 @@ def flags():
 
 
 def case_keys():
-    return (f"{title}: {key}" for title, table in TABLES.items() for key in table.known_keys())
+    """With defaults, since a checkpoint leaves those out, and so relies on them."""
+    for title, table in TABLES.items():
+        for name, field in table.model_fields.items():
+            default = "" if field.is_required() or field.default_factory else f" = {field.default!r}"
+            choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+            yield f"{title}: {field.alias or name}{default}" + "".join(f" | {one}" for one in choices)
 
 
 def interface():

@@ -95,7 +95,7 @@ def summarise(simulation: Simulation, seconds: dict[str, float]) -> dict[str, An
     """Collective."""
     comm, compartments = simulation.comm, simulation.compartments
     per_rank = comm.allgather(sum(len(one.particles) for one in simulation.homes.values()))
-    phases = timers.report(comm)
+    phases = timers.report(comm=comm)
     return {
         "format_version": FORMAT_VERSION,
         "ranks": comm.size,

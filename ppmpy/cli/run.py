@@ -144,7 +144,7 @@ class _Job:
             on_root(self._comm, lambda: results.write_curves(folder, curves))
             write_report(folder / results.REPORT, self.simulation, curves)
         summary = results.summarise(self.simulation, self._seconds)
-        summary["particle_sweeps"] = int(allreduce(self._comm, timers.local_particle_sweeps))
+        summary["particle_sweeps"] = int(allreduce(self._comm, timers._local_particle_sweeps))
         on_root(self._comm, lambda: write_json(folder / results.SUMMARY, summary))
         on_root(self._comm, self._claim.settle)
         took = duration(sum(self._seconds.values()))

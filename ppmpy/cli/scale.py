@@ -1,6 +1,5 @@
 """``ppmpy scale``: a case on several rank counts, run here, written out as Slurm jobs, or only planned."""
 
-import json
 import os
 import shlex
 import subprocess
@@ -13,11 +12,11 @@ from ppmpy.analysis.plan import plan
 from ppmpy.case.compartments import build_geometries
 from ppmpy.case.geometry import ReticulumTable
 from ppmpy.case.reader import parse_setting, read_case
-from ppmpy.case.results import SUMMARY
+from ppmpy.case.results import FORMAT_VERSION, SUMMARY
 from ppmpy.case.schema import Case
 from ppmpy.geometry.sampling import common_lattice
 from ppmpy.io.atomic import explained, make_folder
-from ppmpy.io.text import write_json, write_lines
+from ppmpy.io.text import read_json, write_json, write_lines
 from ppmpy.runtime.errors import InputError, RunError, on_root
 from ppmpy.runtime.launcher import child_environment, find_mpirun, usable_cores
 from ppmpy.runtime.mpi import world
@@ -154,12 +153,11 @@ def _write_jobs(options: Namespace, folder: Path, runs: dict[int, list[str]]) ->
 
 
 def _collect(case: Path, folder: Path) -> int:
-    try:
-        series = json.loads((folder / _SERIES).read_bytes())
-        paths = {count: folder / f"ranks-{count}" / SUMMARY for count in series["ranks"]}
-        summaries = [json.loads(path.read_bytes()) for path in paths.values() if path.exists()]
-    except (OSError, ValueError) as error:
-        raise InputError(f"{folder} holds no scaling series that can be read: {error}") from None
+    if not (folder / _SERIES).exists():
+        raise InputError(f"{folder} holds no scaling series; name its folder with --out")
+    series = read_json(folder / _SERIES, scaling.FORMAT_VERSION)
+    paths = {count: folder / f"ranks-{count}" / SUMMARY for count in series["ranks"]}
+    summaries = [read_json(path, FORMAT_VERSION) for path in paths.values() if path.exists()]
     if not summaries:
         raise InputError(f"no run in {folder} has finished yet")
     notes = [

@@ -10,7 +10,7 @@ from ppmpy.domain.bisection import bisect
 from ppmpy.domain.box import Box
 from ppmpy.domain.cuts import Cuts, grid_cuts, locate
 from ppmpy.domain.hilbert import hilbert_order
-from ppmpy.domain.layers import Layers, placements, places
+from ppmpy.domain.layers import Layers, placements
 from ppmpy.runtime.checks import per_axis, whole
 from ppmpy.runtime.errors import InputError, collective
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
@@ -19,11 +19,10 @@ _RESOLUTION = 1 << 24  # cuts between free particles fall on a grid of this many
 
 
 class GhostTargets(NamedTuple):
-    """Row ``rows[k]``, moved by ``shifts[k]``, is a ghost on rank ``ranks[k]``."""
+    """Row ``rows[k]`` is a ghost on rank ``ranks[k]``."""
 
     rows: np.ndarray
     ranks: np.ndarray
-    shifts: np.ndarray
 
 
 class Topology:
@@ -129,9 +128,8 @@ class Topology:
         """Where this rank's positions ``x`` and their periodic images are ghosts, when every subdomain has
         a layer ``below`` wide at its lower faces and ``above`` wide at its upper ones."""
         layers = Layers.around(self.box, below, above)
-        rows, ranks, images = placements(self._cuts, self.ranks, x, layers, skip=self.comm.rank)
-        dimension = self.box.dimension
-        return GhostTargets(rows, ranks, layers.shift[places(images, dimension), np.arange(dimension)])
+        rows, ranks, _ = placements(self._cuts, self.ranks, x, layers, skip=self.comm.rank)
+        return GhostTargets(rows, ranks)
 
     def _require_same_space(self, other: "Topology") -> None:
         """Refuse a topology of another box, or of other ranks."""

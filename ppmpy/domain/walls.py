@@ -6,6 +6,7 @@ takes one entry for all walls, or a dict of entries under "x", "x-", "x+", "y" a
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,10 +70,17 @@ def each_wall(box: Box, given: Any) -> dict[int, Any]:
 
 def conditions(box: Box, given: Conditions, otherwise: Conditions = "neumann") -> dict[str, Condition]:
     """The condition at each closed wall, by its name."""
-    return {
-        wall_name(wall): entry if isinstance(entry, Condition) else _NAMED[one_of("condition", entry, _NAMED)]
-        for wall, entry in (each_wall(box, otherwise) | each_wall(box, given)).items()
-    }
+    given = given if isinstance(given, Mapping) else _condition(given)  # checked even where there is no wall
+    entries = each_wall(box, otherwise) | each_wall(box, given)
+    return {wall_name(wall): _condition(entry) for wall, entry in entries.items()}
+
+
+def _condition(entry: object) -> Condition:
+    if isinstance(entry, Real):
+        raise InputError(
+            f"a wall needs a condition, not a number; for a fixed value, write Dirichlet({entry})"
+        )
+    return entry if isinstance(entry, Condition) else _NAMED[one_of("wall condition", entry, _NAMED)]
 
 
 @jit(inline="always")

@@ -55,7 +55,7 @@ def connect(
     one, other, values = add_pairs(route.send(one), route.send(other), route.send(np.r_[values, values]))
     rows, ranks = np.searchsorted(ids, one), owner(other)
     wanted = np.unique(np.c_[rows, ranks][ranks != comm.rank], axis=0)
-    ghosts = GhostPlan(comm, len(ids), GhostTargets(wanted[:, 0], wanted[:, 1], np.zeros((len(wanted), 3))))
+    ghosts = GhostPlan(comm, len(ids), GhostTargets(wanted[:, 0], wanted[:, 1]))
     ids = ghosts.extended(ids)
     order = np.argsort(ids, kind="stable")
     return Graph(

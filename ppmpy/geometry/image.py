@@ -58,8 +58,8 @@ class LabelImage(Geometry):
         self._labels = None if labels is None else np.ravel(labels).tolist()
         if labels is not None and (threshold is not None or not self._labels):
             raise InputError(f"{path}: give either one or more `labels`, or a `threshold`")
-        self.walls = one_of("kind of walls", walls, ("smooth", "voxel"))
-        one_of("choice of pieces to keep", keep, ("all", "largest"))
+        self.walls = one_of("choice walls =", walls, ("smooth", "voxel"))
+        one_of("choice keep =", keep, ("all", "largest"))
         self._image = open_image(path, channel=channel, dataset=None if dataset is None else str(dataset))
         self._threshold, self._keep = threshold, keep
         self.voxel, self._voxel_source = self._choose_voxel(voxel)

@@ -34,10 +34,7 @@ class Membrane:
         particles: In the order of their ids, at the centroids of their patches, on the ranks of their
             cells. The property ``volume`` is the area that a particle stands for, in µm²: that of its
             patch, but for what slivers have borrowed from their neighbours.
-        areas: Of the patches themselves.
         normals: The mean outward unit normal of each patch.
-        graph: The links. Their values are the weight, and the middle of the seam.
-        wall: The same patches in flat elements, for what crosses the wall.
         area: In µm², on all ranks.
         components: The number of pieces that exchange nothing with each other.
     """
@@ -67,6 +64,7 @@ class Membrane:
         centres, half = lattice.centres(ids // slots(lattice)), (0.5 - 1e-9) * lattice.spacing
         x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
         self.particles = Particles._adopt(topology, x, ids, volume=self._areas.copy())
+        #: The same patches in flat elements, for what crosses the wall.
         self._wall = Wall(
             compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds
         )
@@ -74,6 +72,7 @@ class Membrane:
         self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
 
         values = np.c_[seams.weight, seams.moment / seams.weight[:, None]]
+        #: The links. Their values are the weight, and the middle of the seam.
         self._graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
         self._ghosts = self._graph.ghosts
         self._relieve_slivers()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmpy.domain import Box, Topology
+from ppmpy.domain.walls import Conditions
 from ppmpy.io.archive import Archive, Table, write_archive
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError, suggestion
@@ -66,7 +67,7 @@ class Checkpoint:
             raise InputError(f"the particles {name!r} were stored in {box}, not in {topology.box}")
         return load_particles(self._archive, name, topology)
 
-    def field(self, name: str, mesh: "Mesh", **options: Any) -> "Field":
+    def field(self, name: str, mesh: "Mesh", *, walls: Conditions | None = None) -> "Field":
         """The field, on a mesh of the same box and shape. Walls are not stored: give ``walls=`` again."""
         stored = self._described("field", name)
         if any(
@@ -89,7 +90,7 @@ class Checkpoint:
                 values = np.empty(mesh.block + block["values"].shape[1:])
             values[tuple((route.send(nodes) - mesh.offset).T)] = route.send(block["values"])
         assert values is not None
-        return mesh.field(values, **options)
+        return mesh.field(values, walls=walls)
 
     def _described(self, kind: str, name: str) -> dict[str, Any]:
         known = self._archive.values["items"][kind]

@@ -19,10 +19,12 @@ _VTK_VERTEX = 1
 
 
 def write_snapshot(
-    path: str | os.PathLike[str], particles: Particles, properties: Sequence[str] = (), *, time: float = 0.0
+    path: str | os.PathLike[str], particles: Particles, names: str | Sequence[str] = (), *, time: float = 0.0
 ) -> None:
     """Write positions, ids and the named properties of all ranks' particles to one file. Collective."""
-    arrays = {"x": particles.x, "particle_id": particles.ids} | {name: particles[name] for name in properties}
+    particles._conform()
+    names = [names] if isinstance(names, str) else names
+    arrays = {"x": particles.x, "particle_id": particles.ids} | {name: particles[name] for name in names}
     write_points(path, particles.comm, [arrays], time)
 
 

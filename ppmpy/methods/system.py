@@ -42,7 +42,7 @@ class _Fused:
         """``StageSweep``, with the reactions as its source. Collective."""
         for start in self._starts[self._diffusivities != 0]:
             self._ghosts.get(vectors[0][start:])
-            timers.local_particle_sweeps += self._ghosts.owned
+            timers._local_particle_sweeps += self._ghosts.owned
         gains = partial(self._network.gains, time, vectors[0], self._starts)
         return self._sweep(vectors, self._starts, self._diffusivities, factors, gains, measure=measure)
 

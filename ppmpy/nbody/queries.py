@@ -19,9 +19,9 @@ _LEAF_SIZE = 16
 def within(
     sources: Points, radius: float, *, targets: Points | None = None, comm: Comm | None = None
 ) -> Found:
-    """All sources closer than ``radius`` to this rank's targets, in free space. Collective.
+    """All sources up to ``radius`` from this rank's targets, in free space. Collective.
 
-    The result has the form of ``Search.within``'s, and is sorted by target and id.
+    The result is as that of ``Search.within``: sorted by target, distance and id.
     Plain arrays are numbered through the ranks in turn. Without ``targets`` the sources are the targets,
     and none is its own neighbour.
     """
@@ -38,9 +38,10 @@ def within(
     y = near.with_ghosts(y.take(tree.source_order, axis=1))
     i, j = _pairs(tree.targets, y, *near.blocks, radius**2, x is None).T
     rows, found = tree.target_order[i], near.with_ghosts(ids[None, tree.source_order])[0, j]
-    order = np.lexsort((found, rows))
-    dx = y.T[j[order]] - tree.targets.T[i[order]]
-    return Found(rows[order], found[order], np.linalg.norm(dx, axis=1), dx)
+    dx = y.T[j] - tree.targets.T[i]
+    distances = np.linalg.norm(dx, axis=1)
+    order = np.lexsort((found, distances, rows))
+    return Found(rows[order], found[order], distances[order], dx[order])
 
 
 @jit
@@ -63,7 +64,7 @@ def _pairs(
                         square = 0.0
                         for axis in range(len(x)):
                             square += (x[axis, i] - y[axis, j]) ** 2
-                        if square < limit and not (same and i == j):
+                        if square <= limit and not (same and i == j):
                             if writing:
                                 found[count, 0], found[count, 1] = i, j
                             count += 1

@@ -59,9 +59,36 @@ class _Settings:
     leaf_size: int | None
 
 
-def potential(sources: Points, charges: Strengths = None, **options: Any) -> np.ndarray:
+def potential(
+    sources: Points,
+    charges: Strengths = None,
+    *,
+    dipoles: Strengths = None,
+    targets: Points | None = None,
+    kernel: Kernel | None = None,
+    smoothing: float = 0.0,
+    method: str = "fmm",
+    tolerance: float = 1e-6,
+    leaf_size: int | None = None,
+    comm: Comm | None = None,
+) -> np.ndarray:
     """The potential alone, as ``evaluate`` with the same arguments finds it. Collective."""
-    return evaluate(sources, charges, **{"gradient": False, **options}).potential
+    options: dict[str, Any] = {
+        "smoothing": smoothing,
+        "method": method,
+        "tolerance": tolerance,
+        "leaf_size": leaf_size,
+    }
+    return evaluate(
+        sources,
+        charges,
+        dipoles=dipoles,
+        targets=targets,
+        gradient=False,
+        kernel=kernel,
+        comm=comm,
+        **options,
+    ).potential
 
 
 def evaluate(

@@ -81,7 +81,7 @@ class CompactExchange(Exchange):
                 strips.sweep(*arguments)
             else:
                 strips.sweep_and_sum(*arguments, *series)
-        timers.local_particle_sweeps += sweeps * self.ghosts.owned
+        timers._local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
 
 

@@ -31,7 +31,12 @@ class Diffusion:
     """
 
     def __init__(
-        self, home: Compartment | Membrane, diffusivity: str | ArrayLike = 1.0, *, operator: str = "compact"
+        self,
+        home: Compartment | Membrane,
+        /,
+        diffusivity: str | ArrayLike = 1.0,
+        *,
+        operator: str = "compact",
     ) -> None:
         if not isinstance(home, Compartment | Membrane):
             raise InputError(
@@ -55,7 +60,7 @@ class Diffusion:
         rates = [self._scale * self._exchange(column) for column in columns_of(values)]
         return np.stack(rates, axis=-1).reshape(values.shape)
 
-    def max_step(self, stepper: Stepper = rk2) -> float:
+    def max_step(self, *, stepper: Stepper = rk2) -> float:
         """The longest step that Gershgorin's bound proves stable."""
         fastest = self._scale * self._exchange.bound
         return STABILITY_LIMIT.get(stepper, 2.0) / fastest if fastest else math.inf
@@ -69,11 +74,11 @@ class Diffusion:
         u, tau = checked_rows(self.particles, name), self._scale * not_negative("the duration", duration)
         if u.dtype.kind != "f":
             raise InputError(f"{name!r} must hold floats to diffuse, not values of type {u.dtype}")
+        if not 1e-14 <= positive("the tolerance", tolerance) <= 0.1:
+            raise InputError(f"the tolerance must lie between 1e-14 and 0.1, not {tolerance}")
         columns = np.array(columns_of(u), float, order="C")
         for column in columns:
-            for _ in Chebyshev(self._exchange, column, [], positive("the tolerance", tolerance), tau).extend(
-                tau
-            ):
+            for _ in Chebyshev(self._exchange, column, [], tolerance, tau).extend(tau):
                 pass
         u[...] = columns.T.reshape(u.shape)
 

@@ -81,7 +81,7 @@ class Exchange:
             if series is not None and k % 2:
                 _add_two(series.total, series.shares[k - 1], u, series.shares[k], v)
             u, v = v, u
-        timers.local_particle_sweeps += sweeps * self.ghosts.owned
+        timers._local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
 
     def __call__(self, values: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ class PSE(KernelOperator):
         self._polynomials = self._on_lattice(self._kind, 2, self._powers, np.array(wanted))
         self._prepare()
 
-    def max_step(self, stepper: Stepper = rk2) -> float:
+    def max_step(self, *, stepper: Stepper = rk2) -> float:
         """The longest step that Gershgorin's bound proves stable. Collective."""
         self._prepare()
         return STABILITY_LIMIT.get(stepper, 2.0) / self._fastest if self._fastest else math.inf
@@ -85,7 +85,7 @@ class PSE(KernelOperator):
         Volumes and diffusivities stay as they are at the start.
         """
         self.particles._conform()
-        u, limit = self.particles[name], self.max_step(stepper)
+        u, limit = self.particles[name], self.max_step(stepper=stepper)
         if u.dtype.kind != "f":
             raise InputError(f"{name!r} must hold floats to diffuse, not values of type {u.dtype}")
         if dt is not None and positive("the step", dt) > limit:

@@ -44,7 +44,7 @@ class Balancer:
         self._clock = self._seconds()
         self._recent = self._spent = self._price = self._best = 0.0
 
-    def update(self, weights: str | ArrayLike | None = None) -> bool:
+    def update(self, *, weights: str | ArrayLike | None = None) -> bool:
         """Rebalance if it pays, and say whether it did. Collective.
 
         By default the cost is measured, and rebalancing pays once the ranks have waited for the slowest as

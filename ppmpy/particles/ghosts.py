@@ -18,7 +18,6 @@ class GhostPlan:
         self.owned = owned
         self.route = Route(comm, targets.ranks, targets.rows)
         self.count = self.route.received
-        self._shifts = targets.shifts[self.route.order]
 
     def fetch(self, values: np.ndarray) -> np.ndarray:
         """The ghosts' values alone, from an array that needs no room for them. Collective."""
@@ -31,10 +30,6 @@ class GhostPlan:
     def get(self, values: np.ndarray) -> None:
         """Copy the owners' values into the ghost rows. Collective."""
         self.route.send(values, values[self.owned : self.owned + self.count])
-
-    def get_positions(self, x: np.ndarray) -> None:
-        """As ``get``, moving periodic images to their place beyond the box. Collective."""
-        self.route.send_packed(x[self.route.rows] + self._shifts, x[self.owned : self.owned + self.count])
 
     def put(self, values: np.ndarray) -> None:
         """Add the ghost rows to their owners' values. Collective."""

@@ -192,7 +192,7 @@ class Neighbours:
         with timers("neighbour lists"):
             grid = cells.Grid(topology, reach)
             binned = [grid.sort(halo, one) for halo, one in zip(self._halos, layers, strict=True)]
-            vars(self).pop("lists", None)  # so that the old and the new are not held at once
+            vars(self).pop("_lists", None)  # so that the old and the new are not held at once
             self._lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
         self._listed = len(self._lists.partners)
         self.ghosts = binned[-1].flags != 0

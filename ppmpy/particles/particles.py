@@ -17,14 +17,13 @@ _NO_ROWS = np.empty(0, np.int64)
 class Particles:
     """Particles on a topology. ``x``, ``ids`` and ``particles[name]`` are views of those owned here.
 
-    A view holds until particles are next added, removed, migrated or reordered. Each such change counts up
-    ``revision`` on the ranks that it touches, which tells plans that they are stale.
+    A view holds until particles are next added, removed, migrated or reordered.
     """
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.comm = topology.comm
-        self._revision = 0
+        self._revision = 0  # counts the changes of this rank's rows, so that plans know when they are stale
         self._data = Columns({"x": np.empty((0, topology.box.dimension)), "ids": np.empty(0, np.int64)})
 
     @classmethod

@@ -14,9 +14,9 @@ from ppmpy.runtime.route import Route
 
 
 class Found(NamedTuple):
-    """Particle ``ids[k]`` is ``distances[k]`` from point number ``points[k]``, and ``dx[k]`` leads to it."""
+    """Particle ``ids[k]`` is ``distances[k]`` from point number ``rows[k]``, and ``dx[k]`` leads to it."""
 
-    points: np.ndarray
+    rows: np.ndarray
     ids: np.ndarray
     distances: np.ndarray
     dx: np.ndarray
@@ -66,7 +66,7 @@ class Search:
         if self.particles.comm.size > 1:
             bound = self._kth(x, *self._ranks_within(x, bound, norm), k, norm)
         found = self._within(x, self._widened(bound), norm)
-        first = np.searchsorted(found.points, np.arange(len(x)))[:, None] + np.arange(k)
+        first = np.searchsorted(found.rows, np.arange(len(x)))[:, None] + np.arange(k)
         return found.ids[first], found.distances[first]
 
     def _build(self) -> None:
@@ -145,5 +145,5 @@ class Search:
         near = np.flatnonzero(distances <= radii[asked])
         reply = Route(comm, route.sources[asked[near]], near)
         found = Found(*map(reply.send, (numbers[asked], self.particles.ids[hits], distances, dx)))
-        order = np.lexsort((found.ids, found.distances, found.points))
+        order = np.lexsort((found.ids, found.distances, found.rows))
         return Found(*(column[order] for column in found))

@@ -34,7 +34,9 @@ def per_axis(what: str, counts: ArrayLike, dimension: int, *, least: int = 1) ->
     """A whole number for each axis, from those or from one for all."""
     given = np.asarray(counts)
     if given.shape not in ((), (dimension,)) or given.dtype.kind not in "iu" or given.min() < least:
-        raise InputError(f"{what} must be {dimension} whole numbers, each at least {least}, not {counts!r}")
+        raise InputError(
+            f"{what} must be a whole number of at least {least}, or one for each axis in {dimension}D, not {counts!r}"
+        )
     return tuple(np.full(dimension, given).tolist())
 
 

@@ -134,8 +134,9 @@ def test_finished_results_without_a_checkpoint_are_not_resumed_over(tmp_path):
 
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
-def test_every_released_format_resumes(comm, shared_path, version):
-    stored = Path(__file__).parents[1] / "fixtures" / f"format-{version}"
+@pytest.mark.parametrize("solver", ["chebyshev", "euler", "stabilised", "gillespie", "brownian"])
+def test_every_released_format_resumes(comm, shared_path, version, solver):
+    stored = Path(__file__).parents[1] / "fixtures" / f"format-{version}" / solver
     if comm.rank == 0:
         shutil.copy(stored / "checkpoint.h5", shared_path)
     results = ppm.run(stored / "case.toml", shared_path, resume=True, comm=comm)

@@ -48,3 +48,11 @@ def test_a_plan_is_the_decomposition_of_a_real_run(comm):
     cells = alone._lattice.indices(alone.particles.ids)
     planned = np.array(decompose(cells, alone._lattice, comm.size, MPI.COMM_SELF))[:, comm.rank]
     assert planned.tolist() == [len(real.particles), real._ghosts.count, len(set(real._ghosts.route.sources))]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"), [('{"format_version": 99}', "newer ppmpy"), ("[1,", "damaged")]
+)
+def test_a_series_that_cannot_be_read_is_named(tmp_path, content, words):
+    (tmp_path / "series.json").write_text(content)
+    assert words in ppmpy("scale", "case.toml", "--collect", "--out", tmp_path, status=2).stderr

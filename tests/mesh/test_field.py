@@ -80,7 +80,7 @@ def test_the_dmda_numbers_nodes_as_the_fields_do(comm):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda box: ppm.Mesh(box, (4, 4, 4)), "be 2 whole numbers"),
+        (lambda box: ppm.Mesh(box, (4, 4, 4)), "each axis in 2D"),
         (lambda box: ppm.Mesh(box, (4, 1)), "at least 2"),
         (lambda box: ppm.Mesh(box, 4.5), "whole numbers"),
         (lambda box: ppm.Mesh(box, 4, walls="dirichlett"), "did you mean 'dirichlet'"),

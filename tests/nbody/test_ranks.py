@@ -112,8 +112,10 @@ def test_neighbours_are_those_of_brute_force(comm):
         rows, ids, distances, apart = within(sources, radius, targets=targets, comm=comm)
         assert np.allclose(distances**2, (apart**2).sum(axis=1))
         offsets = x - (targets if separate else x[mine])[:, None]
-        close = np.linalg.norm(offsets, axis=2) < radius
+        close = np.linalg.norm(offsets, axis=2) <= radius
         if not separate:
             close[np.arange(len(mine)), mine] = False
-        np.testing.assert_array_equal([rows, ids], np.nonzero(close))
-        np.testing.assert_array_equal(apart, offsets[close])
+        np.testing.assert_array_equal(np.lexsort((ids, distances, rows)), range(len(ids)))
+        by_id = np.lexsort((ids, rows))
+        np.testing.assert_array_equal([rows[by_id], ids[by_id]], np.nonzero(close))
+        np.testing.assert_array_equal(apart[by_id], offsets[close])

@@ -45,7 +45,7 @@ def test_euler_steps_are_stable_up_to_the_longest_step_only():
     for factor in (1.0, 1.1):
         u = start
         for _ in range(100):
-            u = euler(lambda t, u: diffusion(u), 0.0, u, factor * diffusion.max_step(euler))
+            u = euler(lambda t, u: diffusion(u), 0.0, u, factor * diffusion.max_step(stepper=euler))
         assert (u @ u > start @ start) == (factor > 1)
 
 

@@ -88,7 +88,7 @@ def test_no_mode_grows_even_with_diffusion_along_one_oblique_line_only(order):
     pse = PSE(particles, np.outer([0.8, 0.6], [0.8, 0.6]), order=order)
     rates = np.linalg.eigvalsh(pse(np.eye(144)))
     assert rates.max() < 1e-10
-    assert -rates.min() * pse.max_step(ppm.stepping.euler) <= 2
+    assert -rates.min() * pse.max_step(stepper=ppm.stepping.euler) <= 2
 
 
 def test_fixed_values_are_on_the_walls(comm):
@@ -129,7 +129,7 @@ def test_bad_input_is_named_on_all_ranks(comm):
         ({"kernel": "gauss"}, "did you mean 'gaussian'"),
         ({"kernel": "algebraic", "order": 4}, "not 4"),
         ({"cutoff": 0.1}, "too few particles"),
-        ({"walls": "sticky"}, "no condition 'sticky'"),
+        ({"walls": "sticky"}, "no wall condition 'sticky'"),
         ({"walls": ppm.Neumann(1.0)}, r"Neumann\(0\), but not"),
     ]:
         with pytest.raises(ppm.InputError, match=message):

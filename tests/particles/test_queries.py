@@ -17,10 +17,10 @@ def test_queries_match_brute_force_in_any_norm(comm, dimension):
         distances = np.linalg.norm(dx, norm, axis=2)
         search = ppm.Search(particles)
         found = search.within(points, radius, norm=norm)
-        assert sorted(zip(found.points, found.ids, strict=True)) == list(
+        assert sorted(zip(found.rows, found.ids, strict=True)) == list(
             map(tuple, np.argwhere(distances <= radius))
         )
-        assert np.allclose(found.dx, dx[found.points, found.ids])
+        assert np.allclose(found.dx, dx[found.rows, found.ids])
         for k in (1, min(len(x), 30)):
             ids, nearest = search.nearest(points, k, norm=norm)
             assert np.array_equal(ids, np.argsort(distances, kind="stable")[:, :k])

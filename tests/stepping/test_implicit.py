@@ -27,7 +27,7 @@ def distribute(comm, weights, sizes):
     own = np.arange(cuts[comm.rank], cuts[comm.rank + 1])
     others = np.delete(np.arange(comm.size), comm.rank)
     rows, ranks = np.tile(np.arange(len(own)), len(others)), np.repeat(others, len(own))
-    ghosts = GhostPlan(comm, len(own), GhostTargets(rows, ranks, np.zeros((len(rows), 1))))
+    ghosts = GhostPlan(comm, len(own), GhostTargets(rows, ranks))
     local = weights[own][:, np.concatenate([own, ghosts.fetch(own)])].tocsr()
     links = Links(local.indptr.astype(np.int64), local.indices.astype(np.int32), local.data)
     return Exchange(ghosts, sizes[own], links), own

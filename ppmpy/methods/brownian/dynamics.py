@@ -76,7 +76,7 @@ class Brownian(FixedSteps):
         )
         tamed = one_of("scheme", scheme, ("euler", "tamed")) == "tamed"
         self._taming = positive("taming", taming) if tamed else None
-        self._elastic = one_of("kind of collisions", collisions, ("correction", "elastic")) == "elastic"
+        self._elastic = one_of("choice collisions =", collisions, ("correction", "elastic")) == "elastic"
         self._radii = self._by_species(diameters, "diameters") / 2
         self._potentials = self._pair_up(potential)
         self._lists: dict[float, Neighbours] = {}
