@@ -4,13 +4,16 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import tifffile
 
 from tests.support import ROOT
 
 pytestmark = pytest.mark.validate
 
 VTK_CASE = 'compartments.er={file="er.vtp", unit="um"}'
+TIFF_CASE = 'compartments.er={file="er.tif", voxel=0.01}'
 ZARR_CASE = 'compartments.er={file="er.zarr", voxel=0.01}'
 
 
@@ -40,7 +43,7 @@ def assert_the_demo_runs(run, folder):
 
 def test_from_a_git_url(tmp_path):
     run = environment(tmp_path)
-    run("pip", "install", f"ppmpy[mpich] @ git+{ROOT.as_uri()}")
+    run("pip", "install", f"ppmpy[mpich] @ git+file://localhost{ROOT}")  # older pips need the host
     assert_the_demo_runs(run, tmp_path)
 
 
@@ -58,9 +61,12 @@ def test_from_a_wheel_which_says_what_is_missing(tmp_path):
 
     run("pip", "install", f"{wheel}[mpich]")
     assert_the_demo_runs(run, tmp_path)
-    (tmp_path / "demo" / "er.vtp").write_text("<VTKFile/>")
+    (tmp_path / "demo" / "er.vtp").write_text("<VTKFile></VTKFile>")
     (tmp_path / "demo" / "er.zarr").mkdir()
-    for setting, package in ((VTK_CASE, "vtk"), (ZARR_CASE, "zarr")):
+    tifffile.imwrite(
+        tmp_path / "demo" / "er.tif", np.eye(8, dtype="u1")[None].repeat(8, 0), compression="jpeg2000"
+    )
+    for setting, package in ((VTK_CASE, "vtk"), (ZARR_CASE, "zarr"), (TIFF_CASE, "imagecodecs")):
         (line,) = run(
             "mpirun", "-n", 2, "ppmpy", "check", "demo/case.toml", "--set", setting, status=1
         ).splitlines()
