@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 from tests.support import ROOT
 
@@ -62,7 +63,7 @@ def test_from_a_wheel_which_says_what_is_missing(tmp_path):
     run("pip", "install", f"{wheel}[mpich]")
     assert_the_demo_runs(run, tmp_path)
     (tmp_path / "demo" / "er.vtp").write_text("<VTKFile></VTKFile>")
-    (tmp_path / "demo" / "er.zarr").mkdir()
+    zarr.save_array(tmp_path / "demo" / "er.zarr", np.ones((4, 4, 4), "u1"))
     tifffile.imwrite(
         tmp_path / "demo" / "er.tif", np.eye(8, dtype="u1")[None].repeat(8, 0), compression="jpeg2000"
     )
