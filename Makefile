@@ -32,7 +32,7 @@ test-openmpi: .venv-openmpi/.full  ## the MPI tests under Open MPI
 		.venv-openmpi/bin/python -m pytest -q --only-mpi --without-petsc
 
 bench: env .venv-peers/.full  ## every benchmark beside its peer; run nothing else meanwhile
-	@set -e; for script in $(filter-out %/harness.py %/cases.py,$(wildcard benchmarks/*.py)); do \
+	@set -e; for script in $(filter-out %/harness.py %/cases.py %_problem.py,$(wildcard benchmarks/*.py)); do \
 		echo "== $$script"; $(BIN)/python $$script; done
 
 clean:

@@ -31,31 +31,76 @@ def move(
     The move is added to ``displacement``. ``met`` gets the wall at which a molecule reacted, or -1. Those
     two and ``shift`` may have no rows. Nothing is wrapped, since that would make neighbour lists expire.
     """
-    draws = np.zeros((min(len(x), _BLOCK), x.shape[1]))
+    room = np.zeros((min(len(x), _BLOCK), x.shape[1]))
     met[:] = -1
     for first in range(0, len(x), _BLOCK):
-        rows, kinds = x[first : first + _BLOCK], species[first : first + _BLOCK]
+        rows = slice(first, first + _BLOCK)
+        old, kinds = x[rows], species[rows]
+        new = room[: len(old)]
         if noise:
-            fill_normals(key, ids[first : first + _BLOCK], draws)
+            fill_normals(key, ids[rows], new)
+        _aim(old.reshape(-1), new.reshape(-1), kinds, widths, noise, shift[rows].reshape(-1))
         for axis in range(x.shape[1]):
-            lower, upper, periodic = frame[axis, LOWER], frame[axis, UPPER], frame[axis, PERIODIC]
-            reactive = len(met) > 0 and frame[axis, REACTIVITY] + frame[axis, REACTIVITY + 1] > 0
-            for b in range(len(rows)):
-                old, width = rows[b, axis], widths[np.uint32(kinds[b])]
-                new = old + width * draws[b, axis]
-                if len(shift):
-                    new += shift[first + b, axis]
-                if not (periodic or lower <= new < upper):
-                    new = reflect(new, lower, upper)[0]
-                rows[b, axis] = new
-                if len(displacement):
-                    displacement[first + b, axis] += new - old
-                for side in range(2 * reactive):
-                    a, c = abs(old - frame[axis, side]), abs(new - frame[axis, side])
-                    if 2 * a * c < _FAR * width * width:
-                        chance = _lost(a, c, width, frame[axis, REACTIVITY + side])
-                        if uniform(stream(key, ids[first + b]), 3 + 2 * axis + side) < chance:
-                            met[first + b] = 2 * axis + side
+            lower, upper = frame[axis, LOWER], frame[axis, UPPER]
+            for b in range(0 if frame[axis, PERIODIC] else len(new)):
+                if not lower <= new[b, axis] < upper:
+                    new[b, axis] = reflect(new[b, axis], lower, upper)[0]
+        if len(met):
+            _meet(key, old, new, ids[rows], kinds, widths, frame, met[rows])
+        _land(old.reshape(-1), new.reshape(-1), displacement[rows].reshape(-1))
+
+
+@jit
+def _aim(
+    old: np.ndarray, new: np.ndarray, species: np.ndarray, widths: np.ndarray, noise: bool, shift: np.ndarray
+) -> None:
+    """Turn the draws in ``new`` into the ends of the moves. Coordinates lie flat, so that loops are vectorised."""
+    if not noise or len(widths) == 1:
+        width = widths[0]
+        for k in range(len(new)):
+            new[k] = old[k] + width * new[k] if noise else old[k]
+    else:
+        d = len(new) // len(species)
+        for b in range(len(species)):
+            width = widths[np.uint32(species[b])]
+            for k in range(np.uint64(b * d), np.uint64(b * d + d)):
+                new[k] = old[k] + width * new[k]
+    for k in range(len(shift)):
+        new[k] += shift[k]
+
+
+@jit
+def _land(old: np.ndarray, new: np.ndarray, displacement: np.ndarray) -> None:
+    for k in range(len(displacement)):
+        displacement[k] += new[k] - old[k]
+    for k in range(len(old)):
+        old[k] = new[k]
+
+
+@jit
+def _meet(
+    key: int,
+    old: np.ndarray,
+    new: np.ndarray,
+    ids: np.ndarray,
+    species: np.ndarray,
+    widths: np.ndarray,
+    frame: np.ndarray,
+    met: np.ndarray,
+) -> None:
+    """Note in ``met`` the wall at which each molecule reacted on its way."""
+    for axis in range(old.shape[1]):
+        for side in range(2):
+            wall, reach = frame[axis, side], frame[axis, REACTIVITY + side]
+            for b in range(len(old) if reach else 0):
+                a, c, width = (
+                    abs(old[b, axis] - wall),
+                    abs(new[b, axis] - wall),
+                    widths[np.uint32(species[b])],
+                )
+                near = 2 * a * c < _FAR * width * width
+                if near and uniform(stream(key, ids[b]), 3 + 2 * axis + side) < _lost(a, c, width, reach):
+                    met[b] = 2 * axis + side
 
 
 @jit
