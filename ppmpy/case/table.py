@@ -16,6 +16,11 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, defer_build=True, allow_inf_nan=False)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A rank that is sent a table has never validated one, and an older pydantic then cannot dump it."""
+        type(self).model_rebuild()
+        super().__setstate__(state)
+
     @classmethod
     def known_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]

@@ -32,8 +32,9 @@ def parse_unit(text: str) -> Any:
     spelt = re.sub(r"(?<=[A-Za-z])(-?\d)\b", r"^\1", text.strip().replace("−", "-"))  # um2 s-1
     bare = spelt.removeprefix("1").lstrip() if re.match(r"1\s*/", spelt) else spelt
     if len(text) <= _MAX_LENGTH and bare and _NAMES_AND_OPERATORS.fullmatch(_POWER.sub("", bare)):
+        units = registry()
         try:
-            return registry().parse_units("1 " + bare if bare.startswith("/") else bare.removeprefix("*"))
+            return units.parse_units("1 " + bare if bare.startswith("/") else bare.removeprefix("*"))
         except Exception:  # pint raises many kinds
             pass
     raise InputError(f"{text[:_MAX_LENGTH]!r} is not a unit")
