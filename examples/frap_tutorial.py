@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+from mpi4py import MPI
 
 import ppmpy as ppm
 from ppmpy.geometry import Reticulum, sample
@@ -40,7 +41,7 @@ end = "100 ms"
 
 
 def write_image(path):
-    particles = sample(Reticulum(SIZE, radius=RADIUS, seed=1), spacing=VOXEL).particles
+    particles = sample(Reticulum(SIZE, radius=RADIUS, seed=1), spacing=VOXEL, comm=MPI.COMM_SELF).particles
     voxels = (particles.x[particles["volume"] > VOXEL**3 / 2] / VOXEL).astype(int)
     labels = np.zeros(voxels.max(axis=0) + 2, np.uint8)
     labels[tuple(voxels.T)] = 2
@@ -54,7 +55,9 @@ def write_tables(folder):
     settings = {"compartments.er": er, "solver.spacing": VOXEL, "species.gfp.diffusivity": DIFFUSIVITY}
     settings["time"] = {"end": times[-1], "record": times}
     with tempfile.TemporaryDirectory() as scratch:
-        recovered = ppm.run(folder / "case.toml", scratch, settings=settings).curves["gfp.spot"]
+        recovered = ppm.run(folder / "case.toml", scratch, settings=settings, comm=MPI.COMM_SELF).curves[
+            "gfp.spot"
+        ]
     spot = np.r_[np.ones(BEFORE), 1 - DEPTH * (1 - MOBILE * recovered)]
     frames = np.arange(BEFORE + AFTER)
     for cell in (1, 2, 3):
@@ -68,7 +71,7 @@ def write_tables(folder):
         )
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and MPI.COMM_WORLD.rank == 0:  # one rank is enough
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "tutorial")
     if folder.exists():
         sys.exit(f"{folder} exists already; name a new folder")

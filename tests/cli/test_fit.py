@@ -117,7 +117,7 @@ def test_a_membrane_species(rod):
 
 
 def test_the_tutorial_finds_the_diffusivity_of_its_tables(tmp_path):
-    launch(ROOT / "examples" / "frap_tutorial.py", cwd=tmp_path)
+    launch(ROOT / "examples" / "frap_tutorial.py", ranks=2, cwd=tmp_path)
     tables = [f"cell{n}.csv" for n in (1, 2, 3)]
     launch("-m", "ppmpy", "fit", "case.toml", *tables, cwd=tmp_path / "tutorial")
     result = json.loads((tmp_path / "tutorial" / "results" / "fit.json").read_text())

@@ -6,7 +6,7 @@ from tests.support import ROOT, launch
 
 
 def run_small(name, folder):
-    launch(ROOT / "examples" / f"{name}.py", "--small", "--out", folder)
+    launch(ROOT / "examples" / f"{name}.py", "--small", "--out", folder, ranks=2)
 
 
 def test_the_fisher_wave_runs_a_little_below_its_limiting_speed(tmp_path):

@@ -7,20 +7,20 @@ from tests.support import ROOT, launch
 SIZES = [pytest.param(["--small"], id="small"), pytest.param([], id="full", marks=pytest.mark.validate)]
 
 
-def run(name, table, out, options, ranks=None):
-    launch(ROOT / "examples" / f"{name}.py", "--out", out, *options, ranks=ranks)
+def run(name, table, out, options):
+    launch(ROOT / "examples" / f"{name}.py", "--out", out, *options, ranks=2)
     return np.genfromtxt(out / table, delimiter=",", names=True)
 
 
 @pytest.mark.parametrize("options", SIZES)
 def test_the_madelung_constant_of_rock_salt(tmp_path, options):
-    table = run("madelung", "madelung.csv", tmp_path, options, ranks=2)
+    table = run("madelung", "madelung.csv", tmp_path, options)
     assert (abs(table["madelung"] - 1.747564595) < table["tolerance"]).all()
 
 
 @pytest.mark.parametrize("options", SIZES)
 def test_a_blob_follows_its_closed_form_far_past_the_cfl_limit(tmp_path, options):
-    history = run("convection_diffusion", "history.csv", tmp_path, options, ranks=2)
+    history = run("convection_diffusion", "history.csv", tmp_path, options)
     assert history["cfl"].min() > 5
     assert history["error"].max() < 0.01
     np.testing.assert_allclose(history["mass"], 1, rtol=1e-12)
