@@ -82,7 +82,7 @@ def test_the_dmda_numbers_nodes_as_the_fields_do(comm):
     [
         (lambda box: ppm.Mesh(box, (4, 4, 4)), "each axis in 2D"),
         (lambda box: ppm.Mesh(box, (4, 1)), "at least 2"),
-        (lambda box: ppm.Mesh(box, 4.5), "whole numbers"),
+        (lambda box: ppm.Mesh(box, 4.5), "a whole number"),
         (lambda box: ppm.Mesh(box, 4, walls="dirichlett"), "did you mean 'dirichlet'"),
         (lambda box: ppm.Mesh(box, 4, walls={"x-": "free"}), "its walls are y-, y+"),
         (lambda box: ppm.Mesh(box, 4).field(np.zeros((3, 3))), "do not fit a block of"),
