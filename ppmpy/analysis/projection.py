@@ -9,6 +9,7 @@ from ppmpy.runtime.compile import jit
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
 
 _MAX_PIXELS = 600
+_BLUR = 0.02  # of the longer side
 
 
 class View(NamedTuple):
@@ -36,8 +37,10 @@ def project(
     values: np.ndarray,
     *,
     opaque: bool = False,
+    blurred: bool = False,
 ) -> View:
-    """If ``opaque``, as a membrane is best shown, the mean is only over the nearest particles. Collective."""
+    """If ``opaque``, as a membrane is best shown, the mean is only over the nearest particles. If ``blurred``,
+    it is also over nearby pixels, so that one molecule in a sliver does not outshine all. Collective."""
     across, up = (axis for axis in range(3) if axis != along)
     plane = [across, up]
     cells = -(-lattice.shape[plane] // _MAX_PIXELS)
@@ -57,6 +60,11 @@ def project(
         _bin(x, sizes, values, *grid, hidden, sums, height)
     size, amount = allreduce(comm, sums)
     empty = np.where(size > 0, 0.0, np.nan)
+    if blurred:
+        from scipy.ndimage import gaussian_filter
+
+        width = _BLUR * (shape * pixel).max() / pixel[::-1]
+        size, amount = gaussian_filter(size, width), gaussian_filter(amount, width)
     height = allreduce(comm, height, MPI.MAX) / pixel.mean() + empty
     extent = tuple(np.c_[corner, corner + shape * pixel].ravel())
     return View((across, up), extent, height, amount / (size + empty))

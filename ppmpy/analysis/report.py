@@ -28,7 +28,8 @@ def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.nda
     along = 2 - int(np.argmin((lattice.shape * lattice.spacing)[::-1].round(12)))
     walls = {name: _view(one, along) for name, one in simulation.compartments.items()}
     species = simulation.model.species[:_MAX_FIELDS]
-    fields = {one: _field(one, along) for one in species}
+    grainy = simulation.timeline.solver.random
+    fields = {one: _field(one, along, grainy) for one in species}
 
     def draw() -> None:
         figure, panels = _panels(2 + len(fields))
@@ -41,7 +42,9 @@ def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.nda
             )
             bar = figure.colorbar(image, panel.inset_axes([1.03, 0, 0.035, 1]), label=label)
             bar.formatter.set_useOffset(False)
-            panel.set_title(f"{one.name} at {duration(simulation.timeline.solver.time)}")
+            panel.set_title(
+                f"{one.name} at {duration(simulation.timeline.solver.time)}{', blurred' * grainy}"
+            )
             _label(panel, view)
         _draw_curves(panels[-1], curves, {one.on_membrane for one in simulation.model.species})
         save(figure, path)
@@ -83,10 +86,19 @@ def _view(compartment: Compartment, along: int) -> View:
     return project(particles.comm, compartment._lattice, along, particles.x, sizes, sizes)
 
 
-def _field(species: Species, along: int) -> View:
+def _field(species: Species, along: int, blurred: bool) -> View:
     home, sizes = species.compartment, species.operator.sizes
     comm, x = home.particles.comm, home.particles.x
-    return project(comm, home._lattice, along, x, sizes, species.concentration, opaque=species.on_membrane)
+    return project(
+        comm,
+        home._lattice,
+        along,
+        x,
+        sizes,
+        species.concentration,
+        opaque=species.on_membrane,
+        blurred=blurred,
+    )
 
 
 def _panels(count: int) -> tuple[Any, list[Any]]:
