@@ -25,9 +25,9 @@ with tempfile.TemporaryDirectory() as folder:
             "error": float(np.abs(runs[0].curves["gfp.spot"][1:] - reference).max()),
         }
     er = ppm.geometry.sample(ppm.geometry.Surface.read(ER, unit=1), spacing=0.004)
-    kept = er.particles["volume"] >= er._lattice.cell_volume / 2
-    spot = ppm.geometry.Cuboid(**ER_SPOT)._overlap(er.particles.x[kept], er._lattice.spacing)
-    cells, voxels = er._lattice.indices(er.particles.ids[kept]), Path(folder) / "voxels.npz"
+    kept = er.particles["volume"] >= er.lattice.cell_volume / 2
+    spot = ppm.geometry.Cuboid(**ER_SPOT)._overlap(er.particles.x[kept], er.lattice.spacing)
+    cells, voxels = er.lattice.indices(er.particles.ids[kept]), Path(folder) / "voxels.npz"
     np.savez(voxels, cells=cells, spot=spot, times=times, spacing=0.004, diffusivity=10)
     peer = measure(
         HERE / "peers" / "fipy_er.py", voxels, ranks=None, python=PEER_PYTHON, env={"FIPY_SOLVERS": "scipy"}

@@ -6,9 +6,9 @@ import numpy as np
 from harness import best_of, record
 
 from ppmpy.geometry import Membrane, Reticulum, sample
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.membrane import MembraneExchange
-from ppmpy.operators.tensor import TensorExchange
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.membrane import MembraneExchange
+from ppmpy.operators.lattice.tensor import TensorExchange
 
 SPACING = 0.008
 TENSOR = np.array([[3.0, 1.0, -0.8], [1.0, 2.0, 0.5], [-0.8, 0.5, 1.5]])

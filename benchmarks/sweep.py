@@ -7,8 +7,8 @@ from harness import best_of, record
 from ppmpy.case.reader import read_case
 from ppmpy.geometry import sample
 from ppmpy.mesh import petsc
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.runtime.compile import jit
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI
 
 

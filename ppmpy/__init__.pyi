@@ -1,8 +1,8 @@
 from . import geometry, io, methods, nbody, operators, random, stepping
 from .cli.run import run
+from .domain.boundaries import Dirichlet, Neumann
 from .domain.box import Box
 from .domain.topology import Topology
-from .domain.walls import Dirichlet, Neumann
 from .mesh.field import Field
 from .mesh.mesh import Mesh
 from .mesh.poisson import Poisson

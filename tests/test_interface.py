@@ -15,7 +15,7 @@ from typing import Literal, get_args, get_origin
 import ppmpy
 from ppmpy.case.results import Results
 from ppmpy.cli.main import _parser
-from ppmpy.geometry.compartment import Compartment
+from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.methods.ensembles import Statistics
 from ppmpy.methods.p3m import Coulomb
 from ppmpy.nbody.sums import Sum
@@ -24,7 +24,7 @@ from tests.case.test_reference import TABLES
 from tests.support import ROOT, launch
 
 #: What calls return, and users never make.
-RETURNED = Compartment, Coulomb, Found, Results, Statistics, Sum, type(ppmpy.timers)
+RETURNED = SampledCompartment, Coulomb, Found, Results, Statistics, Sum, type(ppmpy.timers)
 SPECIAL = re.compile(r"__(call|len|contains|[gs]etitem|delitem|r?(or|and|sub))__")
 
 

@@ -9,12 +9,11 @@ import numpy as np
 
 from ppmpy.domain.cuts import locate
 from ppmpy.domain.layers import Layers, placements
-from ppmpy.geometry.base import Geometry
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.sampling import cut_lattice, plan_sampling, sample_together
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.runtime.errors import collective
-from ppmpy.runtime.mpi import MPI, Comm, allreduce
+from ppmpy.geometry.sampling.sampling import cut_lattice, plan_sampling, sample_together
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import chunks
 
@@ -38,7 +37,7 @@ def plan(
     coarser = max(1.0, np.ceil((expected / comm.size / _TRIAL_PARTICLES) ** (1 / 3)))
     costs = Costs(_sweep_cost(geometries, coarser * lattice.spacing.min(), comm), *_message_costs(comm))
     with collective(comm):
-        batches = (cells.keys for one in geometries for cells in one._cells(lattice, comm.rank, comm.size))
+        batches = (cells.keys for one in geometries for cells in one.cells(lattice, comm.rank, comm.size))
         cells = np.concatenate([np.empty((0, 3), np.int32), *map(lattice.indices, batches)])
     rows = [_row(costs, *decompose(cells, lattice, count, comm)) for count in counts]
     return {"measured_seconds": costs._asdict(), "rows": rows}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
 
 _MAX_PIXELS = 600

@@ -10,11 +10,11 @@ import numpy as np
 
 from ppmpy.analysis.projection import View, project
 from ppmpy.case.simulation import Simulation
-from ppmpy.geometry.compartment import Compartment
-from ppmpy.geometry.shapes import Shape
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.shapes import Shape
 from ppmpy.io.atomic import write_bytes
 from ppmpy.methods.model import Species
-from ppmpy.runtime.errors import on_root
+from ppmpy.runtime.mpi import on_root
 
 _MAX_FIELDS = 4
 _WIDE = 50  # curves whose peaks differ by more get a logarithmic axis
@@ -24,7 +24,7 @@ _REGIONS = ("#d62728", "#ff7f0e", "#9467bd", "#8c564b", "#e377c2")
 
 def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.ndarray]) -> None:
     """The geometry and the fields, seen along the thinnest axis, and the curves. Collective."""
-    lattice = next(iter(simulation.compartments.values()))._lattice
+    lattice = next(iter(simulation.compartments.values())).lattice
     along = 2 - int(np.argmin((lattice.shape * lattice.spacing)[::-1].round(12)))
     walls = {name: _view(one, along) for name, one in simulation.compartments.items()}
     species = simulation.model.species[:_MAX_FIELDS]
@@ -52,7 +52,9 @@ def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.nda
     on_root(simulation.comm, draw)
 
 
-def write_geometry(path: Path, compartments: Mapping[str, Compartment], shapes: Mapping[str, Shape]) -> None:
+def write_geometry(
+    path: Path, compartments: Mapping[str, SampledCompartment], shapes: Mapping[str, Shape]
+) -> None:
     """The geometry and the regions along each axis, with a grid to read coordinates from. Collective."""
     views = [{name: _view(one, along) for name, one in compartments.items()} for along in (2, 1, 0)]
 
@@ -81,9 +83,9 @@ def save(figure: Any, path: Path) -> None:
     write_bytes(path, picture.getvalue())
 
 
-def _view(compartment: Compartment, along: int) -> View:
+def _view(compartment: SampledCompartment, along: int) -> View:
     particles, sizes = compartment.particles, compartment.particles["volume"]
-    return project(particles.comm, compartment._lattice, along, particles.x, sizes, sizes)
+    return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes)
 
 
 def _field(species: Species, along: int, blurred: bool) -> View:
@@ -91,7 +93,7 @@ def _field(species: Species, along: int, blurred: bool) -> View:
     comm, x = home.particles.comm, home.particles.x
     return project(
         comm,
-        home._lattice,
+        home.lattice,
         along,
         x,
         sizes,
@@ -138,7 +140,7 @@ def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Shap
     room = np.array([left, bottom]) - margin, np.array([right, top]) + margin
     low, high = np.array([left, bottom]), np.array([right, top])
     for (name, shape), line in zip(shapes.items(), cycle(_REGIONS)):
-        outline = shape._outline(view.axes).clip(*room)
+        outline = shape.outline(view.axes).clip(*room)
         keys.append((panel.plot(*outline.T, color=line, linewidth=1.5)[0], name))
         low, high = (
             np.minimum(low, outline.min(0) - margin / 5),

@@ -11,13 +11,13 @@ import numpy as np
 from ppmpy.case.results import CHECKPOINT, PREVIOUS
 from ppmpy.case.schema import Case
 from ppmpy.case.simulation import Simulation
-from ppmpy.geometry.compartment import Compartment
+from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.io.archive import Archive, DamagedError, Table, write_archive
 from ppmpy.io.atomic import explained
 from ppmpy.io.checkpoint import load_particles, particle_table
 from ppmpy.methods.model import Species
-from ppmpy.runtime.errors import InputError, collective, on_root
-from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, allreduce, collective, on_root
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import chunks
 
@@ -108,9 +108,9 @@ class Stored:
     def _fill(self, table: str, species: Species, arrays: Table) -> None:
         compartment = species.compartment
         particles = compartment.particles
-        order = None if isinstance(compartment, Compartment) else np.argsort(particles.ids)
+        order = None if isinstance(compartment, SampledCompartment) else np.argsort(particles.ids)
         for _, block in self._archive.read(table):
-            x = block["x"] if "x" in block else compartment._lattice.centres(block["ids"])
+            x = block["x"] if "x" in block else compartment.lattice.centres(block["ids"])
             route = Route(particles.comm, particles.topology.owner(x))
             ids = route.send(block["ids"])
             rows = np.searchsorted(particles.ids, ids, sorter=order).clip(max=len(particles) - 1)
@@ -164,7 +164,7 @@ def _places(species: Species) -> dict[str, np.ndarray]:
     """What finds each particle's owner again. On the lattice, the id is the place."""
     particles = species.compartment.particles
     return {"ids": particles.ids} | (
-        {} if isinstance(species.compartment, Compartment) else {"x": particles.x}
+        {} if isinstance(species.compartment, SampledCompartment) else {"x": particles.x}
     )
 
 
@@ -183,7 +183,7 @@ def _geometry(simulation: Simulation) -> dict[str, dict[str, float]]:
             "volume in um^3": one.volume,
             "area in um^2": one.area,
             "cells": int(allreduce(simulation.comm, cells)[0]) & 0xFFFFFFFF,
-            "distance from the origin": float(np.linalg.norm(one._lattice.origin + one._lattice.spacing / 3)),
+            "distance from the origin": float(np.linalg.norm(one.lattice.origin + one.lattice.spacing / 3)),
             "weighted volume": float(allreduce(simulation.comm, moment)),
         }
     return described

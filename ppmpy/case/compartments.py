@@ -4,12 +4,12 @@ from itertools import combinations
 
 from ppmpy.case.schema import Case
 from ppmpy.case.table import at
-from ppmpy.geometry.base import Geometry
-from ppmpy.geometry.combine import find_overlap
-from ppmpy.geometry.compartment import Compartment
-from ppmpy.geometry.sampling import BYTES_PER_PARTICLE, require_particles, sample, sample_together
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import Comm
+from ppmpy.geometry.sampling.combine import find_overlap
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.sampling import BYTES_PER_PARTICLE, require_particles, sample, sample_together
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, collective
 
 #: Per particle and species, what a stepper needs beyond the Chebyshev series' one value.
 _STEPPER_BYTES = {"stabilised": 48, "euler": 24, "rk4": 48, "implicit": 700, "gillespie": 40}
@@ -34,13 +34,15 @@ def bytes_per_particle(case: Case) -> float:
         if not one.on and not isinstance(one.diffusivity, float):
             total += _BYTES_FOR_FIELD if isinstance(one.diffusivity, str) else _BYTES_FOR_TENSOR
     if case.solver.operator == "pse":
-        from ppmpy.operators import pse_compartment
+        from ppmpy.operators.lattice import pse as pse_compartment
 
         total += pse_compartment.BYTES_PER_PARTICLE
     return total + _BYTES_FOR_HOPS * (stepper == "gillespie")
 
 
-def sample_compartments(case: Case, geometries: dict[str, Geometry], comm: Comm) -> dict[str, Compartment]:
+def sample_compartments(
+    case: Case, geometries: dict[str, Geometry], comm: Comm
+) -> dict[str, SampledCompartment]:
     """Collective."""
     names = list(geometries)
     exclude = {k: list(map(names.index, case.compartments[name].exclude)) for k, name in enumerate(names)}
@@ -63,21 +65,21 @@ def sample_compartments(case: Case, geometries: dict[str, Geometry], comm: Comm)
     return dict(zip(geometries, sampled, strict=True))
 
 
-def warnings_about(name: str, compartment: Compartment) -> list[str]:
+def warnings_about(name: str, compartment: SampledCompartment) -> list[str]:
     """Collective."""
     warnings = [f"{name}: {text}" for text in getattr(compartment.geometry, "warnings", [])]
-    bodies, pieces = compartment._bodies, compartment.components
+    bodies, pieces = compartment.bodies, compartment.components
     if bodies is not None and pieces != bodies:
         change = "merges or loses bodies" if pieces < bodies else "breaks thin connections"
         warnings.append(
-            f"{name}: a spacing of {1e3 * compartment._lattice.spacing.min():.4g} nm {change}: the geometry "
+            f"{name}: a spacing of {1e3 * compartment.lattice.spacing.min():.4g} nm {change}: the geometry "
             f"has {bodies}, and the particles form {pieces}; {_advice(compartment)}"
         )
     return warnings
 
 
-def _advice(compartment: Compartment) -> str:
-    comm, spacing = compartment.particles.comm, float(compartment._lattice.spacing.min())
+def _advice(compartment: SampledCompartment) -> str:
+    comm, spacing = compartment.particles.comm, float(compartment.lattice.spacing.min())
     particles, tried = compartment.particles.count(), 0
     while True:
         spacing = float(f"{spacing / 2:.2g}")
@@ -85,8 +87,8 @@ def _advice(compartment: Compartment) -> str:
             touching = ", unless the bodies really touch" if tried else ""
             return f'try spacing = "{1e3 * spacing:.4g} nm"{touching}'
         trial = sample(compartment.geometry, spacing=spacing, comm=comm)
-        if trial._bodies in (None, trial.components):
+        if trial.bodies in (None, trial.components):
             return (
-                f'try spacing = "{1e3 * trial._lattice.spacing.min():.6g} nm", which gives {trial.components}'
+                f'try spacing = "{1e3 * trial.lattice.spacing.min():.6g} nm", which gives {trial.components}'
             )
         particles, tried = trial.particles.count(), tried + 1

@@ -9,10 +9,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, Val
 
 from ppmpy.case.table import AS_LIST, File, Table
 from ppmpy.case.units import Extent, LengthUnit, Point, Size
-from ppmpy.geometry.base import Geometry
-from ppmpy.geometry.reticulum import Reticulum
-from ppmpy.geometry.shapes import Ball, Cuboid, Cylinder, Shape
-from ppmpy.geometry.surface import Surface
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.reticulum import Reticulum
+from ppmpy.geometry.sources.shapes import Ball, Cuboid, Cylinder, Shape
+from ppmpy.geometry.sources.surface import Surface
 from ppmpy.runtime.errors import InputError, suggestion
 from ppmpy.runtime.expression import Expression
 
@@ -83,7 +83,7 @@ class LevelSetTable(CompartmentTable):
     upper: Point
 
     def build(self) -> Geometry:
-        from ppmpy.geometry.levelset import LevelSet
+        from ppmpy.geometry.levelset.levelset import LevelSet
 
         level = Expression(self.function, "xyz")
         return LevelSet(
@@ -102,7 +102,7 @@ class CombinationTable(CompartmentTable):
         return self
 
     def build(self) -> Geometry:
-        from ppmpy.geometry.levelset import LevelSet
+        from ppmpy.geometry.levelset.levelset import LevelSet
 
         combine = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
         return reduce(combine[self.shape], [LevelSet.of(part.build()) for part in self.parts])

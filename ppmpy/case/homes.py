@@ -7,38 +7,42 @@ import numpy as np
 
 from ppmpy.case.schema import Case, Home
 from ppmpy.case.table import at
-from ppmpy.geometry.compartment import Compartment
-from ppmpy.geometry.region import Region
-from ppmpy.geometry.shapes import Shape
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.geometry.sources.shapes import Shape
 from ppmpy.methods.model import Species
-from ppmpy.operators.choice import exchange_on
 from ppmpy.operators.diffusivity import per_particle
-from ppmpy.operators.exchange import Exchange
-from ppmpy.runtime.errors import InputError, collective
+from ppmpy.operators.lattice.choice import exchange_on
+from ppmpy.operators.lattice.exchange import Exchange
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.expression import evaluate, variables_of
-from ppmpy.runtime.mpi import MPI, Comm, allreduce
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 from ppmpy.runtime.rows import chunks
 
 if TYPE_CHECKING:
-    from ppmpy.geometry.membrane import Membrane
+    from ppmpy.geometry.membrane.membrane import Membrane
 
 
 class Homes:
     """Makes each membrane, operator and set of regions when it is first asked for. All methods are collective."""
 
     def __init__(
-        self, case: Case, comm: Comm, compartments: Mapping[str, Compartment], shapes: Mapping[str, Shape]
+        self,
+        case: Case,
+        comm: Comm,
+        compartments: Mapping[str, SampledCompartment],
+        shapes: Mapping[str, Shape],
     ) -> None:
         self._case, self.comm, self.compartments, self.shapes = case, comm, compartments, shapes
         self._membranes: dict[str, Membrane] = {}
         self._regions: dict[Home, dict[str, Region]] = {}
         self._operators: dict[tuple[Home, str], tuple[Exchange, float]] = {}
 
-    def get(self, home: Home) -> "Compartment | Membrane":
+    def get(self, home: Home) -> "SampledCompartment | Membrane":
         return self.membrane(home.compartment) if home.membrane else self.compartments[home.compartment]
 
     def membrane(self, name: str) -> "Membrane":
-        from ppmpy.geometry.membrane import Membrane
+        from ppmpy.geometry.membrane.membrane import Membrane
 
         if name not in self._membranes:
             with at(f"compartments.{name}"):
@@ -49,9 +53,9 @@ class Homes:
         if home not in self._regions:
             where = self.get(home)
             self._regions[home] = {
-                name: Region.covered_by(shape, where.particles.x, where._lattice.spacing)
-                if isinstance(where, Compartment)
-                else where._region(shape)
+                name: Region.covered_by(shape, where.particles.x, where.lattice.spacing)
+                if isinstance(where, SampledCompartment)
+                else where.region(shape)
                 for name, shape in self.shapes.items()
             }
         return self._regions[home]

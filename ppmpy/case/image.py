@@ -7,7 +7,7 @@ from pydantic import Field, StrictInt
 from ppmpy.case.geometry import BoxKeys, CompartmentTable
 from ppmpy.case.table import AS_LIST, File
 from ppmpy.case.units import Size
-from ppmpy.geometry.base import Geometry
+from ppmpy.geometry.sources.base import Geometry
 
 
 class ImageTable(CompartmentTable):
@@ -22,7 +22,7 @@ class ImageTable(CompartmentTable):
     keep: Literal["all", "largest"] = "all"
 
     def build(self) -> Geometry:
-        from ppmpy.geometry.image import LabelImage
+        from ppmpy.geometry.sources.image import LabelImage
 
         return LabelImage(
             self.file,

@@ -7,7 +7,7 @@ import numpy as np
 from ppmpy.case.homes import Homes, diffusivity_at
 from ppmpy.case.reactions import Placed, Venue, conductance_of, read_reactions, share_of
 from ppmpy.case.schema import Case, Home
-from ppmpy.geometry.wall import Contact
+from ppmpy.geometry.membrane.wall import Contact
 from ppmpy.reactions.kinetics import Kinetics
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.sites import Coupling, Sites
@@ -56,12 +56,12 @@ def _on_wall(case: Case, homes: Homes, venue: Venue, group: Sequence[Placed]) ->
     """The sites are the membrane's particles if any of its species takes part, and else the wall's elements."""
     assert venue.wall is not None
     membrane, own = homes.membrane(venue.wall), Home(venue.wall, membrane=True)
-    wall, volumes = membrane._wall, sorted(venue.homes - {own})
+    wall, volumes = membrane.wall, sorted(venue.homes - {own})
     if own in venue.homes:
         ids, x, normals = membrane.particles.ids, membrane.particles.x, membrane.normals
-        contacts = {home: membrane._contact(homes.compartments[home.compartment]) for home in volumes}
+        contacts = {home: membrane.contact(homes.compartments[home.compartment]) for home in volumes}
         contacts[own] = Contact(
-            membrane._ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
+            membrane.ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
         )
         values = _shares(homes, own, group)
     else:

@@ -13,8 +13,8 @@ from ppmpy.case.simulation import Simulation
 from ppmpy.io.atomic import explained
 from ppmpy.io.snapshot import write_points, write_series
 from ppmpy.io.text import write_csv
-from ppmpy.runtime.errors import InputError, on_root
-from ppmpy.runtime.mpi import MPI
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, on_root
 from ppmpy.runtime.timers import timers
 
 #: Of summary.json, and of the curves.csv beside it.
@@ -101,7 +101,7 @@ def summarise(simulation: Simulation, seconds: dict[str, float]) -> dict[str, An
         "ranks": comm.size,
         "particles": sum(per_rank),
         "particles_per_rank": per_rank,
-        "spacing_um": next(iter(compartments.values()))._lattice.spacing.tolist(),
+        "spacing_um": next(iter(compartments.values())).lattice.spacing.tolist(),
         "stepper": simulation.stepper,
         "seconds": comm.bcast(seconds),
         "bytes_sent": phases.pop("bytes_sent"),

@@ -8,8 +8,8 @@ from ppmpy.case.processes import EventTable
 from ppmpy.case.schema import Case, Home
 from ppmpy.case.solvers import choose_stepper, make_solver, solver_warnings
 from ppmpy.case.table import at
-from ppmpy.geometry.base import Geometry
-from ppmpy.geometry.shapes import Shape
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.shapes import Shape
 from ppmpy.methods.model import Model, Species
 from ppmpy.methods.timeline import Conversion, Timeline
 from ppmpy.runtime.errors import InputError
@@ -65,7 +65,7 @@ class Simulation:
 
             kinetics = build_kinetics(case, homes)
         for compartment in self.compartments.values():
-            compartment._release_faces()
+            compartment.release_faces()
         species = [
             Species(name, homes.get(home), *operators[name], homes.regions(home))
             for name, home in used.items()
@@ -94,7 +94,7 @@ class Simulation:
         """A region just outside a wall still covers part of the cells that the wall cuts."""
         covered = 0
         for one in species:
-            half = 0.0 if self.case.home(one.name).membrane else one.compartment._lattice.cell_volume / 2
+            half = 0.0 if self.case.home(one.name).membrane else one.compartment.lattice.cell_volume / 2
             covered += int((one.operator.sizes[one.regions[region].rows] >= half).sum())
         if not allreduce(self.comm, covered):
             self.warnings.append(

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from math import sqrt
 
 from ppmpy.case.schema import Case
-from ppmpy.geometry.combine import nesting
-from ppmpy.geometry.compartment import Compartment
+from ppmpy.geometry.sampling.combine import nesting
+from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.methods.diffusion import ChebyshevSolver
 from ppmpy.methods.model import Model
 from ppmpy.methods.solver import Solver, SteppedSolver
@@ -31,7 +31,7 @@ def choose_stepper(case: Case, model: Model, stops: Collection[float]) -> str:
 
 
 def make_solver(
-    case: Case, model: Model, compartments: dict[str, Compartment], stepper: str, stretches: int
+    case: Case, model: Model, compartments: dict[str, SampledCompartment], stepper: str, stretches: int
 ) -> Solver:
     """``stretches`` is the number of stretches between stops, among which the tolerance is shared. Collective."""
     options = case.solver
@@ -65,7 +65,7 @@ def make_solver(
     return ChebyshevSolver(model, options.tolerance / stretches)
 
 
-def _brownian(case: Case, model: Model, compartments: dict[str, Compartment]) -> Solver:
+def _brownian(case: Case, model: Model, compartments: dict[str, SampledCompartment]) -> Solver:
     from ppmpy.methods.brownian.solver import BrownianSolver
 
     options, names, homes = case.solver, list(compartments), list(compartments.values())

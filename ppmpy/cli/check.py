@@ -10,11 +10,11 @@ from ppmpy.case.reader import parse_setting, read_case
 from ppmpy.case.schema import Case
 from ppmpy.case.simulation import Simulation, span
 from ppmpy.cli.progress import Progress
-from ppmpy.geometry import membrane
-from ppmpy.geometry.sampling import plan_sampling
+from ppmpy.geometry.membrane import membrane
+from ppmpy.geometry.sampling.sampling import plan_sampling
 from ppmpy.io.atomic import make_folder
-from ppmpy.runtime.errors import RunError, on_root
-from ppmpy.runtime.mpi import MPI, allreduce, world
+from ppmpy.runtime.errors import RunError
+from ppmpy.runtime.mpi import MPI, allreduce, on_root, world
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
 #: The power of 1 / spacing by which the sweeps grow; 2 for fixed steps.
@@ -35,7 +35,7 @@ def command(options: Namespace) -> int:
 
     for name, one in simulation.compartments.items():
         say(f"compartment {name}: {span(one.geometry.bounds)}")
-        for line in one.geometry._describe():
+        for line in one.geometry.describe():
             say(f"  {line}")
         pieces = f"{one.components} connected piece{'s' * (one.components != 1)}"
         say(f"  volume {one.volume:.6g} um^3, area {one.area:.6g} um^2, {pieces}")

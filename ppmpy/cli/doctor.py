@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 import ppmpy
-from ppmpy.runtime.errors import InputError, InstallError, RunError, on_root
+from ppmpy.runtime.errors import InputError, InstallError, RunError
 from ppmpy.runtime.folders import cache_folder
 from ppmpy.runtime.launcher import child_environment, find_mpirun, is_first_process, usable_cores
-from ppmpy.runtime.mpi import MPI, Comm, world
+from ppmpy.runtime.mpi import MPI, Comm, on_root, world
 
 _OPTIONAL = {"imagecodecs": "compressed TIFF", "vtk": "VTK surfaces", "zarr": "Zarr"}
 _TRIAL_SECONDS = 60

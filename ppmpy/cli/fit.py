@@ -18,8 +18,8 @@ from ppmpy.cli.progress import Progress
 from ppmpy.cli.run import default_folder
 from ppmpy.io.atomic import make_folder
 from ppmpy.io.text import write_json
-from ppmpy.runtime.errors import InputError, on_root
-from ppmpy.runtime.mpi import world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import on_root, world
 
 
 def command(options: Namespace) -> int:

@@ -5,8 +5,8 @@ from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
 
-from ppmpy.runtime.errors import InputError, on_root
-from ppmpy.runtime.mpi import world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import on_root, world
 
 
 def command(options: Namespace) -> int:

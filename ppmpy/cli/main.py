@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import NoReturn
 
 import ppmpy
+from ppmpy.runtime.abort import end_job
 from ppmpy.runtime.clock import catching_signals
-from ppmpy.runtime.errors import InputError, InstallError, RunError, end_job, exit_status
+from ppmpy.runtime.errors import InputError, InstallError, RunError, exit_status
 from ppmpy.runtime.launcher import is_first_process
 
 
@@ -51,7 +52,7 @@ def _fail(error: BaseException) -> NoReturn:
 
     mpi = sys.modules.get("ppmpy.runtime.mpi")
     if mpi and mpi.MPI.COMM_WORLD.size > 1:
-        end_job(error, report)
+        end_job(mpi.MPI.COMM_WORLD, error, report)
     if is_first_process():
         report()
     sys.exit(exit_status(error))

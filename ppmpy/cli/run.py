@@ -21,8 +21,8 @@ from ppmpy.case.units import convert
 from ppmpy.cli.progress import Progress
 from ppmpy.io.text import write_json
 from ppmpy.runtime.clock import Clock, catching_signals, process_age
-from ppmpy.runtime.errors import InputError, RunError, on_root
-from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
+from ppmpy.runtime.errors import InputError, RunError
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, on_root, world
 from ppmpy.runtime.timers import timers
 
 STOPPED_EARLY = 75
@@ -144,7 +144,7 @@ class _Job:
             on_root(self._comm, lambda: results.write_curves(folder, curves))
             write_report(folder / results.REPORT, self.simulation, curves)
         summary = results.summarise(self.simulation, self._seconds)
-        summary["particle_sweeps"] = int(allreduce(self._comm, timers._local_particle_sweeps))
+        summary["particle_sweeps"] = int(allreduce(self._comm, timers.local_particle_sweeps))
         on_root(self._comm, lambda: write_json(folder / results.SUMMARY, summary))
         on_root(self._comm, self._claim.settle)
         took = duration(sum(self._seconds.values()))

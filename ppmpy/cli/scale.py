@@ -14,12 +14,12 @@ from ppmpy.case.geometry import ReticulumTable
 from ppmpy.case.reader import parse_setting, read_case
 from ppmpy.case.results import FORMAT_VERSION, SUMMARY
 from ppmpy.case.schema import Case
-from ppmpy.geometry.sampling import common_lattice
+from ppmpy.geometry.sampling.sampling import common_lattice
 from ppmpy.io.atomic import explained, make_folder
 from ppmpy.io.text import read_json, write_json, write_lines
-from ppmpy.runtime.errors import InputError, RunError, on_root
+from ppmpy.runtime.errors import InputError, RunError
 from ppmpy.runtime.launcher import child_environment, find_mpirun, usable_cores
-from ppmpy.runtime.mpi import world
+from ppmpy.runtime.mpi import on_root, world
 
 _MAX_RANKS = 1 << 20
 _SERIES = "series.json"

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain.cuts import Cuts
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import Comm, allreduce
 
 _BINS = 64

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 
 
 class Box:
@@ -37,7 +37,7 @@ class Box:
     def __hash__(self) -> int:
         return hash(repr(self))
 
-    def _positions(self, x: ArrayLike) -> np.ndarray:
+    def as_positions(self, x: ArrayLike) -> np.ndarray:
         """``x`` as an array of shape (n, dimension). One point, or points on a line, may be a flat list."""
         x = np.ascontiguousarray(x, float)
         if x.size == 0 or (x.ndim == 1 and self.dimension in (1, len(x))):
@@ -52,7 +52,7 @@ class Box:
         """Bring positions of shape (n, dimension) into the box along its periodic axes, in place."""
         _wrap(x, self.lower, self.upper, self.periodic)
 
-    def _confine(self, x: np.ndarray, ids: np.ndarray | None = None) -> int:
+    def confine(self, x: np.ndarray, ids: np.ndarray | None = None) -> int:
         """As ``wrap``, but refuse a position that is not finite or lies past a closed wall.
 
         Returns the number of coordinates that were wrapped.

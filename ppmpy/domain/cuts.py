@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 
 
 class Cuts(NamedTuple):

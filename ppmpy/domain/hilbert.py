@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppmpy.domain.box import Box
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 
 
 def hilbert_order(box: Box, x: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ppmpy.domain.box import Box
 from ppmpy.domain.cuts import Cuts
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 
 _MAX_DEPTH = 128
 

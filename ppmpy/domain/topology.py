@@ -12,8 +12,8 @@ from ppmpy.domain.cuts import Cuts, grid_cuts, locate
 from ppmpy.domain.hilbert import hilbert_order
 from ppmpy.domain.layers import Layers, placements
 from ppmpy.runtime.checks import per_axis, whole
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective, world
 
 _RESOLUTION = 1 << 24  # cuts between free particles fall on a grid of this many cells per axis
 
@@ -37,14 +37,14 @@ class Topology:
         self._assign(box, comm, _bisect(box, comm, np.empty((0, box.dimension)), None, comm.size))
 
     @classmethod
-    def _of(cls, box: Box, comm: Comm, cuts: Cuts, ranks: ArrayLike | None = None) -> "Topology":
+    def from_cuts(cls, box: Box, comm: Comm, cuts: Cuts, ranks: ArrayLike | None = None) -> "Topology":
         """From a tree of cuts. By default each subdomain goes to the rank of its number."""
         topology = cls.__new__(cls)
         topology._assign(box, comm, cuts, ranks)
         return topology
 
     def _assign(self, box: Box, comm: Comm, cuts: Cuts, ranks: ArrayLike | None = None) -> None:
-        self.box, self.comm, self._cuts = box, comm, cuts
+        self.box, self.comm, self.cuts = box, comm, cuts
         self.lower, self.upper = cuts.boxes(box.lower, box.upper)
         self.ranks = np.asarray(np.arange(len(self.lower)) if ranks is None else ranks, np.int32)
 
@@ -73,7 +73,7 @@ class Topology:
         shape = per_axis("shape", shape, box.dimension)
         cuts, count = grid_cuts(box.lower, box.upper, shape), int(np.prod(shape))
         ranks = None if count <= size else _along_curve(box, cuts, np.ones(count), size)
-        return cls._of(box, world(comm), cuts, ranks)
+        return cls.from_cuts(box, world(comm), cuts, ranks)
 
     @classmethod
     def bisection(
@@ -90,7 +90,9 @@ class Topology:
         The cuts keep the directions that they had in ``previous`` where they can, so that few particles move.
         """
         comm = world(comm)
-        return cls._of(box, comm, _bisect(box, comm, *_checked(box, comm, x, weights), comm.size, previous))
+        return cls.from_cuts(
+            box, comm, _bisect(box, comm, *_checked(box, comm, x, weights), comm.size, previous)
+        )
 
     @classmethod
     def curve(
@@ -107,7 +109,7 @@ class Topology:
         comm = world(comm)
         count = whole("per_rank", per_rank) * comm.size
         cuts = _bisect(box, comm, *_checked(box, comm, x, weights), count, previous)
-        return cls._of(box, comm, cuts, np.zeros(count)).reassigned(x, weights=weights)
+        return cls.from_cuts(box, comm, cuts, np.zeros(count)).reassigned(x, weights=weights)
 
     def reassigned(self, x: ArrayLike, *, weights: ArrayLike | None = None) -> "Topology":
         """The same subdomains, with a stretch of the Hilbert curve of equal cost for each rank. Collective.
@@ -115,23 +117,23 @@ class Topology:
         A subdomain costs the sum of ``weights`` over the points ``x`` in it.
         """
         x, weights = _checked(self.box, self.comm, x, weights)
-        subdomains = locate(self._cuts, x, np.arange(len(self.ranks), dtype=np.int32))
+        subdomains = locate(self.cuts, x, np.arange(len(self.ranks), dtype=np.int32))
         costs = allreduce(self.comm, np.bincount(subdomains, weights, len(self.ranks)).astype(float))
-        ranks = _along_curve(self.box, self._cuts, costs if costs.any() else costs + 1, self.comm.size)
-        return Topology._of(self.box, self.comm, self._cuts, ranks)
+        ranks = _along_curve(self.box, self.cuts, costs if costs.any() else costs + 1, self.comm.size)
+        return Topology.from_cuts(self.box, self.comm, self.cuts, ranks)
 
     def owner(self, x: np.ndarray) -> np.ndarray:
         """The rank that owns each position, of shape (n, dimension), inside the box."""
-        return locate(self._cuts, np.ascontiguousarray(x, float), self.ranks)
+        return locate(self.cuts, np.ascontiguousarray(x, float), self.ranks)
 
-    def _ghost_targets(self, x: np.ndarray, *, below: ArrayLike, above: ArrayLike) -> GhostTargets:
+    def ghost_targets(self, x: np.ndarray, *, below: ArrayLike, above: ArrayLike) -> GhostTargets:
         """Where this rank's positions ``x`` and their periodic images are ghosts, when every subdomain has
         a layer ``below`` wide at its lower faces and ``above`` wide at its upper ones."""
         layers = Layers.around(self.box, below, above)
-        rows, ranks, _ = placements(self._cuts, self.ranks, x, layers, skip=self.comm.rank)
+        rows, ranks, _ = placements(self.cuts, self.ranks, x, layers, skip=self.comm.rank)
         return GhostTargets(rows, ranks)
 
-    def _require_same_space(self, other: "Topology") -> None:
+    def require_same_space(self, other: "Topology") -> None:
         """Refuse a topology of another box, or of other ranks."""
         if other.box != self.box:
             raise InputError(f"both topologies must cut the same box, not {self.box} and {other.box}")
@@ -170,8 +172,8 @@ def _checked(
     box: Box, comm: Comm, x: ArrayLike, weights: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     with collective(comm):
-        x = box._positions(x).copy()
-        box._confine(x)
+        x = box.as_positions(x).copy()
+        box.confine(x)
         if weights is not None:
             weights = np.asarray(weights, float)
             if weights.shape != (len(x),):
@@ -202,5 +204,5 @@ def _bisect(
         shape=shape,
         origin=box.lower,
         spacing=spacing,
-        previous_axes=previous._cuts.axis if previous else None,
+        previous_axes=previous.cuts.axis if previous else None,
     )

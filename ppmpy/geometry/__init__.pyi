@@ -1,11 +1,11 @@
-from .band import NarrowBand
-from .image import LabelImage
-from .levelset import LevelSet
-from .membrane import Membrane
-from .reticulum import Reticulum
-from .sampling import sample
-from .shapes import Ball, Cuboid, Cylinder
-from .surface import Surface
+from .levelset.band import NarrowBand
+from .levelset.levelset import LevelSet
+from .membrane.membrane import Membrane
+from .sampling.sampling import sample
+from .sources.image import LabelImage
+from .sources.reticulum import Reticulum
+from .sources.shapes import Ball, Cuboid, Cylinder
+from .sources.surface import Surface
 
 __all__ = [
     "Ball",

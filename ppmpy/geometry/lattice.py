@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 
 MAX_CELLS_PER_AXIS = 1 << 20
 

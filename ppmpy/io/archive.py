@@ -16,8 +16,8 @@ import numpy as np
 from xxhash import xxh3_64_intdigest as checksum
 
 from ppmpy.io.shared import Column, write_shared
-from ppmpy.runtime.errors import InputError, collective, on_root
-from ppmpy.runtime.mpi import Comm
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, collective, on_root
 
 FORMAT_VERSION = 1
 BLOCK_ROWS = 1 << 20

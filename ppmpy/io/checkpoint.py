@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppmpy.domain import Box, Topology
-from ppmpy.domain.walls import Conditions
+from ppmpy.domain.boundaries import Conditions
 from ppmpy.io.archive import Archive, Table, write_archive
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError, suggestion
@@ -78,7 +78,7 @@ class Checkpoint:
                 f"the field {name!r} was stored on {stored['shape']} nodes in {box}, not on {mesh}"
             )
         offsets, blocks = np.array(stored["blocks"]).swapaxes(0, 1)
-        starts, layout, values = np.r_[0, blocks.prod(axis=1).cumsum()], mesh._layout, None
+        starts, layout, values = np.r_[0, blocks.prod(axis=1).cumsum()], mesh.layout, None
         for first, block in self._archive.read(name):
             # A block of rows comes from one writer, whose nodes run in C order.
             writer = min(np.searchsorted(starts, first, side="right") - 1, len(blocks) - 1)
@@ -103,7 +103,7 @@ class Checkpoint:
 
 def particle_table(particles: Particles) -> Table:
     """Collective."""
-    particles._conform()
+    particles.agree_on_properties()
     return {name: particles[name] for name in ("x", "ids", *particles.properties)}
 
 
@@ -115,7 +115,7 @@ def load_particles(archive: Archive, table: str, topology: Topology) -> Particle
         route = Route(topology.comm, topology.owner(block["x"]))
         for name, values in block.items():
             pieces.setdefault(name, []).append(route.send(values))
-    return Particles._adopt(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
+    return Particles.from_owned(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
 
 
 def _describe(box: Box) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def _last_axis_slab(field: Field) -> np.ndarray:
     pieces = np.zeros((lines, comm.size * stretch, width))
     pieces[:, :length] = field.values.reshape(lines, length, width)
     route = Route(comm, np.tile(np.arange(comm.size), lines))
-    places = np.ravel_multi_index(np.ix_(*mesh._layout.indices()[:-1]), mesh.shape[:-1], order="F")
+    places = np.ravel_multi_index(np.ix_(*mesh.layout.indices()[:-1]), mesh.shape[:-1], order="F")
     order = np.argsort(route.send(np.repeat(places.ravel(), comm.size)))
     slab = route.send(pieces.reshape(-1, stretch, width))[order, : max(length - comm.rank * stretch, 0)]
     return slab.swapaxes(0, 1).reshape(slab.shape[1], *mesh.shape[-2::-1], width)

@@ -18,8 +18,7 @@ from numpy.typing import DTypeLike
 
 from ppmpy.io.atomic import explained, partial_name, publish
 from ppmpy.runtime import route
-from ppmpy.runtime.errors import collective, on_root
-from ppmpy.runtime.mpi import MPI, Comm, allreduce
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective, on_root
 
 
 class Column(NamedTuple):

@@ -22,7 +22,7 @@ def write_snapshot(
     path: str | os.PathLike[str], particles: Particles, names: str | Sequence[str] = (), *, time: float = 0.0
 ) -> None:
     """Write positions, ids and the named properties of all ranks' particles to one file. Collective."""
-    particles._conform()
+    particles.agree_on_properties()
     names = [names] if isinstance(names, str) else names
     arrays = {"x": particles.x, "particle_id": particles.ids} | {name: particles[name] for name in names}
     write_points(path, particles.comm, [arrays], time)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.domain.walls import FREE, Condition
+from ppmpy.domain.boundaries import FREE, Condition
 from ppmpy.mesh.layout import GHOSTS, Slabs
 from ppmpy.mesh.placement import Placement
 from ppmpy.mesh.wall_ghosts import fill_ghosts
@@ -75,7 +75,7 @@ class Field:
 
     def gather(self) -> np.ndarray | None:
         """The values of the whole mesh on rank 0; None elsewhere."""
-        whole = Slabs(self.mesh._layout, 1).forward(self._values)
+        whole = Slabs(self.mesh.layout, 1).forward(self._values)
         return whole.copy() if self.mesh.comm.rank == 0 else None
 
     def gradient(self, *, order: int = 2) -> "Field":

@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 from ppmpy.mesh.intrinsics import add_four, plus_four, prefetch, times_four
 from ppmpy.mesh.layout import GHOSTS
 from ppmpy.runtime.checks import one_of
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 _SPLINES = {"nearest": 1, "linear": 2, "quadratic": 3, "cubic": 4, "quartic": 5}
 KERNELS = ("m4", *_SPLINES)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box
-from ppmpy.domain.walls import Condition, Conditions, conditions
+from ppmpy.domain.boundaries import Condition, Conditions, conditions
 from ppmpy.mesh import remeshing
 from ppmpy.mesh.field import Field
 from ppmpy.mesh.halo import Halo
@@ -15,8 +15,8 @@ from ppmpy.mesh.layout import GHOSTS, Layout
 from ppmpy.mesh.placement import Placement
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import per_axis
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import Comm, world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, collective, world
 
 
 class Mesh:
@@ -39,9 +39,9 @@ class Mesh:
         self.spacing = box.lengths / self.shape
         self.cell_volume = float(self.spacing.prod())
         self.walls = conditions(box, walls)
-        self._layout = Layout.even(self.comm, self.shape)
-        self.offset, self.block = self._layout.offset, self._layout.block
-        self._halo = Halo(self._layout, box.periodic)
+        self.layout = Layout.even(self.comm, self.shape)
+        self.offset, self.block = self.layout.offset, self.layout.block
+        self._halo = Halo(self.layout, box.periodic)
         self.dropped: dict[str, np.ndarray] = {}
 
     def __repr__(self) -> str:
@@ -53,7 +53,7 @@ class Mesh:
 
     def coordinates(self) -> tuple[np.ndarray, ...]:
         """x, y, z of the nodes owned here, shaped to broadcast against each other. Not collective."""
-        indices = self._layout.indices()
+        indices = self.layout.indices()
         return np.ix_(*(self.box.lower[a] + (i + 0.5) * self.spacing[a] for a, i in enumerate(indices)))
 
     def _walls_with(self, walls: Conditions | None) -> dict[str, Condition]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppmpy.domain.walls import Condition
+from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh.layout import Layout
 from ppmpy.mesh.petsc import check_indices, load, set_up, solve, viewing
 
@@ -36,8 +36,8 @@ class Multigrid:
         petsc = self._petsc = load(mesh.comm)
         self._mesh, self._walls, self._screening = mesh, walls, screening
         check_indices(petsc, 2**3 * -(-prod(mesh.shape) // mesh.comm.size), "matrix entries on one rank")
-        singular = not screening and all(condition._parity > 0 for condition in walls.values())
-        levels = list(_levels(mesh._layout, mesh.box.lengths))[::-1]
+        singular = not screening and all(condition.mirror_sign > 0 for condition in walls.values())
+        levels = list(_levels(mesh.layout, mesh.box.lengths))[::-1]
         operators = [self._matrix(level, level, self._laplacian(level)) for level in levels]
         if singular:
             # Tying one node down makes the direct solve regular, and leaves a balanced problem's answer.
@@ -83,7 +83,7 @@ class Multigrid:
         """The node that each index stands for, one beyond an edge included, and its sign."""
         if self._mesh.box.periodic[axis]:
             return index % count, np.ones(len(index))
-        lower, upper = (self._walls["xyz"[axis] + end]._parity for end in "-+")
+        lower, upper = (self._walls["xyz"[axis] + end].mirror_sign for end in "-+")
         return index.clip(0, count - 1), np.where(index < 0, lower, np.where(index >= count, upper, 1.0))
 
     def _rates(self, level: Layout) -> np.ndarray:

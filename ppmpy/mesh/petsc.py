@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.runtime.errors import InputError, InstallError, RunError, collective
-from ppmpy.runtime.mpi import MPI, Comm, allreduce
+from ppmpy.runtime.errors import InputError, InstallError, RunError
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 
 _INSTALL = (
     "run `make env` in ppmpy's source folder, or `.ci/install-petsc VENV` for an environment of your own "

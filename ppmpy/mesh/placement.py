@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.domain.walls import Condition
+from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh import kernels
 from ppmpy.mesh.wall_ghosts import fold_ghosts
 from ppmpy.particles import Particles
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, collective
 from ppmpy.runtime.route import Route
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ def _codes(mesh: "Mesh") -> tuple[np.ndarray, int]:
 
     A cell outside this rank's block adds the number of tiles, so that it sorts after them all.
     """
-    layout, sizes = mesh._layout, _TILES[mesh.box.dimension]
+    layout, sizes = mesh.layout, _TILES[mesh.box.dimension]
     counts = [max(-(-n // size), 1) for n, size in zip(layout.block, sizes, strict=True)]
     codes = np.full((2, len(counts), max(layout.shape)), prod(counts), np.int32)
     for axis, owned in enumerate(layout.indices()):

@@ -4,15 +4,15 @@ from math import prod
 
 import numpy as np
 
-from ppmpy.domain.walls import Conditions
+from ppmpy.domain.boundaries import Conditions
 from ppmpy.mesh.field import Field
 from ppmpy.mesh.fourier import Convolution
 from ppmpy.mesh.green import green_symbol, padded_shape
 from ppmpy.mesh.mesh import Mesh
 from ppmpy.mesh.multigrid import Multigrid
 from ppmpy.runtime.checks import one_of
-from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.timers import timers
 
@@ -52,13 +52,13 @@ class Poisson:
         if not 0 < tolerance < 1:
             raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}")
         self.mesh, self.walls, self.iterations = mesh, mesh._walls_with(walls), 0
-        parities = {condition._parity for condition in self.walls.values()}
+        parities = {condition.mirror_sign for condition in self.walls.values()}
         self.method = _choose(method, parities)
         self._singular, self._neutralise = not screening and parities <= {1}, neutralise
         if self.method == "fft":
             free = ~mesh.box.periodic
             padded = padded_shape(mesh.shape, mesh.spacing, free)
-            self._convolution = Convolution(mesh._layout, padded)
+            self._convolution = Convolution(mesh.layout, padded)
             self._symbol = self._convolution.tabulate(green_symbol(padded, mesh.spacing, free, screening))
         else:
             self._multigrid = Multigrid(
@@ -75,7 +75,7 @@ class Poisson:
         if start is not None and start.shape != source.shape:
             raise InputError("the guess and the density have different numbers of components")
         with timers("poisson"):
-            if not all(condition._homogeneous for condition in self.walls.values()):
+            if not all(condition.homogeneous for condition in self.walls.values()):
                 # The Laplacian of zeros is what the values on the walls add to the nodes beside them.
                 source = source + Field(self.mesh, np.zeros(source.shape), self.walls).laplacian().values
             parts = [

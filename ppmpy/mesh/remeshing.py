@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Topology
-from ppmpy.domain.walls import Condition
+from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh.field import Field, shifted
 from ppmpy.mesh.placement import Placement
 from ppmpy.particles import Particles

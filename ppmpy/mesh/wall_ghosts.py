@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppmpy.domain.walls import Condition
+from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh.layout import GHOSTS
-from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import collective
 
 if TYPE_CHECKING:
     from ppmpy.mesh.mesh import Mesh
@@ -19,7 +20,7 @@ _EXTRAPOLATION = {3: ((3, -3, 1), (6, -8, 3)), 2: ((2, -1), (3, -2))}
 
 def fill_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
     """Set the ghosts beyond the walls. Collective if any wall has a value."""
-    if all(condition._homogeneous for condition in walls.values()):
+    if all(condition.homogeneous for condition in walls.values()):
         _fill(mesh, walls, padded)
     else:
         with collective(mesh.comm):
@@ -29,13 +30,13 @@ def fill_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray
 def _fill(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
     for name, axis, layers in _touched(mesh, walls, padded):
         condition = walls[name]
-        value = None if condition._homogeneous else _evaluate(mesh, name, condition, layers.shape[1:])
+        value = None if condition.homogeneous else _evaluate(mesh, name, condition, layers.shape[1:])
         for depth in range(GHOSTS):
             ghost = sum(
                 weight * layers[GHOSTS + k] for k, weight in _rule(condition, depth, mesh.shape[axis])
             )
             if value is not None:
-                ghost += value * (2 if condition._parity < 0 else (2 * depth + 1) * mesh.spacing[axis])
+                ghost += value * (2 if condition.mirror_sign < 0 else (2 * depth + 1) * mesh.spacing[axis])
             layers[GHOSTS - 1 - depth] = ghost
 
 
@@ -50,8 +51,8 @@ def fold_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray
 def _rule(condition: Condition, depth: int, nodes: int) -> list[tuple[int, int]]:
     """A ghost as a weighted sum of nodes, both counted from the wall."""
     return (
-        [(depth, condition._parity)]
-        if condition._parity
+        [(depth, condition.mirror_sign)]
+        if condition.mirror_sign
         else list(enumerate(_EXTRAPOLATION[min(nodes, 3)][depth]))
     )
 
@@ -60,7 +61,7 @@ def _touched(
     mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray
 ) -> Iterator[tuple[str, int, np.ndarray]]:
     """The walls that this rank touches, each with a view of ``padded`` whose first axis points inwards."""
-    for name in sorted(walls) if not mesh._layout.idle else ():
+    for name in sorted(walls) if not mesh.layout.idle else ():
         axis = "xyz".index(name[0])
         layers = np.moveaxis(padded, axis, 0)
         if name[1] == "-" and mesh.offset[axis] == 0:

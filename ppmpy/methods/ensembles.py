@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppmpy.runtime import random
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, Comm, world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, Comm, collective, world
 
 _MEETINGS = 32  # how often the ranks meet, so that an error on one soon ends all
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppmpy.geometry.compartment import Compartment
-from ppmpy.geometry.region import Region
-from ppmpy.operators.exchange import Exchange
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce
 
 if TYPE_CHECKING:
-    from ppmpy.geometry.membrane import Membrane
+    from ppmpy.geometry.membrane.membrane import Membrane
     from ppmpy.reactions.kinetics import Kinetics, Layout
 
 
@@ -25,7 +25,7 @@ class Species:
     """
 
     name: str
-    compartment: "Compartment | Membrane"
+    compartment: "SampledCompartment | Membrane"
     operator: Exchange
     diffusivity: float
     regions: dict[str, Region]
@@ -33,7 +33,7 @@ class Species:
 
     @property
     def on_membrane(self) -> bool:
-        return not isinstance(self.compartment, Compartment)
+        return not isinstance(self.compartment, SampledCompartment)
 
     def region_sizes(self) -> np.ndarray:
         """The volume of the compartment, or the area of the membrane, within each region. Collective."""

@@ -71,7 +71,7 @@ class P3M:
         self._particles, self._charge, self._neutralise = particles, charge, neutralise
         self.cutoff, self.alpha, shape = _tune(box, particles.count(), tolerance, cutoff)
         self.mesh = Mesh(box, shape, comm=particles.comm)
-        self._convolution = Convolution(self.mesh._layout, shape)
+        self._convolution = Convolution(self.mesh.layout, shape)
         self._symbols = [self._convolution.tabulate(partial(self._symbol, axis)) for axis in (None, 0, 1, 2)]
 
     def evaluate(self) -> Coulomb:
@@ -91,7 +91,7 @@ class P3M:
         # The mesh includes each particle's own cloud, and its mean is zero where that of the whole should be.
         own = q * self.alpha / (2 * np.pi**1.5) + net / (4 * self.alpha**2 * mesh.box.lengths.prod())
         sums = {"potential": far[:, 0] - own, "force": q[:, None] * far[:, 1:]}
-        near = Particles._adopt(particles.topology, particles.x, particles.ids, charge=q, **sums)
+        near = Particles.from_owned(particles.topology, particles.x, particles.ids, charge=q, **sums)
         Neighbours(near, self.cutoff).apply(_short_range, alpha=self.alpha)
         return Coulomb(
             near["potential"], near["force"], float(allreduce(mesh.comm, q @ near["potential"])) / 2

@@ -6,15 +6,15 @@ Section 7.1 of Sbalzarini, "Spatiotemporal Modeling and Simulation in Biology".
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppmpy.domain.boundaries import Conditions, reflect
 from ppmpy.domain.layers import PAST_LOWER, PAST_UPPER
-from ppmpy.domain.walls import Conditions, reflect
 from ppmpy.operators.diffusivity import diffusivities
-from ppmpy.operators.images import Images
+from ppmpy.operators.scattered.images import Images
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
 from ppmpy.runtime.checks import positive
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 
 
 def random_walk_step(

@@ -12,12 +12,12 @@ import numpy as np
 
 from ppmpy.methods.model import Model, Species, runaway
 from ppmpy.methods.solver import SteppingSolver
-from ppmpy.operators.exchange import Exchange
+from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.reactions.gillespie import MOST_EVENTS, Gillespie, binomial
 from ppmpy.reactions.landmarks import Landmarks
 from ppmpy.reactions.reaction import MOLECULES_PER_AMOUNT
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.random import key, stream, uniform, uniforms
 

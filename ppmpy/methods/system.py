@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ppmpy.methods.model import Model
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.stages import Vectors
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.stages import Vectors
 from ppmpy.runtime.expression import variables_of
 from ppmpy.runtime.timers import timers
 from ppmpy.stepping.stabilised import blend, blend_square
@@ -42,7 +42,7 @@ class _Fused:
         """``StageSweep``, with the reactions as its source. Collective."""
         for start in self._starts[self._diffusivities != 0]:
             self._ghosts.get(vectors[0][start:])
-            timers._local_particle_sweeps += self._ghosts.owned
+            timers.local_particle_sweeps += self._ghosts.owned
         gains = partial(self._network.gains, time, vectors[0], self._starts)
         return self._sweep(vectors, self._starts, self._diffusivities, factors, gains, measure=measure)
 

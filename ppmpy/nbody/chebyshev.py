@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ppmpy.nbody.tree import corners
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 #: Points at a time, which fills the vector loops. It is an argument, as a constant unrolls to scalar code.
 LANES = 32

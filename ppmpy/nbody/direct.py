@@ -7,8 +7,7 @@ import numpy as np
 from ppmpy.nbody.blocks import Blocks, Sources
 from ppmpy.nbody.kernels import Kernel
 from ppmpy.runtime import random
-from ppmpy.runtime.errors import collective
-from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.runtime.mpi import Comm, allreduce, collective
 from ppmpy.runtime.route import Route
 
 _SAMPLE = 128

@@ -11,8 +11,8 @@ from ppmpy.nbody.blocks import Blocks, Sources
 from ppmpy.nbody.kernels import Kernel
 from ppmpy.nbody.skeleton import Skeleton, order_for, skeletons
 from ppmpy.nbody.tree import Tree, steps
-from ppmpy.runtime.compile import jit
-from ppmpy.runtime.errors import collective
+from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import collective
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import offsets
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ppmpy.nbody.blocks import Blocks, Sources
 from ppmpy.nbody.laplace import pair_loop
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.rows import ranges
 
 Radial = Callable[[np.ndarray], np.ndarray]

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 _BUFFER = 512  # sources at a time, which stay in the first-level cache while the targets pass
 _PADDING = 32  # a multiple of the unrolled vector loop's stride, so that no scalar remainder runs

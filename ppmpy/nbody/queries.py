@@ -9,9 +9,8 @@ from ppmpy.nbody.tree import Tree
 from ppmpy.particles import Particles
 from ppmpy.particles.queries import Found
 from ppmpy.runtime.checks import positive
-from ppmpy.runtime.compile import jit
-from ppmpy.runtime.errors import collective
-from ppmpy.runtime.mpi import Comm, offset_and_total
+from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import Comm, collective, offset_and_total
 
 _LEAF_SIZE = 16
 

@@ -18,8 +18,8 @@ from ppmpy.nbody.skeleton import order_for
 from ppmpy.nbody.tree import Tree, bounds
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import not_negative, one_of, positive, whole
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, allreduce, collective
 from ppmpy.runtime.route import Route
 
 METHODS = ("fmm", "barnes-hut", "direct")

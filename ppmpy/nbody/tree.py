@@ -16,7 +16,7 @@ from itertools import product
 
 import numpy as np
 
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, Comm, allreduce
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import offsets, ranges

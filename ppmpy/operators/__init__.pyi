@@ -1,6 +1,6 @@
-from .derivative import Derivative
-from .diffusion import Diffusion
-from .field import evaluate
-from .pse import PSE
+from .lattice.diffusion import Diffusion
+from .scattered.derivative import Derivative
+from .scattered.field import evaluate
+from .scattered.pse import PSE
 
 __all__ = ["PSE", "Derivative", "Diffusion", "evaluate"]

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.particles import Particles
-from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import collective
 
 
 def diffusivities(particles: Particles, given: str | ArrayLike) -> np.ndarray:
@@ -13,7 +14,7 @@ def diffusivities(particles: Particles, given: str | ArrayLike) -> np.ndarray:
     A tensor may be given by its diagonal.
     """
     dimension = particles.topology.box.dimension
-    particles._conform()
+    particles.agree_on_properties()
     with collective(particles.comm):
         values = np.asarray(particles[given] if isinstance(given, str) else [given], float)
         if values.shape[1:] == (dimension,):

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ppmpy.domain import Topology
 from ppmpy.particles.particles import Particles
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, allreduce, collective
 from ppmpy.runtime.timers import timers
 
 _MEMORY = 0.5  # the share of the earlier steps in the running cost, which evens out the clock's noise

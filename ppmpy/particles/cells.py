@@ -18,7 +18,7 @@ import numpy as np
 from ppmpy.domain import Topology
 from ppmpy.domain.layers import Layers, image_coordinate
 from ppmpy.particles.halo import Halo
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 
 DIAGONAL, HALF_SHELL, ONE_SIDED, BETWEEN = range(4)
 
@@ -51,7 +51,7 @@ class Grid:
         # What lies on a closed wall, or is mirrored past it, belongs to the subdomain at the wall.
         far = np.where(box.periodic, 0, np.inf)
         self._floor, self._ceiling = (
-            ends[mine] for ends in topology._cuts.boxes(box.lower - far, box.upper + far)
+            ends[mine] for ends in topology.cuts.boxes(box.lower - far, box.upper + far)
         )
         most = 2 ** min(50, (62 - len(lower).bit_length()) // box.dimension) - 2 * _MARGIN
         self._counts = np.clip((upper - lower) // reach, 1, most).astype(np.int64)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.domain.layers import Layers, placements
-from ppmpy.runtime.compile import jit
-from ppmpy.runtime.errors import collective
+from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import collective
 from ppmpy.runtime.route import Route
 
 
@@ -26,10 +26,10 @@ class Halo:
         comm, box, mine = topology.comm, topology.box, topology.ranks == topology.comm.rank
         wrapped = x.copy()
         with collective(comm):
-            self._offset = wrapped - x if box._confine(wrapped, ids) else None
+            self._offset = wrapped - x if box.confine(wrapped, ids) else None
         others = np.where(mine, -1, topology.ranks)
         rows, ranks, _ = placements(
-            topology._cuts, others, wrapped[:0] if mine.all() else wrapped, layers, once=True
+            topology.cuts, others, wrapped[:0] if mine.all() else wrapped, layers, once=True
         )
         self._route = Route(comm, ranks, rows)
         self._layers = layers
@@ -37,7 +37,7 @@ class Halo:
         self._closed = sum(3 << 2 * int(axis) for axis in np.flatnonzero(~box.periodic))
         self.wrapped = np.concatenate([wrapped, self._route.send(wrapped)])
         numbers = np.where(mine, mine.cumsum() - 1, -1).astype(np.int32)
-        self.sources, self.subdomains, self.images = placements(topology._cuts, numbers, self.wrapped, layers)
+        self.sources, self.subdomains, self.images = placements(topology.cuts, numbers, self.wrapped, layers)
 
     def __len__(self) -> int:
         return len(self.sources)

@@ -11,8 +11,8 @@ from numba.core.errors import NumbaError
 
 from ppmpy.particles.cells import Lists
 from ppmpy.particles.values import Particle, Vector, load, merge, or_zero, store, vector_at
-from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import FAST, jit
 
 #: How the loop treats a listed pair: as it stands; in both orders, for a one-sided kernel on lists that hold
 #: each pair once; or keeping one side's share, for a symmetric kernel on lists that hold each pair twice.

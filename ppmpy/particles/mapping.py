@@ -2,8 +2,8 @@
 
 from ppmpy.domain import Topology
 from ppmpy.particles.particles import Particles
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, allreduce, collective
 from ppmpy.runtime.route import Route
 
 
@@ -15,14 +15,14 @@ class Mapping:
     """
 
     def __init__(self, source: Particles, topology: Topology) -> None:
-        source.topology._require_same_space(topology)
+        source.topology.require_same_space(topology)
         x = source.x.copy()
         with collective(source.comm):
-            topology.box._confine(x, source.ids)
+            topology.box.confine(x, source.ids)
         self._route = Route(source.comm, topology.owner(x))
         self.source = source
-        self.particles = Particles._adopt(topology, self._route.send(x), self._route.send(source.ids))
-        self._revisions = source._revision, self.particles._revision
+        self.particles = Particles.from_owned(topology, self._route.send(x), self._route.send(source.ids))
+        self._revisions = source.revision, self.particles.revision
 
     def forward(self, *names: str) -> None:
         """Set these properties of the copy from the source. Collective."""
@@ -40,7 +40,7 @@ class Mapping:
             self.source[name] = values
 
     def _check(self, sender: Particles) -> None:
-        sender._conform()
-        stale = self._revisions != (self.source._revision, self.particles._revision)
+        sender.agree_on_properties()
+        stale = self._revisions != (self.source.revision, self.particles.revision)
         if allreduce(sender.comm, int(stale), MPI.MAX):
             raise InputError("the particles have changed since they were mapped; make a new Mapping")

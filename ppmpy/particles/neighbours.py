@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box
+from ppmpy.domain.boundaries import each_wall
 from ppmpy.domain.layers import Layers
-from ppmpy.domain.walls import each_wall
 from ppmpy.particles import cells, kernels
 from ppmpy.particles.halo import Halo
 from ppmpy.particles.kernels import PairKernel, Side
 from ppmpy.particles.particles import Particles
 from ppmpy.runtime.checks import not_negative, one_of, positive
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
 
@@ -57,7 +57,7 @@ class Neighbours:
         box = particles.topology.box
         one_of("scheme", scheme, _SCHEMES)
         self._sets = [particles] if other is None or other is particles else [particles, other]
-        particles.topology._require_same_space(self._sets[-1].topology)
+        particles.topology.require_same_space(self._sets[-1].topology)
         self._mirrors = np.zeros((2, box.dimension), bool)
         for wall, flag in each_wall(box, mirrors).items():
             self._mirrors[wall % 2, wall // 2] = flag
@@ -131,7 +131,7 @@ class Neighbours:
         """
         self._refresh()
         self._handed_out = self.builds
-        self._sets[-other]._conform()
+        self._sets[-other].agree_on_properties()
         values, halo = self._sets[-other][name], self._halos[-other]
         return halo.positions(values) if name == "x" else halo.get(values)
 
@@ -157,7 +157,7 @@ class Neighbours:
     def _side(self, kernel: PairKernel, k: int) -> Side:
         particles, halo = self._sets[k], self._halos[k]
         sides = "pq" if len(self._sets) == 1 else "pq"[k]
-        particles._conform()
+        particles.agree_on_properties()
         reads: dict[str, np.ndarray] = {}
         adds: dict[str, np.ndarray] = {}
         for name in kernels.names(kernel.reads, sides):
@@ -170,7 +170,7 @@ class Neighbours:
         return Side(halo.positions(particles.x), reads, adds)
 
     def _changed(self) -> bool:
-        return self._revisions != [particles._revision for particles in self._sets]
+        return self._revisions != [particles.revision for particles in self._sets]
 
     def _expired(self) -> bool:
         expired = self._changed()
@@ -197,7 +197,7 @@ class Neighbours:
         self._listed = len(self._lists.partners)
         self.ghosts = binned[-1].flags != 0
         self._origins = [particles.x.copy() for particles in self._sets]
-        self._revisions = [particles._revision for particles in self._sets]
+        self._revisions = [particles.revision for particles in self._sets]
         self.builds += 1
 
 

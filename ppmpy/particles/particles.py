@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from ppmpy.domain import Topology
 from ppmpy.domain.hilbert import hilbert_order
 from ppmpy.particles.columns import Columns, as_column, common_schema
-from ppmpy.runtime.errors import InputError, collective, suggestion
-from ppmpy.runtime.mpi import MPI, allreduce, offset_and_total
+from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.mpi import MPI, allreduce, collective, offset_and_total
 from ppmpy.runtime.random import FIRST_CHILD_ID
 from ppmpy.runtime.route import Route
 
@@ -23,11 +23,11 @@ class Particles:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.comm = topology.comm
-        self._revision = 0  # counts the changes of this rank's rows, so that plans know when they are stale
+        self.revision = 0  # counts the changes of this rank's rows, so that plans know when they are stale
         self._data = Columns({"x": np.empty((0, topology.box.dimension)), "ids": np.empty(0, np.int64)})
 
     @classmethod
-    def _adopt(
+    def from_owned(
         cls, topology: Topology, x: np.ndarray, ids: np.ndarray, **properties: np.ndarray
     ) -> "Particles":
         """Take over arrays of particles that this rank already owns, in their order and without a copy."""
@@ -76,7 +76,7 @@ class Particles:
             raise InputError(f"particles cannot do without {name!r}")
         del self._data[name]
 
-    def _conform(self) -> None:
+    def agree_on_properties(self) -> None:
         """Give each property one type and shape on all ranks, and zeros where it is not set. Collective.
 
         Whatever sends properties calls this first.
@@ -90,7 +90,7 @@ class Particles:
 
     def sum(self, name: str) -> np.ndarray:
         """The sum of a property over all ranks. Collective."""
-        self._conform()
+        self.agree_on_properties()
         return allreduce(self.comm, self[name].sum(axis=0))[()]
 
     def add(self, x: ArrayLike, *, ids: ArrayLike | None = None, **properties: ArrayLike) -> None:
@@ -100,14 +100,14 @@ class Particles:
         ``ids``, the particles are numbered on from the highest id, in the order of the ranks. The particles
         that were there before migrate too.
         """
-        self._conform()
+        self.agree_on_properties()
         with collective(self.comm):
-            x = self.topology.box._positions(x).copy()
+            x = self.topology.box.as_positions(x).copy()
             new = {k: as_column(k, values, len(x), self._data.get(k)) for k, values in properties.items()}
             ids = None if ids is None else _as_ids(ids, len(x))
         ids = self._new_ids(ids, len(x))
         with collective(self.comm):
-            self.topology.box._confine(x, ids)
+            self.topology.box.confine(x, ids)
         schema = common_schema(self.comm, new)
         self.migrate()
         self._data.conform(schema)
@@ -125,7 +125,7 @@ class Particles:
             )
         if which.any():
             self._data.select(np.flatnonzero(~which))
-            self._revision += 1
+            self.revision += 1
 
     def migrate(self, topology: Topology | None = None) -> None:
         """Wrap positions into the box, and send each particle to its owner, however far. Collective.
@@ -133,14 +133,14 @@ class Particles:
         A rank talks only to the ranks that it trades particles with. With ``topology``, the set moves to it.
         """
         if topology is not None:
-            self.topology._require_same_space(topology)
+            self.topology.require_same_space(topology)
         with collective(self.comm):
-            self._revision += self.topology.box._confine(self.x, self.ids) > 0
+            self.revision += self.topology.box.confine(self.x, self.ids) > 0
         if topology is not None:
             self.topology = topology
-            self._revision += 1
+            self.revision += 1
         if self.comm.size > 1:
-            self._conform()
+            self.agree_on_properties()
             owners = self.topology.owner(self.x)
             leaving = np.flatnonzero(owners != self.comm.rank)
             self._exchange(leaving, Route(self.comm, owners[leaving], leaving), self._data)
@@ -148,7 +148,7 @@ class Particles:
     def reorder(self) -> None:
         """Sort the owned particles along a Hilbert curve, so that those close in space are so in memory."""
         self._data.select(hilbert_order(self.topology.box, self.x))
-        self._revision += 1
+        self.revision += 1
 
     def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Ids i and j, and x_j - x_i, of each pair closer than ``cutoff``, on one rank. Collective."""
@@ -161,7 +161,7 @@ class Particles:
 
     def gather(self, name: str) -> np.ndarray | None:
         """A property of all particles in the order of their ids, on rank 0; None elsewhere. Collective."""
-        self._conform()
+        self.agree_on_properties()
         route = Route(self.comm, np.zeros(len(self), np.int32))
         values, ids = route.send(self[name]), route.send(self.ids)
         return values[np.argsort(ids)] if self.comm.rank == 0 else None
@@ -170,7 +170,7 @@ class Particles:
         arriving = {name: route.send(source[name]) for name in sorted(self._data)}
         if len(leaving) or route.received:
             self._data.replace(leaving, arriving)
-            self._revision += 1
+            self.revision += 1
 
     def _new_ids(self, ids: np.ndarray | None, count: int) -> np.ndarray:
         """Number the new particles, or else make sure that their ids are free."""

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.particles.particles import Particles
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, allreduce, collective
 from ppmpy.runtime.route import Route
 
 
@@ -94,8 +94,8 @@ class Search:
 
     def _inside(self, x: ArrayLike, ids: np.ndarray | None) -> np.ndarray:
         with collective(self.particles.comm):
-            x = self.particles.topology.box._positions(x).copy()
-            self.particles.topology.box._confine(x, ids)
+            x = self.particles.topology.box.as_positions(x).copy()
+            self.particles.topology.box.confine(x, ids)
         return x
 
     def _from_corner(self, x: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ppmpy.reactions.reaction import concentration, quantum
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.expression import Call, Tree, evaluate, variables_of
+from ppmpy.runtime.jit import jit
 
 Kernel = Callable[..., None]
 

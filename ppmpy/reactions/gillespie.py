@@ -10,7 +10,7 @@ from ppmpy.reactions.kinetics import Layout
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.reaction import MOLECULES_PER_AMOUNT
 from ppmpy.reactions.sites import Coupling, Sites
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.random import exponential, stream, uniform
 
 #: A site with more events than this in one step has run away.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppmpy.reactions.kinetics import Kinetics, Layout
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 
 _ITERATIONS = 60
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.sites import Sites
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 #: Sites are worked on this many at a time, so that their rates stay in the cache.
 BLOCK = 16384

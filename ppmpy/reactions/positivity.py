@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 
 @jit(fastmath=FAST)

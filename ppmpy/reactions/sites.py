@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.wall import Contact
-from ppmpy.runtime.compile import jit
+from ppmpy.geometry.membrane.wall import Contact
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.route import Route
 

@@ -1,14 +1,20 @@
-"""The one place where MPI is loaded, and the communicator that ppmpy talks on."""
+"""The one place where MPI is loaded: communicators, reductions, and errors that all ranks raise together."""
 
 import os
+import pickle
 import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from ppmpy.runtime.errors import InstallError, end_job
+from ppmpy.runtime.abort import end_job
+from ppmpy.runtime.errors import InputError, InstallError, RunError
 from ppmpy.runtime.launcher import check_launch
 
 try:
@@ -19,8 +25,9 @@ except (ImportError, RuntimeError) as error:
         "on a cluster load the site's MPI module"
     ) from error
 
-__all__ = ["MPI", "Comm", "allreduce", "offset_and_total", "private", "world"]
+__all__ = ["MPI", "Comm", "allreduce", "collective", "offset_and_total", "on_root", "private", "world"]
 
+T = TypeVar("T")
 Comm = MPI.Intracomm
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 _prepared = False
@@ -63,10 +70,46 @@ def offset_and_total(comm: Comm, count: int) -> tuple[int, int]:
     return comm.exscan(int(count)) or 0, int(allreduce(comm, np.int64(count)))
 
 
+@contextmanager
+def collective(comm: Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any: the error of the lowest rank. Collective.
+
+    The block itself must not communicate, since a rank that fails would leave the others waiting there.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = int(allreduce(comm, comm.size if failure is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return
+    copy = comm.bcast(_portable(failure, first) if failure and comm.rank == first else None, root=first)
+    raise failure if failure and comm.rank == first else copy
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Do ``work`` on rank 0 alone, and give its result, or its error, to every rank. Collective."""
+    with collective(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    """A copy of the error that survives pickling, and remembers where it came from."""
+    try:
+        copy: Exception = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if not isinstance(error, InputError | InstallError | RunError):
+        copy.add_note(f"Raised on rank {rank}:\n" + "".join(traceback.format_tb(error.__traceback__)))
+    return copy
+
+
 def _abort_on_uncaught_exceptions() -> None:
     report = sys.excepthook
 
     def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        end_job(error, lambda: report(kind, error, trace))
+        end_job(MPI.COMM_WORLD, error, lambda: report(kind, error, trace))
 
     sys.excepthook = abort

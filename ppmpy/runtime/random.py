@@ -20,21 +20,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
-
-__all__ = [
-    "child_id",
-    "child_ids",
-    "exponential",
-    "fill_normals",
-    "key",
-    "normal",
-    "normals",
-    "stream",
-    "uniform",
-    "uniforms",
-]
+from ppmpy.runtime.jit import jit
 
 #: Ids from here up belong to particles born during a run.
 FIRST_CHILD_ID = 1 << 62

@@ -89,7 +89,7 @@ class Route:
                 own[...] = block
             else:
                 requests += [self._comm.Isend(piece, rank, _DATA) for piece in _pieces(block)]
-                timers._local_bytes_sent += block.nbytes
+                timers.local_bytes_sent += block.nbytes
         MPI.Request.Waitall(requests)
         timers.add("messages", time.perf_counter() - began)
         return out

@@ -18,7 +18,7 @@ class Timers:
 
     def __init__(self) -> None:
         self.local_seconds: defaultdict[str, float] = defaultdict(float)
-        self._local_bytes_sent = self._local_particle_sweeps = 0
+        self.local_bytes_sent = self.local_particle_sweeps = 0
         self._counted = 0.0
 
     @contextmanager
@@ -36,12 +36,12 @@ class Timers:
 
     def reset(self) -> None:
         self.local_seconds.clear()
-        self._local_bytes_sent = self._local_particle_sweeps = 0
+        self.local_bytes_sent = self.local_particle_sweeps = 0
 
     def report(self, *, comm: Comm | None = None) -> dict[str, dict[str, float]]:
         """The ``min``, ``mean`` and ``max`` over the ranks, per phase and of ``bytes_sent``. Collective."""
         comm = world(comm)
-        everyone = comm.gather({**self.local_seconds, "bytes_sent": self._local_bytes_sent})
+        everyone = comm.gather({**self.local_seconds, "bytes_sent": self.local_bytes_sent})
         table = {}
         for phase in sorted(set().union(*everyone or [])):
             values = [one.get(phase, 0.0) for one in everyone or []]

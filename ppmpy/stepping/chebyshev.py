@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.geometry.region import Region
-from ppmpy.operators.exchange import Exchange, Series
-from ppmpy.runtime.compile import jit
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.operators.lattice.exchange import Exchange, Series
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.rows import chunks
 

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from ppmpy.mesh import petsc as library
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.exchange import Exchange
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.runtime.errors import RunError
 from ppmpy.runtime.mpi import MPI, allreduce, offset_and_total
 from ppmpy.runtime.timers import timers

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 _DAMPING = 2 / 13
 _REACH = 0.653  # of the stable interval, per s² - 1

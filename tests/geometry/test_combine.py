@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 
 from ppmpy.geometry import Ball, Cuboid, Membrane, Surface
-from ppmpy.geometry.combine import find_overlap
-from ppmpy.geometry.sampling import sample_together
-from ppmpy.operators.compact import CompactExchange
+from ppmpy.geometry.sampling.combine import find_overlap
+from ppmpy.geometry.sampling.sampling import sample_together
+from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from tests.geometry.walls import CENTRE, by_id, evolve, globe, image, voxel_ball
@@ -79,7 +79,7 @@ def test_the_real_er_inside_its_plasma_membrane(data):
     er, cytosol = sample_together(surfaces, 0.01, exclude={1: [0]})
     assert cytosol.volume == pytest.approx(0.4173, rel=2e-4)
     assert find_overlap(er, cytosol) is None
-    wall = Membrane(er)._wall
+    wall = Membrane(er).wall
     shared = np.minimum(wall.contact(er).area, wall.contact(cytosol).area).sum()
     print(f"cytosol {cytosol.volume:.6f} um^3, wall between them {shared:.6f} um^2")
     assert shared == pytest.approx(0.850654, rel=2e-3)

@@ -6,10 +6,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import eigsh
 
 from ppmpy.geometry.files import Image
-from ppmpy.geometry.image import LabelImage
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.voxels import mask as masks
-from ppmpy.geometry.voxels import selection
+from ppmpy.geometry.sources.image import LabelImage
+from ppmpy.geometry.sources.voxels import mask as masks
+from ppmpy.geometry.sources.voxels import selection
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 
@@ -33,7 +33,7 @@ class Sampled:
         spacing = np.full(3, spacing) if exactly else geometry._spacing(spacing)
         lattice = Lattice.covering(geometry.bounds, spacing)
         self.measures = geometry._measure(comm, lattice)
-        shares = comm.allgather(list(geometry._cells(lattice, comm.rank, comm.size)))
+        shares = comm.allgather(list(geometry.cells(lattice, comm.rank, comm.size)))
         keys, filled, faces = map(np.concatenate, zip(*(c for s in shares for c in s), strict=True))
         order = np.argsort(keys)
         self.keys, self.filled, self.open = keys[order], filled[order], faces[order]
@@ -223,7 +223,7 @@ def test_ranks_find_the_same_largest_piece(comm, shared_path, monkeypatch, walls
     pieces, count = ndimage.label(inside)
     assert parallel.measures.volume == np.bincount(pieces.ravel())[1:].max()
     assert parallel.bodies == 1
-    assert f"the largest of {count} pieces" in geometry._describe()[-1]
+    assert f"the largest of {count} pieces" in geometry.describe()[-1]
 
 
 def test_each_rank_reads_only_its_part(comm, shared_path, monkeypatch):

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from ppmpy.geometry import Ball, Cuboid, LevelSet, Membrane, NarrowBand, Reticulum, Surface, sample
-from ppmpy.geometry.marching import march
+from ppmpy.geometry.sources.marching import march
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from tests.geometry.walls import CENTRE, by_id, globe, image, voxel_ball
@@ -126,7 +126,7 @@ def test_bad_level_sets_are_refused(make, message):
 
 def test_a_band_holds_just_the_cells_near_the_wall():
     band = NarrowBand(LevelSet(warped, [-1.5] * 3, [1.5] * 3), spacing=0.125, layers=2)
-    every = band._lattice.centres(np.arange(band._lattice.shape.prod()))
+    every = band.lattice.centres(np.arange(band.lattice.shape.prod()))
     assert np.array_equal(band.particles.ids, np.flatnonzero(np.abs(radius(every) - 1) <= 0.25))
     assert band.particles["distance"] == pytest.approx(radius(band.particles.x) - 1, abs=1e-6)
 

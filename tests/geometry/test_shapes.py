@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from ppmpy import InputError
 from ppmpy.geometry import Ball, Cuboid, Cylinder, sample
-from ppmpy.geometry.region import Region
+from ppmpy.geometry.sampling.region import Region
 
 points = st.tuples(*[st.floats(-1, 1)] * 3).map(np.array)
 shapes = st.one_of(
@@ -39,7 +39,7 @@ def test_a_box_on_the_lattice_is_whole_cells():
 @given(shapes)
 def test_a_region_counts_particles_by_the_fraction_inside(shape):
     block = sample(Cuboid(*shape.bounds + np.array([[-0.2], [0.2]])), spacing=0.1)
-    region = Region.covered_by(shape, block.particles.x, block._lattice.spacing)
+    region = Region.covered_by(shape, block.particles.x, block.lattice.spacing)
     assert region.local_size(block.particles["volume"]) == pytest.approx(shape.volume, rel=3e-3)
 
 

@@ -4,7 +4,7 @@ import trimesh
 
 from ppmpy import InputError
 from ppmpy.geometry import Surface, sample
-from ppmpy.geometry.surface import side_of
+from ppmpy.geometry.sources.surface import side_of
 
 
 def cube(lower=(0, 0, 0), edge=1.0):
@@ -43,7 +43,7 @@ HOLLOW = cube((0.25, 0.25, 0.25), 0.5)
 def test_what_is_inside(parts, volume, bodies, components):
     compartment = sample(surface(*parts), spacing=0.125)
     assert compartment.volume == pytest.approx(volume, rel=1e-9)
-    assert (compartment._bodies, compartment.components) == (bodies, components)
+    assert (compartment.bodies, compartment.components) == (bodies, components)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])

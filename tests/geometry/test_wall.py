@@ -4,8 +4,8 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, spsolve
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Membrane, Surface, sample
-from ppmpy.geometry.sampling import sample_together
-from ppmpy.operators.compact import CompactExchange
+from ppmpy.geometry.sampling.sampling import sample_together
+from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from tests.geometry.walls import AXIS, CENTRE, KINDS, by_id, globe, image, specimen, voxel_ball
@@ -16,7 +16,7 @@ def test_the_wall_encloses_the_volume_and_touches_both_sides_without_stiffness(t
     geometry = specimen(kind, tmp_path)
     around = Cuboid(geometry.bounds[0] - 0.3, geometry.bounds[1] + 0.3)
     inside, outside = sample_together([geometry, around], 0.125, exclude={1: [0]})
-    wall = Membrane(inside)._wall
+    wall = Membrane(inside).wall
     assert wall.area @ (wall.normal * wall.x).sum(axis=1) / 3 == pytest.approx(inside.volume, rel=0.02)
     for compartment, sign in ((inside, 1), (outside, -1)):
         contact = wall.contact(compartment)
@@ -33,7 +33,7 @@ def test_a_permeable_ball_first_loses_three_p_over_r(tmp_path, kind):
     else:
         geometry = Ball(CENTRE, 1) if kind == "shape" else Surface(*globe())
     ball = sample(geometry, spacing=0.1)
-    loss = Membrane(ball)._wall.contact(ball).area.sum() / ball.volume
+    loss = Membrane(ball).wall.contact(ball).area.sum() / ball.volume
     print(loss / 3 - 1)
     assert loss == pytest.approx(3, rel=0.015)
 
@@ -57,7 +57,7 @@ def test_an_empty_box_has_tortuosity_one(tmp_path, kind, axis):
         shift = 0.1 * np.eye(3)[axis] * (kind == "unaligned")
         geometry = Cuboid(lower + 0.37 * shift, upper + 0.45 * shift)
     box, (lower, upper) = sample(geometry, spacing=0.1), geometry.bounds
-    wall, along, edges = Membrane(box)._wall, np.eye(3)[axis], upper - lower
+    wall, along, edges = Membrane(box).wall, np.eye(3)[axis], upper - lower
     ends = [
         Cuboid(lower - 1, np.where(along, lower, upper + 1)),
         Cuboid(np.where(along, upper, lower - 1), upper + 1),
@@ -76,7 +76,7 @@ def test_an_empty_box_has_tortuosity_one(tmp_path, kind, axis):
 )
 def test_the_slowest_mode_within_an_absorbing_wall(geometry, rate):
     body = sample(geometry, spacing=0.125)
-    matrix, _ = _held(body, Membrane(body)._wall, [1.0])
+    matrix, _ = _held(body, Membrane(body).wall, [1.0])
     slowest = eigsh(matrix, 1, sparse.diags_array(body.particles["volume"]).tocsc(), sigma=0)[0][0]
     print(slowest / rate - 1)
     assert slowest == pytest.approx(rate, rel=0.01)
@@ -86,7 +86,7 @@ def test_two_walls_in_one_cell_keep_their_own_areas():
     shapes = [Ball(CENTRE, 1.04), Ball(CENTRE, 1), Cuboid([-1.3] * 3, [1.3] * 3)]
     gap, core, rest = sample_together(shapes, 0.1, exclude={0: [1], 2: [0]})
     for owner, other in ((core, gap), (gap, rest)):
-        wall = Membrane(owner)._wall
+        wall = Membrane(owner).wall
         shared = np.minimum(wall.contact(owner).area, wall.contact(other).area)
         assert shared.sum() == pytest.approx(owner.geometry.area, rel=0.01)
 
@@ -94,7 +94,7 @@ def test_two_walls_in_one_cell_keep_their_own_areas():
 def test_only_the_shared_part_of_a_wall_touches_a_neighbour():
     shapes = [Cuboid((0, 0, 0), (1, 1, 1)), Cuboid((1, 0, 0), (2, 0.5, 1)), Cuboid((-1, 0, 0), (-0.1, 1, 1))]
     one, neighbour, apart = sample_together(shapes, 0.1)
-    wall = Membrane(one)._wall
+    wall = Membrane(one).wall
     assert wall.contact(neighbour).area.sum() == pytest.approx(0.5, rel=1e-4)
     assert (wall.contact(apart).rows == -1).all()
     with pytest.raises(InputError, match="sampled together"):
@@ -104,8 +104,8 @@ def test_only_the_shared_part_of_a_wall_touches_a_neighbour():
 @pytest.mark.parametrize("shape", [Cuboid((-2, -2, 0.5), (2, 2, 2)), Ball((0, 0, 1), 1)])
 def test_a_region_covers_its_share_of_the_wall(shape):
     membrane = Membrane(sample(Ball((0, 0, 0), 1), spacing=0.07))
-    assert membrane._wall.within(shape) @ membrane._wall.area == pytest.approx(np.pi, rel=0.01)
-    assert membrane._region(shape).local_size(membrane.particles["volume"]) == pytest.approx(np.pi, rel=0.01)
+    assert membrane.wall.within(shape) @ membrane.wall.area == pytest.approx(np.pi, rel=0.01)
+    assert membrane.region(shape).local_size(membrane.particles["volume"]) == pytest.approx(np.pi, rel=0.01)
 
 
 @pytest.mark.parametrize("inner", [Ball(CENTRE, 0.6), Cuboid((-0.5, -0.5, -0.5), (0, 0.5, 0))])
@@ -113,7 +113,7 @@ def test_transport_is_the_same_on_any_ranks_even_with_the_wall_on_a_cut(comm, in
     def gains(on):
         parts = sample_together([inner, Cuboid([-1] * 3, [1] * 3)], 0.125, on, exclude={1: [0]})
         membrane, found = Membrane(parts[0]), []
-        for contact in (membrane._contact, membrane._wall.contact):
+        for contact in (membrane.contact, membrane.wall.contact):
             sides = [contact(part) for part in parts]
             a, b = (side.read(np.sin(part.particles.ids)) for side, part in zip(sides, parts, strict=True))
             flux = np.minimum(sides[0].area, sides[1].area) * (a - b) / sides[1].distance

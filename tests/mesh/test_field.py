@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ppmpy as ppm
-from ppmpy.domain.walls import Dirichlet, Neumann
+from ppmpy.domain.boundaries import Dirichlet, Neumann
 from tests.mesh.cases import SELF, layouts, orders, own_block
 from tests.support import examples
 
@@ -71,7 +71,7 @@ def test_values_on_the_sides_reproduce_a_plane_up_to_the_corners(comm):
 def test_the_dmda_numbers_nodes_as_the_fields_do(comm):
     mesh = ppm.Mesh(ppm.Box([0] * 3, [1] * 3), (9, 8, 5), comm=comm)
     assert mesh.dm().getCorners() == (mesh.offset[::-1], mesh.block[::-1])
-    numbers = mesh._layout.numbers(mesh._layout.indices())
+    numbers = mesh.layout.numbers(mesh.layout.indices())
     np.testing.assert_array_equal(
         numbers.ravel(), np.arange(*mesh.dm().createGlobalVec().getOwnershipRange())
     )

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import erf, erfc, exp1
 
 import ppmpy as ppm
-from ppmpy.domain.walls import Dirichlet, Neumann
+from ppmpy.domain.boundaries import Dirichlet, Neumann
 from ppmpy.mesh.petsc import load
 from ppmpy.runtime.errors import RunError
 from tests.mesh.cases import SELF, layouts, orders, own_block

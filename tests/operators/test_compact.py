@@ -4,8 +4,8 @@ from scipy.sparse import diags_array
 from scipy.sparse.linalg import eigsh
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Reticulum, sample
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.exchange import Exchange
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.runtime.mpi import MPI
 
 BALL_MODE = 2.0815759778**2  # the first zero of the derivative of the spherical Bessel function j1, squared
@@ -56,8 +56,8 @@ def test_it_is_symmetric_and_its_bound_holds():
 
 @pytest.mark.parametrize("sweeps", [2, 6])
 def test_sweeps_that_share_a_pass_equal_those_taken_in_turn(comm, sweeps, monkeypatch):
-    monkeypatch.setattr("ppmpy.operators.wavefront._TILE_PARTICLES", 1)
-    monkeypatch.setattr("ppmpy.operators.wavefront._NARROWEST_BAND", 5)
+    monkeypatch.setattr("ppmpy.operators.lattice.wavefront._TILE_PARTICLES", 1)
+    monkeypatch.setattr("ppmpy.operators.lattice.wavefront._NARROWEST_BAND", 5)
     for geometry, spacing in ((Reticulum(0.7, seed=2), 0.01), (Cuboid((0, 0, 0), (3, 1, 1)), 1.0)):
         operator = CompactExchange(sample(geometry, spacing=spacing, comm=comm))
         start = np.random.default_rng(comm.rank).random((2, len(operator.sizes)))

@@ -3,7 +3,7 @@ import pytest
 from mpi4py import MPI
 
 import ppmpy as ppm
-from ppmpy.domain.walls import Dirichlet
+from ppmpy.domain.boundaries import Dirichlet
 from ppmpy.operators import Derivative
 from tests.operators.lattices import largest, lattice
 from tests.particles.scenes import distribute, unit_box

@@ -3,8 +3,8 @@ import pytest
 from scipy.special import j0
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Membrane, Reticulum, Surface, sample
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.membrane import MembraneExchange
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.membrane import MembraneExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from ppmpy.stepping.chebyshev import Chebyshev
@@ -107,7 +107,7 @@ def test_the_unit_of_length_does_not_matter(scale):
         network = Reticulum(np.array([2, 2, 1]) * unit, radius=0.27 * unit, pitch=unit)
         lumen = sample(network, spacing=0.2 * unit)
         membrane = Membrane(lumen)
-        contact = membrane._wall.contact(lumen)
+        contact = membrane.wall.contact(lumen)
         values = evolve(MembraneExchange(membrane), membrane.particles.x[:, 0] / unit, 0.3 * unit**2)
         return np.r_[values, contact.collect(contact.area / contact.distance) / unit]
 
@@ -149,7 +149,7 @@ def test_a_diffusivity_that_varies_over_a_sphere():
 
 def test_a_membrane_too_large_for_the_memory_is_refused(monkeypatch):
     lumen = sample(Ball(CENTRE, 1), spacing=0.1)
-    monkeypatch.setattr("ppmpy.geometry.sampling.available_bytes", lambda comm: 1e6)
+    monkeypatch.setattr("ppmpy.geometry.sampling.sampling.available_bytes", lambda comm: 1e6)
     with pytest.raises(InputError, match="use a spacing of"):
         Membrane(lumen)
 
@@ -195,7 +195,7 @@ def test_ranks_without_any_wall(comm):
 def test_recovery_on_real_membranes(data, file, reference, box):
     surface = Surface.read(data / "geometry" / file, unit=1)
     membrane = Membrane(sample(surface, spacing=0.004))
-    operator, spot = MembraneExchange(membrane), membrane._region(Cuboid(*box))
+    operator, spot = MembraneExchange(membrane), membrane.region(Cuboid(*box))
     times, expected = np.loadtxt(data / "reference" / reference, delimiter=",", skiprows=1).T
     values = np.ones(len(operator.sizes))
     values[spot.rows] -= spot.fraction
@@ -204,4 +204,4 @@ def test_recovery_on_real_membranes(data, file, reference, box):
     error = np.abs(series.amounts(10 * times)[:, 1] / spot.local_size(operator.sizes) - expected).max()
     print(f"{file}: {len(values)} particles, error {error:.2g}, bound {operator.bound * 0.004**2:.3g} / h^2")
     assert error < 0.001
-    assert (membrane.area, membrane.components) == (pytest.approx(surface.area, rel=1e-9), surface._bodies)
+    assert (membrane.area, membrane.components) == (pytest.approx(surface.area, rel=1e-9), surface.bodies)

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import eigsh
 
 import ppmpy as ppm
 from ppmpy.geometry import Ball, Cuboid, sample
-from ppmpy.geometry.region import Region
-from ppmpy.operators.pse_compartment import kernel_exchange
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.operators.lattice.pse import kernel_exchange
 from ppmpy.stepping.chebyshev import Chebyshev
 from tests.particles.scenes import everywhere
 
@@ -65,7 +65,7 @@ def test_recovery_in_a_real_er_matches_finite_elements(data):
     surface = ppm.geometry.Surface.read(data / "geometry" / "er_astrocyte_d1s15a32b1.stl", unit=1.0)
     compartment = sample(surface, spacing=0.004, comm=MPI.COMM_SELF)
     exchange, x = kernel_exchange(compartment), compartment.particles.x
-    spot = Region.covered_by(Cuboid((-0.1, 0, -0.7), (0.15, 0.4, 0.2)), x, compartment._lattice.spacing)
+    spot = Region.covered_by(Cuboid((-0.1, 0, -0.7), (0.15, 0.4, 0.2)), x, compartment.lattice.spacing)
     field = np.ones(len(x))
     field[spot.rows] -= spot.fraction
     times, reference = np.loadtxt(data / "reference" / "er_lumen.csv", delimiter=",", skiprows=1).T

@@ -3,8 +3,8 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, sample
-from ppmpy.operators.compact import CompactExchange
-from ppmpy.operators.tensor import TensorExchange
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.tensor import TensorExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from tests.geometry.walls import AXIS, CENTRE, by_id, decay_rate, image

@@ -21,7 +21,7 @@ def unit_box(dimension, periodic=True):
 
 def distribute(comm, box, x, decomposition="cartesian", **properties):
     """Particles with ids 0, 1, ... from arrays that every rank holds."""
-    x, share = box._positions(x), slice(comm.rank, None, comm.size)
+    x, share = box.as_positions(x), slice(comm.rank, None, comm.size)
     particles = ppm.Particles(DECOMPOSITIONS[decomposition](box, x[share], comm))
     particles.add(x[share], ids=np.arange(len(x))[share], **{k: v[share] for k, v in properties.items()})
     return particles

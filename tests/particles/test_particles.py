@@ -45,10 +45,10 @@ def test_moves_births_and_deaths_never_lose_or_double_an_id(comm):
 def test_a_short_move_sends_only_the_particle_that_leaves(comm):
     particles = distribute(comm, unit_box(1), (np.arange(400) + 0.5) / 400, "slab")
     particles.x[particles.ids == 99] += 0.004
-    before, revision = timers._local_bytes_sent, particles._revision
+    before, revision = timers.local_bytes_sent, particles.revision
     particles.migrate()
-    assert timers._local_bytes_sent - before == (16 if comm.rank == 0 else 0)
-    assert (particles._revision != revision) == (comm.rank < 2)
+    assert timers.local_bytes_sent - before == (16 if comm.rank == 0 else 0)
+    assert (particles.revision != revision) == (comm.rank < 2)
 
 
 def test_ranks_with_nothing_to_add_need_not_know_the_properties(comm):

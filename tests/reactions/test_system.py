@@ -24,7 +24,7 @@ CASE = nested(
 
 @pytest.mark.parametrize("strips", [1, 7, 4096])
 def test_one_pass_gives_the_stage_the_slope_and_the_error(comm, monkeypatch, strips):
-    monkeypatch.setattr("ppmpy.operators.stages._STRIPS", strips)
+    monkeypatch.setattr("ppmpy.operators.lattice.stages._STRIPS", strips)
     model = Simulation(read_case(CASE), comm).model
     system, random = System(model), np.random.default_rng(comm.rank)
     vectors = tuple(system.vector() for _ in range(4))

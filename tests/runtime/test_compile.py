@@ -2,7 +2,7 @@ from tests.support import launch
 
 SCRIPT = """
 import sys
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from callee import inner
 
 def scaled(factor):
@@ -15,7 +15,7 @@ sys.stdout.write(f"{double(1)} {triple(1)} compiled={len(double.stats.cache_miss
 
 def run(folder, offset, cache, ranks=None):
     (folder / "callee.py").write_text(
-        f"from ppmpy.runtime.compile import jit\ninner = jit(lambda x: x + {offset})"
+        f"from ppmpy.runtime.jit.compile import jit\ninner = jit(lambda x: x + {offset})"
     )
     (folder / "main.py").write_text(SCRIPT)
     return sorted(
@@ -39,7 +39,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 def test_a_function_from_a_module_that_cannot_be_imported_loads_again(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import numpy\nfrom ppmpy.runtime.compile import jit\nprint(jit(lambda n: numpy.ones(n))(2))"
+        "import numpy\nfrom ppmpy.runtime.jit.compile import jit\nprint(jit(lambda n: numpy.ones(n))(2))"
     )
     for _ in range(2):
         words = "-c", "import runpy; runpy.run_path('script.py', run_name='nowhere')"

@@ -1,6 +1,7 @@
 import pytest
 
-from ppmpy.runtime.errors import InputError, collective
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import collective
 from tests.support import launch
 
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from ppmpy.runtime import random
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 
 IDS = np.arange(200_000)
 

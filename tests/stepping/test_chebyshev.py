@@ -4,8 +4,8 @@ from scipy.linalg import eigh
 from scipy.special import ive
 
 from ppmpy.geometry import Ball, Cuboid, sample
-from ppmpy.geometry.region import Region
-from ppmpy.operators.compact import CompactExchange
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.stepping.chebyshev import Chebyshev, coefficients
 
 
@@ -24,7 +24,7 @@ def test_field_and_amounts_meet_the_tolerance(tolerance, bleached):
     operator, x = CompactExchange(ball), ball.particles.x
     sizes, region = (
         operator.sizes,
-        Region.covered_by(Cuboid((-2, -2, -2), (-0.3, 0.4, 2)), x, ball._lattice.spacing),
+        Region.covered_by(Cuboid((-2, -2, -2), (-0.3, 0.4, 2)), x, ball.lattice.spacing),
     )
     start = np.full(len(x), 2.0) if bleached else 1 + np.sin(5 * x[:, 0] + x[:, 1])
     start[region.rows] *= 1 - region.fraction.astype(float)

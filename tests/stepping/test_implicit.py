@@ -6,7 +6,7 @@ from scipy import sparse
 import ppmpy as ppm
 from ppmpy.domain.topology import GhostTargets
 from ppmpy.mesh import petsc
-from ppmpy.operators.exchange import Exchange, Links
+from ppmpy.operators.lattice.exchange import Exchange, Links
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.stepping.implicit import Implicit, implicit_is_cheaper
 

@@ -92,7 +92,7 @@ def with_response(
         while (spreads := comm.bcast(None)) is not None:
             simulate(spreads)
         return None
-    spacing = float(species.compartment._lattice.spacing.min())
+    spacing = float(species.compartment.lattice.spacing.min())
     result = work(
         Response(lambda spreads: simulate(comm.bcast(spreads)), experiment.bleached, spacing=spacing)
     )

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ppmpy.methods.brownian.enclosure import SLACK, Enclosure, beside, is_buried, slot_of
-from ppmpy.runtime.compile import jit
+from ppmpy.geometry.enclosure import SLACK, Enclosure, beside, is_buried, slot_of
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.random import normal, stream
 
 _MOST_BOUNCES = 10_000  # a step that needs more is caught in a crease, and is not taken

@@ -19,8 +19,8 @@ from ppmpy.particles.columns import as_column
 from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime import random
 from ppmpy.runtime.checks import not_negative, one_of, positive, whole
-from ppmpy.runtime.errors import InputError, RunError, collective
-from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.runtime.errors import InputError, RunError
+from ppmpy.runtime.mpi import Comm, allreduce, collective
 from ppmpy.stepping.loop import FixedSteps
 
 _NO_WALL = np.empty(0, np.int8)

@@ -11,8 +11,8 @@ from ppmpy.domain import Box
 from ppmpy.methods.brownian.advice import number_of
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import not_negative, positive
-from ppmpy.runtime.compile import jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.random import child_id, exponential, normal, stream, uniform
 
 #: The species of a molecule that is gone, and of a product that a reaction does not have.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ppmpy.domain.walls import reflect
+from ppmpy.domain.boundaries import reflect
 from ppmpy.methods.brownian.walls import LOWER, PERIODIC, REACTIVITY, UPPER
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.random import fill_normals, stream, uniform
 
 _BLOCK = 256

@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from ppmpy.geometry.compartment import Compartment
-from ppmpy.methods.brownian.enclosure import Enclosure, inside
-from ppmpy.runtime.compile import jit
+from ppmpy.geometry.enclosure import Enclosure, inside
+from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.random import child_id, exponential, stream, uniform
 from ppmpy.runtime.route import Route
@@ -16,14 +16,14 @@ _AROUND = np.array(sorted(product((-1, 0, 1), repeat=3), key=lambda step: np.abs
 
 
 def place(
-    compartment: Compartment, walls: Enclosure, concentration: np.ndarray, count: int, key: int
+    compartment: SampledCompartment, walls: Enclosure, concentration: np.ndarray, count: int, key: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's positions and ids, of ``count`` independent molecules with that density. Collective.
 
     Candidates arrive in each cell at a rate that is its concentration. Of those inside the walls, the first
     to arrive are kept, whatever rank they are on.
     """
-    cells, lattice, comm = compartment.particles, compartment._lattice, compartment.particles.comm
+    cells, lattice, comm = compartment.particles, compartment.lattice, compartment.particles.comm
     rates = concentration * lattice.cell_volume
     late = (count + 4 * count**0.5 + 10) / float(allreduce(comm, concentration @ cells["volume"]))
     for _ in range(6):
@@ -75,12 +75,12 @@ def _arrive(
     return count
 
 
-def concentrations(compartment: Compartment, x: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+def concentrations(compartment: SampledCompartment, x: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     """The amount per volume in each owned cell. Collective.
 
     A molecule in a corner of the wall too small to have a particle counts for the nearest cell that has one.
     """
-    cells, lattice, comm = compartment.particles, compartment._lattice, compartment.particles.comm
+    cells, lattice, comm = compartment.particles, compartment.lattice, compartment.particles.comm
     indices, held = np.floor((x - lattice.origin) / lattice.spacing).astype(np.int64), np.zeros(len(cells))
     for step in _AROUND:
         keys = (indices + step).clip(0, lattice.shape - 1) @ lattice.strides

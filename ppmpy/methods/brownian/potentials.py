@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from ppmpy.particles.kernels import PairKernel, pair_kernel
 from ppmpy.runtime.checks import positive
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 
 
 class Potential:

@@ -19,8 +19,8 @@ from ppmpy.methods.brownian.matching import Rivals
 from ppmpy.particles import Particles
 from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime import random
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, allreduce, collective
 
 #: Adds molecules: positions, a shift from there that the walls act on, ids, species, and other properties.
 Birth = Callable[..., None]

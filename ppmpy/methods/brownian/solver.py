@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.geometry.base import Geometry
-from ppmpy.geometry.compartment import Compartment
-from ppmpy.geometry.shapes import Shape
+from ppmpy.geometry.enclosure import Enclosure, enclose
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.shapes import Shape
 from ppmpy.methods.brownian import placing
 from ppmpy.methods.brownian.bouncing import walk
-from ppmpy.methods.brownian.enclosure import Enclosure, enclose
 from ppmpy.methods.model import Model, Species
 from ppmpy.methods.solver import Solver
 from ppmpy.particles import Particles
@@ -49,7 +49,7 @@ class BrownianSolver(Solver):
         molecules: int,
         seed: int = 0,
         step: float | None = None,
-        holes: Mapping[Compartment, Sequence[Geometry]] | None = None,
+        holes: Mapping[SampledCompartment, Sequence[Geometry]] | None = None,
     ) -> None:
         super().__init__(model)
         self._shapes, self._seed, self._sizes = shapes, seed, [one.region_sizes() for one in model.species]
@@ -71,7 +71,7 @@ class BrownianSolver(Solver):
         self._width = math.sqrt(
             2 * self.dt * max(one.diffusivity for one in model.species) if self.dt < np.inf else 0
         )
-        self._walls: dict[Compartment, Enclosure] = {}
+        self._walls: dict[SampledCompartment, Enclosure] = {}
         self._sets: dict[str, Particles] = {}
         #: The amount that a molecule stands for, by its ``origin``: the species that it began as.
         self._amounts = np.array([one.amounts()[0] / molecules for one in model.species])
@@ -124,16 +124,20 @@ class BrownianSolver(Solver):
     def take_particle_sets(self, sets: Mapping[str, Particles]) -> None:
         """Go on with these molecules, whichever ranks they are on. Collective."""
         for name, old in self._sets.items():
-            new = self._sets[name] = Particles._adopt(
+            new = self._sets[name] = Particles.from_owned(
                 old.topology, sets[name].x, sets[name].ids, origin=sets[name]["origin"]
             )
             new.migrate()
 
     def _place(
-        self, species: Species, number: int, count: int, holes: Mapping[Compartment, Sequence[Geometry]]
+        self,
+        species: Species,
+        number: int,
+        count: int,
+        holes: Mapping[SampledCompartment, Sequence[Geometry]],
     ) -> Particles:
         home, comm = species.compartment, self.model.comm
-        if not isinstance(home, Compartment):
+        if not isinstance(home, SampledCompartment):
             raise InputError(f"species.{species.name}: Brownian molecules move in volumes, not on membranes")
         if (lowest := allreduce(comm, species.concentration.min(initial=0), MPI.MIN)) < 0:
             raise InputError(
@@ -144,7 +148,7 @@ class BrownianSolver(Solver):
                 self._walls[home] = enclose(
                     home.geometry,
                     holes.get(home, ()),
-                    home._lattice,
+                    home.lattice,
                     self._around(home, _STRAY + _LONGEST),
                     self._width,
                 )
@@ -152,9 +156,11 @@ class BrownianSolver(Solver):
         if self._amounts[number] > 0:
             key = random.key(self._seed, f"place {species.name}")
             x, ids = placing.place(home, self._walls[home], species.concentration, count, key)
-        return Particles._adopt(home.particles.topology, x, ids, origin=np.full(len(ids), number, np.int32))
+        return Particles.from_owned(
+            home.particles.topology, x, ids, origin=np.full(len(ids), number, np.int32)
+        )
 
-    def _around(self, home: Compartment, widths: float) -> np.ndarray:
+    def _around(self, home: SampledCompartment, widths: float) -> np.ndarray:
         """The corners of this rank's subdomain, grown by so many step widths."""
         topology = home.particles.topology
         mine, margin = topology.ranks == topology.comm.rank, widths * self._width
@@ -185,7 +191,7 @@ class BrownianSolver(Solver):
                 one.compartment,
                 math.sqrt(2 * one.diffusivity * dt),
             )
-            assert isinstance(home, Compartment)
+            assert isinstance(home, SampledCompartment)
             molecules.reorder()
             molecules["step"] = np.full(len(molecules), self._steps)
             walls, known, stopped = self._walls[home], self._around(home, _STRAY), width > 0
@@ -209,7 +215,7 @@ class BrownianSolver(Solver):
     def _publish(self) -> None:
         for one in self.model.species:
             molecules, home = self._sets[one.name], one.compartment
-            assert isinstance(home, Compartment)
+            assert isinstance(home, SampledCompartment)
             one.concentration[:] = placing.concentrations(
                 home, molecules.x, self._amounts[molecules["origin"]]
             )
@@ -218,7 +224,7 @@ class BrownianSolver(Solver):
 def _step(species: Species) -> float:
     """The step that resolves a species' compartment, to two digits, which no rank count changes."""
     home = species.compartment
-    if not (isinstance(home, Compartment) and species.diffusivity):
+    if not (isinstance(home, SampledCompartment) and species.diffusivity):
         return np.inf
-    width = min(home.volume / home.area / 2, 2 * home._lattice.spacing.max())
+    width = min(home.volume / home.area / 2, 2 * home.lattice.spacing.max())
     return float(f"{width**2 / (2 * species.diffusivity):.2g}")

@@ -9,7 +9,7 @@ from ppmpy.methods.brownian.matching import Rivals
 from ppmpy.particles import Particles
 from ppmpy.particles.kernels import pair_kernel
 from ppmpy.particles.neighbours import Neighbours
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 
 _MOST_PASSES = 200

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.domain.walls import each_wall, wall_name
+from ppmpy.domain.boundaries import each_wall, wall_name
 from ppmpy.runtime import random
 from ppmpy.runtime.checks import not_negative
 from ppmpy.runtime.errors import InputError

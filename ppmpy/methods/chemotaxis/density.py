@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ppmpy.mesh.mesh import Mesh
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.route import Route
 
 _REACH = 4.5  # bandwidths
@@ -18,10 +18,10 @@ def gaussian_density(mesh: Mesh, x: np.ndarray, strengths: np.ndarray, bandwidth
     """
     if mesh.comm.size > 1:
         rows, ranks = np.arange(len(x)), np.zeros(len(x), np.int64)
-        for axis, parts in enumerate(mesh._layout.parts):
+        for axis, parts in enumerate(mesh.layout.parts):
             touched = np.zeros((len(x), parts), bool)
             np.put_along_axis(
-                touched, mesh._layout.part(axis, _along(mesh, x, axis, bandwidth)[0]), True, axis=1
+                touched, mesh.layout.part(axis, _along(mesh, x, axis, bandwidth)[0]), True, axis=1
             )
             which, part = np.nonzero(touched[rows])
             rows, ranks = rows[which], ranks[which] * parts + part

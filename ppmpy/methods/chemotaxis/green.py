@@ -7,8 +7,8 @@ import numpy as np
 from ppmpy.domain import Box
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import not_negative, positive
-from ppmpy.runtime.compile import FAST, jit
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.mpi import Comm, allreduce, world
 
 
@@ -60,7 +60,7 @@ class GreenChemical:
         self._puffs[:, 1] += 2 * self.diffusivity * dt
 
     def _sum(self, x: np.ndarray, blur: float) -> np.ndarray:
-        shares = self.comm.allgather(self.box._positions(x))
+        shares = self.comm.allgather(self.box.as_positions(x))
         found = allreduce(self.comm, _sum_puffs(self._puffs, np.concatenate(shares), blur))
         return found[sum(map(len, shares[: self.comm.rank])) :][: len(shares[self.comm.rank])]
 

@@ -13,8 +13,8 @@ from ppmpy.nbody.line import step_sum
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
 from ppmpy.runtime.checks import finite_array, one_of, positive, whole
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective, world
 from ppmpy.stepping.loop import FixedSteps
 
 _SCHEMES = ("replicate", "grow")
@@ -139,7 +139,7 @@ class GradientWalk(FixedSteps):
         rows = np.r_[kept, parents]
         ids = np.r_[particles.ids[kept], random.child_ids(self._key("birth"), particles.ids[parents])]
         x, masses = particles.x.take(rows, axis=0), particles["mass"].take(rows, axis=0)
-        self.particles = Particles._adopt(particles.topology, x, ids, mass=masses)
+        self.particles = Particles.from_owned(particles.topology, x, ids, mass=masses)
 
     def _growth(self, u: np.ndarray, dt: float) -> np.ndarray:
         """exp(f' dt), with f' half a step on: second order, and never negative. Advances the background."""
@@ -193,7 +193,7 @@ class GradientWalk(FixedSteps):
 
     def _settle(self, x: np.ndarray, ids: np.ndarray, masses: np.ndarray) -> None:
         """Space has no bounds, so the box and its shares follow the particles."""
-        self.particles = Particles._adopt(sums.balanced_topology(self.comm, x), x, ids, mass=masses)
+        self.particles = Particles.from_owned(sums.balanced_topology(self.comm, x), x, ids, mass=masses)
         self.particles.migrate()
 
     def _key(self, purpose: str) -> int:

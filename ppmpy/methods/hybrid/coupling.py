@@ -19,8 +19,8 @@ from ppmpy.methods.hybrid.reacting import Reactor
 from ppmpy.methods.hybrid.regions import Influx, Regions
 from ppmpy.methods.hybrid.spreading import Spreading
 from ppmpy.runtime import random
-from ppmpy.runtime.errors import InputError, collective
-from ppmpy.runtime.mpi import Comm, allreduce, world
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import Comm, allreduce, collective, world
 from ppmpy.stepping.loop import FixedSteps
 
 _NO_WALL = np.empty(0, np.int8)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.random import child_id, exponential, stream, uniform
 
 #: The rows of a grid, which has a column per axis: where its cells start, their size and number, whether

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.domain.walls import each_wall, wall_name
+from ppmpy.domain.boundaries import each_wall, wall_name
 from ppmpy.methods.brownian.advice import number_of
 from ppmpy.methods.brownian.kinetics import corners_within
 from ppmpy.methods.hybrid import spreading

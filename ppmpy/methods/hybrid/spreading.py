@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.runtime.compile import FAST, jit
+from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.mpi import Comm
 from ppmpy.runtime.route import Route
 

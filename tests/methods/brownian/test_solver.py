@@ -9,10 +9,10 @@ import ppmpy as ppm
 from ppmpy.case.reader import read_case
 from ppmpy.case.simulation import Simulation
 from ppmpy.geometry import LevelSet
+from ppmpy.geometry.enclosure import beside, height, inside, is_inside, slot_of
 from ppmpy.methods.brownian.bouncing import walk
-from ppmpy.methods.brownian.enclosure import beside, height, inside, is_inside, slot_of
 from ppmpy.runtime.clock import Clock
-from ppmpy.runtime.compile import jit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI
 from tests.cases import NETWORK, changed, ppmpy, read_curves, real_case, table, write_case
 

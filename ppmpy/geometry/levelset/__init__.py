@@ -1,0 +1,1 @@
+"""Geometry as the zero set of a function, and the narrow band around it."""

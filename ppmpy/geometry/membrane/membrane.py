@@ -1,0 +1,136 @@
+"""The wall of a compartment, sampled into particles of its own."""
+
+import numpy as np
+
+from ppmpy.geometry.components import count_pieces, join, label_pieces, piece_sizes
+from ppmpy.geometry.membrane.graph import connect
+from ppmpy.geometry.membrane.patches import Elements, Seams, cut_patches, slots, sums
+from ppmpy.geometry.membrane.wall import Contact, Wall
+from ppmpy.geometry.sampling.compartment import CRUMB, SampledCompartment
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.geometry.sampling.sampling import refuse_if_too_large
+from ppmpy.geometry.sources.facets import facets, own_blocks
+from ppmpy.geometry.sources.marching import Triangles
+from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.particles import Particles
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import allreduce, collective
+
+#: No particle exchanges faster than this many times one on a flat wall that lies along the lattice.
+_RATE_CAP = 5.0
+#: The most that a seam weighs, where one on such a wall weighs 1. Walls that graze a face exceed it.
+_WEIGHT_CAP = 14.0
+_ROUNDS = 10
+#: The peak memory of the set-up.
+BYTES_PER_PARTICLE = 1400
+
+
+class Membrane:
+    """One particle for each connected patch of a compartment's own wall in each cell. Collective.
+
+    Sheets that pass through one cell get a particle each, and are linked only along the wall.
+
+    Attributes:
+        particles: In the order of their ids, at the centroids of their patches, on the ranks of their
+            cells. The property ``volume`` is the area that a particle stands for, in µm²: that of its
+            patch, but for what slivers have borrowed from their neighbours.
+        normals: The mean outward unit normal of each patch.
+        area: In µm², on all ranks.
+        components: The number of pieces that exchange nothing with each other.
+    """
+
+    def __init__(self, compartment: SampledCompartment) -> None:
+        if not isinstance(compartment, SampledCompartment):
+            raise InputError(
+                f"a Membrane needs what sample(geometry) returns, not a {type(compartment).__name__}"
+            )
+        self.geometry, self.lattice = compartment.geometry, compartment.lattice
+        topology, comm, lattice = compartment.particles.topology, compartment.particles.comm, self.lattice
+        expected = compartment.area * lattice.spacing.sum() / (2 * lattice.cell_volume)
+        refuse_if_too_large(comm, expected, BYTES_PER_PARTICLE, lattice, dimension=2)
+        with collective(comm):
+            elements, seams = _cut(compartment)
+        found = float(allreduce(comm, elements.area.sum()))
+        if found == 0:
+            raise InputError(
+                f"a spacing of {lattice.spacing.min():.3g} um is too coarse to find the wall; choose a finer one"
+            )
+        # Flat triangles fall a little short of a round shape, whose area is known.
+        self.area = self.geometry.area if isinstance(self.geometry, Shape) else found
+        area = elements.area * (self.area / found if self.area != found else 1.0)
+        ids, patch = np.unique(elements.ids // 6, return_inverse=True)
+        totals = sums(patch, np.c_[area, area[:, None] * elements.x, elements.normal], len(ids))
+        self.patch_areas, self.normals = totals[:, 0].copy(), _unit(totals[:, 4:])
+        centres, half = lattice.centres(ids // slots(lattice)), (0.5 - 1e-9) * lattice.spacing
+        x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
+        self.particles = Particles.from_owned(topology, x, ids, volume=self.patch_areas.copy())
+        #: The same patches in flat elements, for what crosses the wall.
+        self.wall = Wall(compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds)
+        order = np.lexsort((-area, patch))
+        self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
+
+        values = np.c_[seams.weight, seams.moment / seams.weight[:, None]]
+        #: The links. Their values are the weight, and the middle of the seam.
+        self.graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
+        self.ghosts = self.graph.ghosts
+        self._relieve_slivers()
+        parent = np.arange(len(self.graph.ids), dtype=np.int32)
+        join(parent, self.graph.one, self.graph.other)
+        local, lowest = label_pieces(self.ghosts, ids, parent)
+        sizes = piece_sizes(self.ghosts, local, lowest, self.patch_areas)
+        self.components = count_pieces(comm, ids, lowest, sizes, CRUMB * lattice.spacing.min() ** 2)
+
+    def contact(self, compartment: SampledCompartment) -> Contact:
+        """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
+        return self.wall.part(self._largest, self.particles["volume"]).contact(compartment)
+
+    def region(self, shape: Shape) -> Region:
+        """The owned particles that a shape covers, each by the share of its patch that is inside."""
+        patch = np.searchsorted(self.particles.ids, self.wall.ids // 6)
+        covered = np.bincount(patch, self.wall.within(shape) * self.wall.area, len(self.patch_areas))
+        fraction = (covered / self.patch_areas).astype(np.float32)
+        rows = np.flatnonzero(fraction)
+        return Region(rows.astype(np.int32), fraction[rows])
+
+    def _relieve_slivers(self) -> None:
+        """Hold every particle's rate, Σ w / A, to the cap.
+
+        A particle that is too small for its links borrows area from its neighbours, which leaves the
+        resistance of the membrane as it is. Only where they have none to spare are links weakened.
+        """
+        graph, sizes, spacing = self.graph, self.particles["volume"], self.lattice.spacing
+        weight = graph.values[:, 0]
+        np.minimum(weight, _WEIGHT_CAP * spacing.max() / spacing.min(), out=weight)
+        need = graph.total(weight) / (_RATE_CAP * 2 * np.sort(spacing**-2.0)[1:].sum())
+        closeness = np.minimum(weight, 1.0)
+        for _ in range(_ROUNDS):
+            lack, spare = (need - sizes).clip(min=0), (sizes - need).clip(min=0)
+            # The second term lets a lack travel through particles that have nothing to spare.
+            offer = 0.9 * spare + 0.05 * sizes
+            offers = graph.across(offer)
+            asking = lack / graph.total(closeness * offers).clip(min=1e-300)
+            askers = graph.across(asking)
+            granted = 1 / np.maximum(graph.total(closeness * askers), 1.0)
+            sizes += asking * graph.total(closeness * offers * graph.across(granted))
+            sizes -= offer * granted * graph.total(closeness * askers)
+        limit = np.minimum(1.25 * sizes / need.clip(min=1e-300), 1.0)
+        weight *= np.minimum(limit[graph.one], graph.across(limit))
+
+
+def _cut(compartment: SampledCompartment) -> tuple[Elements, Seams]:
+    """The elements in this rank's cells, in the order of their patches, and the seams below them."""
+    lattice = compartment.lattice
+    parts = [cut_patches(Triangles.none(), lattice, np.zeros((2, 3), np.int64))]
+    blocks = own_blocks(compartment.particles.topology, lattice)
+    for block, triangles in facets(compartment.geometry, lattice, blocks):
+        if len(triangles.corners):
+            parts.append(cut_patches(triangles, lattice, block))
+    elements, seams = (
+        [np.concatenate(column) for column in zip(*kind, strict=True)] for kind in zip(*parts, strict=True)
+    )
+    order = np.argsort(elements[0], kind="stable")
+    return Elements(*(column[order] for column in elements)), Seams(*seams)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-300)

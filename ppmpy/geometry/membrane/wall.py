@@ -1,0 +1,202 @@
+"""A wall in flat elements, and the particles that touch it from either side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppmpy.geometry.lattice import RowIndex, find_row, row_index
+from ppmpy.geometry.membrane.patches import slots
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.shapes import Cuboid, Shape
+from ppmpy.particles.ghosts import GhostPlan
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
+
+# In spacings: a particle serves an element if it lies this deep, and its volume over the area is as much.
+_LEAST_DEPTH = 0.2
+_MOST_AREA = 12.0  # per volume, in 1 / spacing, over all the elements that one particle serves
+# Passing a sliver by adds resistance at an oblique wall, and so much of a spacing, times sin² of the angle
+# to the nearest axis, makes up for it. Fitted on a ball; the tests check it on cylinders.
+_DETOUR = 0.3
+_ON_BORDER = 1e-4  # spacings
+
+
+@dataclass(frozen=True, eq=False)
+class Contact:
+    """For each entry of a wall, the particle of one compartment that it exchanges with.
+
+    Attributes:
+        rows: Among the compartment's particles and then its ghosts; -1 where it does not touch the wall.
+        area: In µm²: that of the entry, 0 where ``rows`` is -1, and less on a crumb that is cut off.
+        distance: From the particle to the wall, along the normal, in µm. With the value b on the wall,
+            the flux into the particle is D × area × (b - u) / distance.
+    """
+
+    ghosts: GhostPlan
+    rows: np.ndarray
+    area: np.ndarray
+    distance: np.ndarray
+
+    def read(self, values: np.ndarray) -> np.ndarray:
+        """The value at each entry, or 0, given those of the compartment's owned particles. Collective."""
+        return _read(self.rows, values, self.ghosts.fetch(values))
+
+    def collect(self, amounts: np.ndarray) -> np.ndarray:
+        """The sum of the entries' ``amounts`` for each of the compartment's owned particles. Collective."""
+        totals = np.zeros(self.ghosts.owned + self.ghosts.count + 1, amounts.dtype)
+        np.add.at(totals, self.rows, amounts)
+        self.ghosts.put(totals)
+        return totals[: self.ghosts.owned]
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """The elements of a compartment's wall that lie in this rank's cells.
+
+    Attributes:
+        ids: Ascending, and the same on any number of ranks.
+        x: Its centroid.
+        normal: Its outward unit normal.
+        area: Its true area, in µm².
+        bounds: Its lower and upper corner.
+    """
+
+    compartment: SampledCompartment
+    ids: np.ndarray
+    x: np.ndarray
+    normal: np.ndarray
+    area: np.ndarray
+    bounds: np.ndarray
+
+    def part(self, rows: np.ndarray, area: np.ndarray) -> "Wall":
+        """Some of the elements, with other areas."""
+        return Wall(
+            self.compartment, self.ids[rows], self.x[rows], self.normal[rows], area, self.bounds[rows]
+        )
+
+    def within(self, shape: Shape) -> np.ndarray:
+        """The fraction of each element that a shape covers. A wall that lies in its border is covered."""
+        margin = _ON_BORDER * self.compartment.lattice.spacing.min()
+        extent = self.bounds[:, 1] - self.bounds[:, 0]
+        if isinstance(shape, Cuboid):
+            lower, upper = shape.bounds
+            shared = np.minimum(upper, self.bounds[:, 1]) - np.maximum(lower, self.bounds[:, 0])
+            along = np.where(extent > margin, shared / extent.clip(min=margin), shared > -margin)
+            return along.clip(0, 1).prod(axis=1)
+        across = [
+            shape.distance(self.x + half) - shape.distance(self.x - half)
+            for half in np.eye(3)[:, None] * extent / 2
+        ]
+        width = np.linalg.norm(across, axis=0).clip(min=margin)
+        return (0.5 - (shape.distance(self.x) - margin) / width).clip(0, 1)
+
+    def contact(self, compartment: SampledCompartment) -> Contact:
+        """The inner side for the wall's own compartment, and the outer side for another. Collective.
+
+        An element takes the particle of its own cell. If that is a sliver, or lies on the wrong side,
+        it takes the nearest sound one that open faces lead to, so transport is never stiff.
+        """
+        lattice, ghosts, particles = compartment.lattice, compartment.ghosts, compartment.particles
+        if lattice is not self.compartment.lattice:
+            raise InputError("a wall touches only compartments that were sampled together with its own")
+        inward = -self.normal if compartment is self.compartment else self.normal
+        keys, spacing = self.ids // (6 * slots(lattice)), lattice.spacing
+        rows, depth = _choose(
+            row_index(ghosts.extended(particles.ids)),
+            lattice.strides,
+            compartment.faces.below,
+            ghosts.extended(particles["volume"]),
+            spacing,
+            keys,
+            self.x - lattice.centres(keys),
+            inward,
+            self.area,
+            compartment is self.compartment,
+        )
+        whole = Contact(ghosts, rows, self.area * (rows >= 0), depth.clip(min=_LEAST_DEPTH * spacing.min()))
+        room = _MOST_AREA / spacing.min() * particles["volume"]
+        limit = whole.read(room / np.maximum(whole.collect(whole.area), room))
+        return Contact(ghosts, rows, whole.area * limit, whole.distance)
+
+
+@jit
+def _read(rows: np.ndarray, owned: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
+    values = np.zeros(len(rows), owned.dtype)
+    for k in range(len(rows)):
+        if rows[k] >= 0:
+            values[k] = owned[rows[k]] if rows[k] < len(owned) else ghosts[rows[k] - len(owned)]
+    return values
+
+
+@jit
+def _choose(
+    index: RowIndex,
+    strides: np.ndarray,
+    below: np.ndarray,
+    volumes: np.ndarray,
+    spacing: np.ndarray,
+    keys: np.ndarray,
+    offsets: np.ndarray,
+    inward: np.ndarray,
+    areas: np.ndarray,
+    own: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search the 3 × 3 × 3 cells around each element, numbered with x fastest, from the first one inward."""
+    chosen, depths = np.full(len(keys), -1, np.int32), np.zeros(len(keys))
+    rows, queue, seen = np.empty(27, np.int64), np.empty(27, np.int64), np.empty(27, np.bool_)
+    depth, gap = np.empty(27), np.empty(27)
+    least = _LEAST_DEPTH * min(spacing[0], spacing[1], spacing[2])
+    for e in range(len(keys)):
+        for place in range(27):
+            if e == 0 or keys[e] != keys[e - 1]:
+                key = (
+                    keys[e]
+                    + place % 3
+                    - 1
+                    + (place // 3 % 3 - 1) * strides[1]
+                    + (place // 9 - 1) * strides[2]
+                )
+                rows[place] = find_row(index, key)
+            seen[place], depth[place], gap[place] = False, 0.0, 0.0
+            for axis in range(3):
+                to_centre = (place // 3**axis % 3 - 1) * spacing[axis] - offsets[e, axis]
+                depth[place] += to_centre * inward[e, axis]
+                gap[place] += to_centre * to_centre
+        start = -1
+        for reach in (0.05, 0.3, 0.6):
+            place = 0
+            for axis in range(3):
+                place += 3**axis * int(1.5 + offsets[e, axis] / spacing[axis] + reach * inward[e, axis])
+            if start < 0 and rows[place] >= 0:
+                start = place
+        if start < 0 and own:
+            for place in range(27):
+                if rows[place] >= 0 and depth[place] > 0 and (start < 0 or gap[place] < gap[start]):
+                    start = place if rows[13] >= 0 or gap[place] < 25 * least * least else start
+        if start < 0:
+            continue
+        queue[0], seen[start], taken, queued, best, best_merit = start, True, 0, 1, start, -np.inf
+        while taken < queued:
+            place, taken = queue[taken], taken + 1
+            soundness = min(depth[place], volumes[rows[place]] / areas[e]) / least
+            merit = (
+                2 + least / (least + gap[place] / least)
+                if soundness >= 1
+                else volumes[rows[place]] / (spacing[0] * spacing[1] * spacing[2])
+            )
+            if merit > best_merit:
+                best, best_merit = place, merit
+            if soundness >= 1 and place == start:
+                break
+            for side in range(6):
+                axis, step = side // 2, 2 * (side % 2) - 1
+                other = place + step * 3**axis
+                if not 0 <= place // 3**axis % 3 + step <= 2 or seen[other] or rows[other] < 0:
+                    continue
+                if below[rows[max(place, other)], axis] >= 0:
+                    queue[queued], seen[other], queued = other, True, queued + 1
+        chosen[e], depths[e] = rows[best], depth[best]
+        if best != 13:
+            along = max(inward[e, 0] ** 2, inward[e, 1] ** 2, inward[e, 2] ** 2)
+            depths[e] -= _DETOUR * (1 - along) * least / _LEAST_DEPTH
+    return chosen, depths

@@ -1,0 +1,1 @@
+"""Filling geometries with particles."""

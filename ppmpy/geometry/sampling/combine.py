@@ -1,0 +1,89 @@
+"""Cutting compartments out of each other, and finding those that overlap."""
+
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.rays import TracedGeometry
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.rows import chunks
+
+_DUST = 1e-5  # of a cell: what rounding leaves where two walls coincide
+# How overfull a cell may be. Rays measure all geometries alike; touching labels are each smoothed alone.
+_SLACK_TRACED, _SLACK_SMOOTHED = 0.05, 0.9
+
+
+class Overlap(NamedTuple):
+    """At least ``volume`` µm³ belong to two compartments, some of them at ``place``."""
+
+    volume: float
+    place: np.ndarray
+
+
+def nesting(count: int, exclude: Mapping[int, Sequence[int]]) -> dict[int, list[int]]:
+    """For each geometry, innermost first: all those that it excludes, directly or through others."""
+    if unknown := {*exclude, *(j for inner in exclude.values() for j in inner)} - set(range(count)):
+        raise InputError(f"exclude names geometry {min(unknown)}, but they are numbered 0 to {count - 1}")
+    try:
+        order = list(TopologicalSorter({i: exclude.get(i, ()) for i in range(count)}).static_order())
+    except CycleError as error:
+        raise InputError(f"the geometries {error.args[1][1:]} exclude each other in a circle") from None
+    holes: dict[int, list[int]] = {}
+    for i in order:
+        holes[i] = sorted({k for j in exclude.get(i, ()) for k in (j, *holes[j])})
+    return holes
+
+
+def subtract(cells: Cells, holes: Sequence[Cells]) -> Cells:
+    """What is left of ``cells``, which are used up, without the disjoint ``holes``. All are sorted by key."""
+    if not holes:
+        return cells
+    for hole in holes:
+        rows, theirs = _shared(cells.keys, hole.keys)
+        cells.filled[rows] -= hole.filled[theirs]
+        left = cells.open[rows] - hole.open[theirs]
+        cells.open[rows] = left * (left > _DUST)
+    kept = cells.filled > _DUST
+    return Cells(*(column[kept] for column in cells))
+
+
+def sealed(cells: Cells, lattice: Lattice, holes: Sequence[Geometry]) -> Cells:
+    """What ``subtract`` left, closed where it would leak through an image among the ``holes``."""
+    for hole in holes:
+        from ppmpy.geometry.sources.image import LabelImage
+        from ppmpy.geometry.sources.image_wall import seal
+
+        if isinstance(hole, LabelImage):
+            cells = seal(cells, hole, lattice)
+    return cells
+
+
+def find_overlap(one: SampledCompartment, other: SampledCompartment) -> Overlap | None:
+    """Where two compartments that were sampled together hold more than fits in a cell. Collective."""
+    comm, lattice = one.particles.comm, one.lattice
+    rows, theirs = _shared(one.particles.ids, other.particles.ids)
+    excess = (one.particles["volume"][rows] + other.particles["volume"][theirs]) / lattice.cell_volume - 1
+    traced = isinstance(one.geometry, TracedGeometry) and isinstance(other.geometry, TracedGeometry)
+    keys = one.particles.ids[rows[excess > (_SLACK_TRACED if traced else _SLACK_SMOOTHED)]]
+    firsts = np.concatenate(comm.allgather(keys[:1]))
+    if not len(firsts):
+        return None
+    volume = float(allreduce(comm, excess.clip(min=0).sum())) * lattice.cell_volume
+    return Overlap(volume, lattice.centres(firsts.min(keepdims=True))[0])
+
+
+def _shared(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, in both sorted lists, of the keys that they have in common."""
+    pairs = [np.empty((2, 0), np.int64)]
+    for part in chunks(len(others) if len(keys) else 0):
+        rows = np.searchsorted(keys, others[part]).clip(max=len(keys) - 1)
+        found = np.flatnonzero(keys[rows] == others[part])
+        pairs.append(np.array([rows[found], part.start + found]))
+    rows, theirs = np.concatenate(pairs, axis=1)
+    return rows, theirs

@@ -1,0 +1,155 @@
+"""A geometry sampled into particles with partial volumes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.domain import Topology
+from ppmpy.geometry.components import count_pieces, join, label_pieces, piece_sizes
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sampling.region import Region
+from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.particles import Particles
+from ppmpy.particles.ghosts import GhostPlan
+from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.rows import chunks
+
+CRUMB = 0.5  # cells: a piece smaller than this is a stray corner of the wall, and not a component
+
+
+class Faces(NamedTuple):
+    """The lower faces of the owned particles and then the ghosts, each array of shape (n, 3).
+
+    Attributes:
+        below: The row of the particle across the face, or -1 if the face is closed.
+        open: The open fraction of the face.
+    """
+
+    below: np.ndarray
+    open: np.ndarray
+
+    def above(self, owned: int) -> np.ndarray:
+        """For the owned particles, the row of the particle across each upper face, or -1."""
+        return _invert(self.below, owned)
+
+
+class SampledCompartment:
+    """The particles of one geometry: one at the centre of each lattice cell that is at least partly inside.
+
+    Attributes:
+        particles: In the order of their ids, which are their cells' keys. The property ``volume`` is the
+            part of the cell that is inside, in µm³.
+        spacing: The edges of a cell, in µm.
+        volume: In µm³, on all ranks.
+        area: Of its geometry's wall, without the walls of the ``holes`` that are cut out of it, in µm².
+        components: The number of pieces that exchange nothing with each other.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        measures: Measures,
+        lattice: Lattice,
+        topology: Topology,
+        cells: Cells,
+        holes: Sequence["SampledCompartment"] = (),
+    ) -> None:
+        self.geometry, self.lattice, self.bodies = geometry, lattice, None if holes else measures.bodies
+        self.spacing = lattice.spacing
+        comm, keys = topology.comm, cells.keys
+        volumes = np.multiply(cells.filled, lattice.cell_volume, dtype=float)
+        self.particles = Particles.from_owned(topology, lattice.centres(keys), keys, volume=volumes)
+        targets = topology.ghost_targets(self.particles.x, below=lattice.spacing, above=lattice.spacing)
+        self.ghosts = GhostPlan(comm, len(keys), targets)
+        self._kept_faces: Faces | None = self._link(cells)
+        self.volume = float(allreduce(comm, volumes.sum()))
+        self.area = measures.area
+        if not measures.exact_area:
+            self.area = float(allreduce(comm, self._wall_areas().sum())) - sum(hole.area for hole in holes)
+        self.components = count_pieces(comm, keys, *self._pieces()[1:], CRUMB * lattice.cell_volume)
+
+    @property
+    def faces(self) -> Faces:
+        assert self._kept_faces is not None, "the faces were released"
+        return self._kept_faces
+
+    def release_faces(self) -> None:
+        """Free the faces, 24 bytes per particle, once all operators are built."""
+        self._kept_faces = None
+
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each particle's local set, and per set the lowest id and the volume of its piece. Collective."""
+        below = self.faces.below
+        parent = np.arange(len(below), dtype=np.int32)
+        for rows in chunks(len(below)):
+            join(parent, np.arange(rows.start, rows.stop, dtype=np.int32).repeat(3), below[rows].ravel())
+        local, lowest = label_pieces(self.ghosts, self.particles.ids, parent)
+        return local, lowest, piece_sizes(self.ghosts, local, lowest, self.particles["volume"])
+
+    def region(self, shape: Shape) -> Region:
+        """The owned particles that a shape covers, each by the share of its cell that is inside."""
+        return Region.covered_by(shape, self.particles.x, self.lattice.spacing)
+
+    def _wall_areas(self) -> np.ndarray:
+        """The wall's area in each owned cell: by Gauss's theorem, what its open faces leave unbalanced."""
+        full = self.lattice.cell_volume / self.lattice.spacing
+        return _wall_areas(self.faces.open, self.faces.above(len(self.particles)), full)
+
+    def _link(self, cells: Cells) -> Faces:
+        ghost_keys = self.ghosts.fetch(cells.keys)
+        open_ = self.ghosts.extended(cells.open)
+        order = np.argsort(ghost_keys)
+        return Faces(_find_below(cells.keys, ghost_keys[order], order, self.lattice.strides, open_), open_)
+
+
+@jit
+def _find_below(
+    keys: np.ndarray, ghost_keys: np.ndarray, ghost_rows: np.ndarray, strides: np.ndarray, open_: np.ndarray
+) -> np.ndarray:
+    """Walk both sorted lists of keys in step with their shifted selves. Faces that lead nowhere are closed."""
+    below = np.full((len(open_), 3), -1, np.int32)
+    cursors = np.zeros((2, 3), np.int64)
+    for place in range(len(open_)):
+        ghost = place - len(keys)
+        row, key = (place, keys[place]) if ghost < 0 else (len(keys) + ghost_rows[ghost], ghost_keys[ghost])
+        if ghost == 0:
+            cursors[:] = 0
+        for axis in range(3):
+            wanted, a, b = key - strides[axis], cursors[0, axis], cursors[1, axis]
+            while a < len(keys) and keys[a] < wanted:
+                a += 1
+            while b < len(ghost_keys) and ghost_keys[b] < wanted:
+                b += 1
+            cursors[0, axis], cursors[1, axis] = a, b
+            if open_[row, axis] > 0 and a < len(keys) and keys[a] == wanted:
+                below[row, axis] = a
+            elif open_[row, axis] > 0 and b < len(ghost_keys) and ghost_keys[b] == wanted:
+                below[row, axis] = len(keys) + ghost_rows[b]
+            else:
+                open_[row, axis] = 0
+    return below
+
+
+@jit
+def _invert(below: np.ndarray, owned: int) -> np.ndarray:
+    above = np.full((owned, 3), -1, np.int32)
+    for row in range(len(below)):
+        for axis in range(3):
+            if 0 <= below[row, axis] < owned:
+                above[below[row, axis], axis] = row
+    return above
+
+
+@jit
+def _wall_areas(open_: np.ndarray, above: np.ndarray, full: np.ndarray) -> np.ndarray:
+    areas = np.empty(len(above))
+    for row in range(len(above)):
+        square = 0.0
+        for axis in range(3):
+            upper = open_[above[row, axis], axis] if above[row, axis] >= 0 else 0.0
+            square += (full[axis] * (upper - open_[row, axis])) ** 2
+        areas[row] = np.sqrt(square)
+    return areas

@@ -1,0 +1,45 @@
+"""The part of a set of particles that a shape covers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.runtime.jit import FAST, jit
+from ppmpy.runtime.rows import chunks
+
+
+class Region(NamedTuple):
+    """The owned particles ``rows`` (int32), each of which counts by its ``fraction`` (float32) inside."""
+
+    rows: np.ndarray
+    fraction: np.ndarray
+
+    @classmethod
+    def covered_by(cls, shape: Shape, x: np.ndarray, cell: np.ndarray) -> "Region":
+        """For particles at ``x`` that each stand for a cell with edges ``cell``."""
+        rows, fractions = [np.empty(0, np.int32)], [np.empty(0, np.float32)]
+        lower, upper = shape.bounds[0] - cell, shape.bounds[1] + cell
+        for chunk in chunks(len(x)):
+            near = chunk.start + np.flatnonzero(((x[chunk] > lower) & (x[chunk] < upper)).all(axis=1))
+            fraction = shape._overlap(x[near], cell).astype(np.float32)
+            rows.append(near[fraction > 0].astype(np.int32))
+            fractions.append(fraction[fraction > 0])
+        return cls(np.concatenate(rows), np.concatenate(fractions))
+
+    def local_size(self, sizes: np.ndarray) -> float:
+        """Σ fraction V on this rank."""
+        return float(self.fraction @ sizes[self.rows])
+
+    def local_amount(self, sizes: np.ndarray, values: np.ndarray) -> float:
+        """Σ fraction V u on this rank."""
+        return _weighted_sum(self.rows, self.fraction, sizes, values)
+
+
+@jit(fastmath=FAST)
+def _weighted_sum(rows: np.ndarray, fraction: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(rows)):
+        row = np.uint32(rows[k])
+        total += fraction[k] * sizes[row] * values[row]
+    return total

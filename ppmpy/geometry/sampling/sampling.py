@@ -1,0 +1,166 @@
+"""Sampling geometries in parallel, and balancing the particles over the ranks."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.domain import Topology
+from ppmpy.domain.bisection import bisect
+from ppmpy.domain.cuts import Cuts
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sampling.combine import nesting, sealed, subtract
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.runtime.checks import positive
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.memory import available_bytes
+from ppmpy.runtime.mpi import Comm, collective, world
+from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import chunks
+
+#: The peak memory of a run with one species, set-up included.
+BYTES_PER_PARTICLE = 140
+#: Particles are stored along x, so those at a cut across x lie scattered in memory, and across z together.
+_CUT_COST = (2.0, 1.2, 1.0)
+_MAX_PER_RANK = 2**31 - 2**27  # rows within a rank are 32-bit, ghosts included
+
+
+class SamplingPlan(NamedTuple):
+    """What is known before any particle is made. ``particles`` is an estimate."""
+
+    lattice: Lattice
+    measures: list[Measures]
+    particles: float
+
+
+def sample(
+    geometry: Geometry, *, spacing: float | None = None, comm: Comm | None = None
+) -> SampledCompartment:
+    """Fill a geometry with particles ``spacing`` µm apart, an equal share on each rank. Collective."""
+    compartment = sample_together([geometry], spacing, world(comm))[0]
+    require_particles(compartment)
+    return compartment
+
+
+def require_particles(compartment: SampledCompartment) -> None:
+    if compartment.volume == 0:
+        raise InputError(
+            f"the geometry is at most {np.ptp(compartment.geometry.bounds, axis=0).max():.3g} um across, and no "
+            f"particle {compartment.lattice.spacing.min():.3g} um wide falls inside; check its unit and the spacing"
+        )
+
+
+def plan_sampling(
+    geometries: Sequence[Geometry], spacing: float | None, comm: Comm, bytes_each: float
+) -> SamplingPlan:
+    """Lay out the lattice, and refuse it if its particles would not fit in memory. Collective."""
+    lattice = common_lattice(geometries, spacing)
+    measures = [geometry._measure(comm, lattice) for geometry in geometries]
+    particles = sum(expected_particles(one, lattice.spacing) for one in measures)
+    refuse_if_too_large(comm, particles, bytes_each, lattice)
+    return SamplingPlan(lattice, measures, particles)
+
+
+def sample_together(
+    geometries: Sequence[Geometry],
+    spacing: float | None = None,
+    comm: Comm | None = None,
+    bytes_each: float = BYTES_PER_PARTICLE,
+    *,
+    exclude: Mapping[int, Sequence[int]] | None = None,
+) -> list[SampledCompartment]:
+    """Sample on one lattice and one topology, so that particles in the same cell share a rank. Collective.
+
+    ``exclude`` maps the number of a geometry to the numbers of those that are cut out of it.
+    """
+    comm, holes = world(comm), nesting(len(geometries), exclude or {})
+    lattice, measures, _ = plan_sampling(geometries, spacing, comm, bytes_each)
+    with collective(comm):
+        shares = [_collect(geometry, lattice, comm) for geometry in geometries]
+    inner = {j for found in holes.values() for j in found}  # these take the place of cells already counted
+    topology = _balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
+    cut_out: dict[int, Cells] = {}
+    made: dict[int, SampledCompartment] = {}
+    for i, found in holes.items():
+        cells = subtract(_to_owners(shares[i], lattice, topology), [cut_out[j] for j in found])
+        if i in inner:
+            cut_out[i] = cells
+        with collective(comm):
+            cells = sealed(cells, lattice, [geometries[j] for j in found])
+        direct = [made[j] for j in found if not any(j in holes[k] for k in found)]
+        made[i] = SampledCompartment(geometries[i], measures[i], lattice, topology, cells, direct)
+    return [made[i] for i in range(len(geometries))]
+
+
+def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Lattice:
+    """The lattice over all geometries. One that has a grid of its own, an image, sets the spacing."""
+    for geometry in geometries:
+        if not isinstance(geometry, Geometry):
+            raise InputError(f"{geometry!r} is not a geometry; read a file with Surface.read or LabelImage")
+    wanted = None if wanted is None else positive("the spacing, in um,", wanted)
+    gridded = [geometry for geometry in geometries if type(geometry)._spacing is not Geometry._spacing]
+    spacing, *others = [geometry._spacing(wanted) for geometry in gridded or geometries]
+    for other in others:
+        if not np.allclose(other, spacing, rtol=1e-6, atol=0):
+            raise InputError(f"the images need one voxel size, but give spacings of {spacing} and {other} um")
+    corners = np.concatenate([geometry.bounds for geometry in geometries])
+    return Lattice.covering(np.array([corners.min(axis=0), corners.max(axis=0)]), spacing)
+
+
+def expected_particles(measures: Measures, spacing: np.ndarray) -> float:
+    """The cells inside, plus half of those that a wall of random direction cuts."""
+    cut = 0.0 if measures.bodies is None and measures.exact_area else 0.25 * measures.area * spacing.sum()
+    return float((measures.volume + cut) / spacing.prod())
+
+
+def refuse_if_too_large(
+    comm: Comm, particles: float, bytes_each: float, lattice: Lattice, dimension: int = 3
+) -> None:
+    """Refuse particles that fill a volume, or in ``dimension`` 2 a membrane, if memory is short. Collective."""
+    available = available_bytes(comm)
+    room = min(available / bytes_each, _MAX_PER_RANK * comm.size)
+    if particles > room:
+        spacing = lattice.spacing.min()
+        raise InputError(
+            f"a spacing of {1e3 * spacing:.3g} nm gives about {particles:.2g} particles, which need "
+            f"{particles * bytes_each / 1e9:.3g} GB of memory where {available / 1e9:.3g} GB are free; "
+            f"use a spacing of {1.2e3 * spacing * (particles / room) ** (1 / dimension):.2g} nm or more, or more nodes"
+        )
+
+
+def _collect(geometry: Geometry, lattice: Lattice, comm: Comm) -> list[np.ndarray]:
+    """This rank's share, as the columns of ``Cells`` in a list from which they can be freed one by one."""
+    columns: list[np.ndarray] = [np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 3), np.float32)]
+    for batch in geometry.cells(lattice, comm.rank, comm.size):
+        for column, values in zip(columns, batch, strict=True):
+            start = len(column)
+            column.resize((start + len(values), *column.shape[1:]), refcheck=False)  # remaps; does not copy
+            column[start:] = values
+    return columns
+
+
+def _balance(comm: Comm, lattice: Lattice, keys: list[np.ndarray]) -> Topology:
+    if comm.size == 1:
+        return Topology(lattice.box, comm=comm)
+    cells = lattice.indices(np.concatenate(keys))
+    return Topology.from_cuts(lattice.box, comm, cut_lattice(comm, lattice, cells, comm.size))
+
+
+def cut_lattice(comm: Comm, lattice: Lattice, cells: np.ndarray, parts: int) -> Cuts:
+    """Subdomains with equal shares of the cells, of which each rank gives some as (i, j, k). Collective."""
+    grid = {"shape": lattice.shape, "origin": lattice.origin, "spacing": lattice.spacing}
+    return bisect(comm, cells, None, parts=parts, cost=_CUT_COST, **grid)
+
+
+def _to_owners(columns: list[np.ndarray], lattice: Lattice, topology: Topology) -> Cells:
+    """Empty ``columns`` into the cells that this rank owns, sorted by key."""
+    if topology.comm.size > 1:
+        owners = np.empty(len(columns[0]), np.int32)
+        for rows in chunks(len(owners)):
+            owners[rows] = topology.owner(lattice.centres(columns[0][rows]))
+        route = Route(topology.comm, owners)
+        for k in range(len(columns)):
+            columns[k] = route.send(columns[k])
+    order = np.argsort(columns[0], kind="stable")
+    return Cells(*(columns.pop(0).take(order, axis=0) for _ in Cells._fields))

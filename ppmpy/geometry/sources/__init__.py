@@ -1,0 +1,1 @@
+"""The kinds of geometry: shapes, surfaces, images and the reticulum."""

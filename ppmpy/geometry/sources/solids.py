@@ -1,0 +1,126 @@
+"""Unions of convex solids, each a ball or an endless cylinder, cut by planes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ppmpy.geometry.lattice import Lattice
+from ppmpy.geometry.sources.rays import OFFSETS, RAYS, TracedGeometry, note_crossing
+from ppmpy.runtime.jit import jit
+
+_MAX_PLANES = 6
+
+
+class Solids(NamedTuple):
+    """Solid ``s`` is where |p - centre|² - ((p - centre) · axis)² <= radius², and n · p <= d for each row
+    (n, d) of ``planes[s]``. A ball has a zero axis, a polyhedron an infinite radius; spare planes are zero."""
+
+    centre: np.ndarray
+    axis: np.ndarray
+    radius: np.ndarray
+    planes: np.ndarray
+    bounds: np.ndarray
+
+
+def balls(centres: np.ndarray, radius: float) -> Solids:
+    n = len(centres)
+    bounds = np.stack([centres - radius, centres + radius], axis=1)
+    return Solids(centres, np.zeros((n, 3)), np.full(n, radius), np.zeros((n, _MAX_PLANES, 4)), bounds)
+
+
+def cylinders(starts: np.ndarray, ends: np.ndarray, radius: float) -> Solids:
+    axis = unit(ends - starts)
+    reach = radius * np.sqrt((1 - axis**2).clip(min=0))
+    bounds = np.stack([np.minimum(starts, ends) - reach, np.maximum(starts, ends) + reach], axis=1)
+    planes = _planes(np.stack([-axis, axis], axis=1), np.stack([starts, ends], axis=1))
+    return Solids(starts, axis, np.full(len(starts), radius), planes, bounds)
+
+
+def polyhedra(normals: np.ndarray, points: np.ndarray, bounds: np.ndarray) -> Solids:
+    """From the outward unit normal of each side and a point on it, both of shape (n, sides, 3)."""
+    n = len(bounds)
+    return Solids(np.zeros((n, 3)), np.zeros((n, 3)), np.full(n, np.inf), _planes(normals, points), bounds)
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _planes(normals: np.ndarray, points: np.ndarray) -> np.ndarray:
+    planes = np.zeros((len(normals), _MAX_PLANES, 4))
+    planes[:, : normals.shape[1]] = np.concatenate([normals, (normals * points).sum(2, keepdims=True)], 2)
+    return planes
+
+
+class SolidUnion(TracedGeometry):
+    """The union of convex solids, which may overlap."""
+
+    def __init__(self, *groups: Solids) -> None:
+        self._solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
+        self.bounds = np.array([self._solids.bounds[:, 0].min(axis=0), self._solids.bounds[:, 1].max(axis=0)])
+
+    def _primitive_bounds(self) -> np.ndarray:
+        return self._solids.bounds
+
+    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
+        return _trace(*self._solids[:4], chosen, spans, lattice.origin, lattice.spacing, found)
+
+
+@jit
+def _trace(
+    centres: np.ndarray,
+    axes: np.ndarray,
+    radii: np.ndarray,
+    planes: np.ndarray,
+    chosen: np.ndarray,
+    spans: np.ndarray,
+    origin: np.ndarray,
+    spacing: np.ndarray,
+    found: np.ndarray,
+) -> int:
+    count = 0
+    margin = 0.51 * math.hypot(spacing[1], spacing[2])
+    for p in range(len(chosen)):
+        s = chosen[p]
+        cx, cy, cz = centres[s, 0], centres[s, 1], centres[s, 2]
+        ax, ay, az = axes[s, 0], axes[s, 1], axes[s, 2]
+        for k in range(spans[p, 0, 1], spans[p, 1, 1]):
+            for j in range(spans[p, 0, 0], spans[p, 1, 0]):
+                # Ray -1 runs down the middle, against the solid grown by half a cell: if it misses, all do.
+                for ray in range(-1, RAYS):
+                    grow = margin if ray < 0 else 0.0
+                    y = origin[1] + (j + (0.5 if ray < 0 else OFFSETS[ray, 0])) * spacing[1]
+                    z = origin[2] + (k + (0.5 if ray < 0 else OFFSETS[ray, 1])) * spacing[2]
+                    low, high = _round_span(y - cy, z - cz, ax, ay, az, radii[s] + grow)
+                    low, high = low + cx, high + cx
+                    for side in range(_MAX_PLANES):
+                        nx, ny, nz = planes[s, side, 0], planes[s, side, 1], planes[s, side, 2]
+                        room = planes[s, side, 3] + grow - ny * y - nz * z
+                        if nx > 0:
+                            high = min(high, room / nx)
+                        elif nx < 0:
+                            low = max(low, room / nx)
+                        elif room < 0:
+                            high = -np.inf
+                        elif ny == 0 and nz == 0:
+                            break
+                    if ray < 0 and not low < high:
+                        break
+                    if ray >= 0 and low < high:
+                        count = note_crossing(found, count, j, k, ray, (low - origin[0]) / spacing[0], True)
+                        count = note_crossing(found, count, j, k, ray, (high - origin[0]) / spacing[0], False)
+    return count
+
+
+@jit
+def _round_span(y: float, z: float, ax: float, ay: float, az: float, radius: float) -> tuple[float, float]:
+    """The x for which x² + y² + z² - (x ax + y ay + z az)² <= radius²."""
+    along = y * ay + z * az
+    a, b, c = 1 - ax * ax, ax * along, y * y + z * z - along * along - radius * radius
+    if a < 1e-14 or radius == np.inf:
+        return (-np.inf, np.inf) if c < 0 else (np.inf, -np.inf)
+    if b * b <= a * c:
+        return np.inf, -np.inf
+    root = math.sqrt(b * b - a * c)
+    return (b - root) / a, (b + root) / a

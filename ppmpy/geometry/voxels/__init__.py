@@ -1,1 +1,0 @@
-"""From the voxels of an image to walls: the parts of `ppmpy.geometry.image.LabelImage`."""

@@ -1,0 +1,1 @@
+"""Diffusion operators for sampled geometries, whose particles sit on a lattice."""

@@ -1,0 +1,129 @@
+"""The compact exchange operator: each particle trades with its six neighbours through their open faces."""
+
+import numpy as np
+
+from ppmpy.geometry.sampling.compartment import Faces, SampledCompartment
+from ppmpy.operators.lattice import strips, wavefront
+from ppmpy.operators.lattice.exchange import Exchange, Links, Series
+from ppmpy.operators.lattice.stages import StageSweep
+from ppmpy.runtime.jit import jit
+from ppmpy.runtime.timers import timers
+
+#: No particle exchanges faster than this many times one in the interior. Slivers at the wall would be up
+#: to hundreds of times faster, and the fastest particle sets the number of sweeps for all.
+_RATE_CAP = 3.0
+
+
+class CompactExchange(Exchange):
+    """Particle strength exchange at its smallest support: w = open area / spacing. Collective.
+
+    It is second order, keeps concentrations non-negative, and is closed at the walls.
+    """
+
+    def __init__(self, compartment: SampledCompartment) -> None:
+        self.ghosts, self.sizes = compartment.ghosts, compartment.particles["volume"]
+        spacing, faces = compartment.lattice.spacing, compartment.faces
+        self._unit = compartment.lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
+        whole = (spacing[0] / spacing) ** 2
+        self._low_enough = 4.001 * float((spacing**-2).sum())  # the interior's own, as in a plain box
+        above = faces.above(self.ghosts.owned)
+        limit = np.empty(len(faces.below), np.float32)
+        cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
+        _limit_slivers(faces, above, whole, self.sizes, cap, limit)
+        self.ghosts.get(limit)
+        self._schedules: dict[int, list[np.ndarray]] = {}
+        self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
+
+        def stencils(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            lines = self._keys[rows] // self._shape[0]
+            return *_stencils(faces, above, whole, limit, rows.start, rows.stop), lines
+
+        self._strips = strips.pack(stencils, len(above))
+
+    def recur(
+        self,
+        u: np.ndarray,
+        v: np.ndarray,
+        a: float,
+        b: float,
+        c: float,
+        sweeps: int,
+        series: Series | None = None,
+    ) -> np.ndarray:
+        return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps, series)
+
+    def stage_sweep(self) -> StageSweep:
+        """The sweep that also adds sources and earlier stages."""
+        return StageSweep(*self._strips, self.sizes, self._unit)
+
+    def links(self) -> Links:
+        starts, other, weight = strips.unpack(*self._strips)
+        return Links(starts, other, weight * self._unit)
+
+    def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
+        self._run(x, y, (self._unit, 0.0, 0.0, 1.0), 1)
+
+    def _run(
+        self,
+        u: np.ndarray,
+        v: np.ndarray,
+        factors: tuple[float, ...],
+        sweeps: int,
+        series: Series | None = None,
+    ) -> np.ndarray:
+        if sweeps not in self._schedules:
+            self._schedules[sweeps] = wavefront.schedule(*self._strips, self._keys, self._shape, sweeps)
+        sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
+        for stage, work in enumerate(self._schedules[sweeps]):
+            self.ghosts.get(v if stage % 2 else u)
+            arguments = *self._strips, self.sizes, work, u, v, (a, b, c, sign), sums
+            if series is None:
+                strips.sweep(*arguments)
+            else:
+                strips.sweep_and_sum(*arguments, *series)
+        timers.local_particle_sweeps += sweeps * self.ghosts.owned
+        return sums
+
+
+@jit
+def _limit_slivers(
+    faces: Faces, above: np.ndarray, whole: np.ndarray, volumes: np.ndarray, cap: float, limit: np.ndarray
+) -> None:
+    """The ceiling on each particle's weights that holds its rate, Σ w / V, to ``cap``.
+
+    Trimming only the widest faces leaves the narrow ones, which carry the flow along the wall, as they are.
+    """
+    weights = np.empty(6)
+    for i in range(len(above)):
+        total = 0.0
+        for axis in range(3):
+            weights[axis] = whole[axis] * faces.open[i, axis]
+            weights[axis + 3] = whole[axis] * faces.open[above[i, axis], axis] if above[i, axis] >= 0 else 0.0
+            total += weights[axis] + weights[axis + 3]
+        budget = cap * volumes[i]
+        ceiling = np.inf if total <= budget else budget / 6
+        for _ in range(6 if total > budget else 0):
+            kept, trimmed = 0.0, 0
+            for weight in weights:
+                kept += weight if weight <= ceiling else 0.0
+                trimmed += int(weight > ceiling)
+            if trimmed:
+                ceiling = (budget - kept) / trimmed
+        limit[i] = ceiling
+
+
+@jit
+def _stencils(
+    faces: Faces, above: np.ndarray, whole: np.ndarray, limit: np.ndarray, first: int, last: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The six neighbours and weights of some particles. Both ends of a link take the stricter limit."""
+    other, weight = np.empty((last - first, 6), np.int32), np.zeros((last - first, 6), np.float32)
+    for i in range(first, last):
+        for side in range(6):
+            axis = side // 2
+            j = above[i, axis] if side % 2 else faces.below[i, axis]
+            other[i - first, side] = j
+            if j >= 0:
+                area = faces.open[j if side % 2 else i, axis]
+                weight[i - first, side] = min(whole[axis] * area, limit[i], limit[j])
+    return other, weight

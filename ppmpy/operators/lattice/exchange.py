@@ -1,0 +1,186 @@
+"""Diffusion as a symmetric exchange of strength between linked particles."""
+
+from functools import cached_property
+from math import ceil, floor, log10
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppmpy.particles.ghosts import GhostPlan
+from ppmpy.runtime.jit import FAST, jit
+from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.runtime.timers import timers
+
+#: Spare rows at the end of a work vector, which kernels may read but never depend on.
+PADDING = 4
+_BLOCK = 2048  # rows that are summed apart, which keeps rounding errors small
+_BOUND_SWEEPS = 12
+
+
+class Links(NamedTuple):
+    """Owned particle ``i`` is linked to rows ``other[starts[i]:starts[i + 1]]``, owned or ghost, by ``weight``.
+
+    Every link is listed from both of its ends with the same weight. Types: int64, int32, float64.
+    """
+
+    starts: np.ndarray
+    other: np.ndarray
+    weight: np.ndarray
+
+
+class Series(NamedTuple):
+    """A sum to which each of an even number of sweeps adds its result, times its entry in ``shares``."""
+
+    total: np.ndarray
+    shares: np.ndarray
+
+
+class Exchange:
+    """The operator (A u)_i = Σ_j w_ij (u_j - u_i) / V_i, with w_ij = w_ji, which stands for the Laplacian.
+
+    It conserves Σ V u, is self-adjoint in the product Σ V u v, and must have no positive eigenvalue.
+    ``sizes`` holds V for the owned particles: volumes, or areas on a membrane.
+    """
+
+    #: A bound that is not worth improving on.
+    _low_enough = 0.0
+
+    def __init__(self, ghosts: GhostPlan, sizes: np.ndarray, links: Links) -> None:
+        self.ghosts, self.sizes, self._links = ghosts, sizes, links
+
+    def vector(self, values: np.ndarray | float = 0.0) -> np.ndarray:
+        """A work vector for ``sweep``: the owned particles' values, then room for the ghosts."""
+        vector = np.zeros(self.ghosts.owned + self.ghosts.count + PADDING)
+        vector[: self.ghosts.owned] = values
+        return vector
+
+    def sweep(
+        self, u: np.ndarray, v: np.ndarray, a: float, b: float = 0.0, c: float = 0.0
+    ) -> tuple[float, ...]:
+        """Set v = a A u + b u + c v on the owned particles, after refreshing the ghosts of ``u``. Collective.
+
+        Returns this rank's part of Σ V v, Σ V v² and Σ V v u. ``v`` must be finite, and needs no ghost rows.
+        """
+        return tuple(self.recur(u, v, a, b, c, 1)[0].tolist())
+
+    def recur(
+        self,
+        u: np.ndarray,
+        v: np.ndarray,
+        a: float,
+        b: float,
+        c: float,
+        sweeps: int,
+        series: Series | None = None,
+    ) -> np.ndarray:
+        """Several sweeps, with u and v changing roles after each. Returns a row of sums for each. Collective."""
+        sums = np.empty((sweeps, 3))
+        for k in range(sweeps):
+            self.ghosts.get(u)
+            sums[k] = _sweep(*self._links, self.sizes, u, v, float(a), float(b), float(c))
+            if series is not None and k % 2:
+                _add_two(series.total, series.shares[k - 1], u, series.shares[k], v)
+            u, v = v, u
+        timers.local_particle_sweeps += sweeps * self.ghosts.owned
+        return sums
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """A u, for the owned particles' values. Collective."""
+        result = np.zeros(self.ghosts.owned)
+        self.sweep(self.vector(values), result, 1.0)
+        return result
+
+    def links(self) -> Links:
+        return self._links
+
+    def matrix(self) -> Any:
+        """V A as a SciPy CSR array, with a row per owned particle and a column per owned particle and ghost."""
+        from scipy import sparse
+
+        starts, other, weight = self.links()
+        shape = (self.ghosts.owned, self.ghosts.owned + self.ghosts.count)
+        weights = sparse.csr_array((weight, other, starts), shape=shape)
+        return (weights - sparse.diags_array(weights.sum(axis=1), shape=shape)).tocsr()
+
+    @cached_property
+    def bound(self) -> float:
+        """A proven upper bound on |eigenvalue|, rounded up so that it is the same on any rank count. Collective.
+
+        Gershgorin's circles of A scaled by any positive x give max (|A| x)_i / x_i, and a few power
+        iterations find an x that makes this nearly sharp.
+        """
+        owned, x, y = self.ghosts.owned, self.vector(1.0), self.vector()
+        bound = np.inf
+        for _ in range(_BOUND_SWEEPS):
+            self._apply_magnitudes(x, y)
+            bound = min(bound, float(allreduce(self.ghosts.comm, _largest_ratio(y, x, owned), MPI.MAX)))
+            if bound == 0:
+                return 0.0
+            if bound <= self._low_enough:
+                break
+            y *= 1 / bound
+            x *= 0.05  # keeps x positive where a particle has no links
+            x += y
+        digit = 10.0 ** (floor(log10(bound)) - 2)
+        return ceil(bound / digit + 0.0137) * digit  # the odd margin keeps round values off the step
+
+    def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = |A| x, with the magnitude of each entry."""
+        self.ghosts.get(x)
+        _magnitudes(*self._links, self.sizes, x, y)
+
+
+@jit(fastmath=FAST)
+def _sweep(
+    starts: np.ndarray,
+    other: np.ndarray,
+    weight: np.ndarray,
+    sizes: np.ndarray,
+    u: np.ndarray,
+    v: np.ndarray,
+    a: float,
+    b: float,
+    c: float,
+) -> tuple[float, float, float]:
+    total = square = cross = 0.0
+    for first in range(0, len(sizes), _BLOCK):
+        part = part_square = part_cross = 0.0
+        for i in range(first, min(first + _BLOCK, len(sizes))):
+            flux, own = 0.0, u[i]
+            for link in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                flux += weight[link] * (u[np.uint32(other[link])] - own)
+            v[i] = new = a * flux / sizes[i] + (b * own + c * v[i])
+            amount = sizes[i] * new
+            part, part_square, part_cross = (
+                part + amount,
+                part_square + amount * new,
+                part_cross + amount * own,
+            )
+        total, square, cross = total + part, square + part_square, cross + part_cross
+    return total, square, cross
+
+
+@jit
+def _add_two(total: np.ndarray, a: float, u: np.ndarray, b: float, v: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += a * u[i] + b * v[i]
+
+
+@jit
+def _magnitudes(
+    starts: np.ndarray, other: np.ndarray, weight: np.ndarray, sizes: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    for i in range(len(sizes)):
+        diagonal = rest = 0.0
+        for link in range(starts[i], starts[i + 1]):
+            diagonal += weight[link]
+            rest += abs(weight[link]) * x[other[link]]
+        y[i] = (abs(diagonal) * x[i] + rest) / sizes[i]
+
+
+@jit
+def _largest_ratio(y: np.ndarray, x: np.ndarray, count: int) -> float:
+    largest = 0.0
+    for i in range(count):
+        largest = max(largest, y[i] / x[i])
+    return largest

@@ -1,0 +1,156 @@
+"""Diffusion in a compartment whose diffusivity varies in space, or is a tensor."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppmpy.geometry.lattice import RowIndex, find_row, row_index
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.operators.diffusivity import per_particle
+from ppmpy.operators.lattice.compact import CompactExchange
+from ppmpy.operators.lattice.exchange import Exchange, Links
+from ppmpy.runtime.jit import jit
+
+_ROUNDING = 1e-12
+
+
+class TensorExchange(Exchange):
+    """∇ · (D ∇u), closed at the walls. Collective.
+
+    ``diffusivity`` is one number or 3 × 3 tensor, or one for each owned particle. With D = 1 this is the
+    compact operator; a full tensor also links particles across the edges of their cells.
+    """
+
+    def __init__(self, compartment: SampledCompartment, diffusivity: ArrayLike) -> None:
+        ghosts, particles, lattice = compartment.ghosts, compartment.particles, compartment.lattice
+        values = per_particle(particles, diffusivity)
+        starts, other, weight = CompactExchange(compartment).links()
+        values = ghosts.extended(values)
+        if values.ndim == 1:
+            own = values[: ghosts.owned].repeat(np.diff(starts))
+            links = Links(starts, other, weight * harmonic_mean(own, values[other]))
+        else:
+            keys = ghosts.extended(particles.ids)
+            around = np.zeros((len(keys), 27))
+            _spread(starts, other, weight, keys, lattice.strides, lattice.spacing, values, around)
+            ghosts.put(around)
+            links = Links(*_compress(around[: ghosts.owned], keys, row_index(keys), lattice.strides))
+        super().__init__(ghosts, particles["volume"], links)
+
+
+def harmonic_mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The diffusivity of two equal layers in series."""
+    return 2 * (one * other) / (one + other).clip(min=1e-300)
+
+
+@jit
+def _open_part(tensor: np.ndarray, volumes: np.ndarray, part: np.ndarray, rest: np.ndarray) -> None:
+    """``part`` = ∫ D over a cell, of which ``volumes[a]`` can carry a flux along axis a.
+
+    Where one axis is blocked, the others conduct as beside a wall: by the Schur complement of D.
+    """
+    for entry in range(9):
+        part[entry // 3, entry % 3], rest[entry // 3, entry % 3] = 0.0, tensor[entry // 3, entry % 3]
+    done, blocked = 0.0, 0
+    for _ in range(3):
+        axis = -1
+        for a in range(3):
+            if not blocked >> a & 1 and (axis < 0 or volumes[a] < volumes[axis]):
+                axis = a
+        blocked |= 1 << axis
+        for entry in range(9):
+            part[entry // 3, entry % 3] += (volumes[axis] - done) * rest[entry // 3, entry % 3]
+        done, pivot = volumes[axis], rest[axis, axis]
+        for a in range(3):
+            for b in range(3):
+                if a != axis and b != axis and pivot > _ROUNDING * tensor[axis, axis]:
+                    rest[a, b] -= rest[a, axis] * rest[axis, b] / pivot
+        for a in range(3):
+            rest[a, axis] = rest[axis, a] = 0.0
+
+
+@jit
+def _spread(
+    starts: np.ndarray,
+    other: np.ndarray,
+    weight: np.ndarray,
+    keys: np.ndarray,
+    strides: np.ndarray,
+    spacing: np.ndarray,
+    tensors: np.ndarray,
+    around: np.ndarray,
+) -> None:
+    """Add each cell's energy g · C · g + δ · C' · δ to the weights towards the 3 × 3 × 3 cells around.
+
+    Along each axis, g is the mean and δ the spread of the gradients through the two faces. C' has the
+    diagonal of C and -θ |C| elsewhere, which moves the weight on to the diagonals along which D is large.
+    """
+    rows, share, scale = np.zeros(6, np.int64), np.empty(6), np.empty(6)
+    volumes, part, rest = np.empty(3), np.empty((3, 3)), np.empty((3, 3))
+    for i in range(len(starts) - 1):
+        for side in range(6):
+            share[side] = volumes[side // 2] = 0.0
+        for link in range(starts[i], starts[i + 1]):
+            j = other[link]
+            axis = (abs(keys[j] - keys[i]) >= strides[1]) + (abs(keys[j] - keys[i]) >= strides[2])
+            side, mine, theirs = (
+                2 * axis + (keys[j] > keys[i]),
+                tensors[i, axis, axis],
+                tensors[j, axis, axis],
+            )
+            rows[side], share[side] = j, weight[link] * spacing[axis] ** 2 / 2
+            volumes[axis] += share[side]
+            # The gradient on this side of a face, where D jumps: it makes the mean harmonic.
+            scale[side] = 2 * theirs / (mine + theirs) / spacing[axis] if mine + theirs > 0 else 0.0
+        _open_part(tensors[i], volumes, part, rest)
+        for side in range(6):
+            share[side] = share[side] / volumes[side // 2] if share[side] > 0 else 0.0
+        theta = _definite_share(part)
+        for k in range(6):
+            if share[k] == 0:
+                continue
+            a, s = k // 2, 2 * (k % 2) - 1
+            spoke = part[a, a] * share[k] * scale[k] ** 2
+            for m in range(6):
+                b, t = m // 2, 2 * (m % 2) - 1
+                if b != a and share[m] > 0:
+                    spreads = math.sqrt((share[k] * share[k ^ 1]) * (share[m] * share[m ^ 1]))
+                    entry = part[min(a, b), max(a, b)]
+                    cross = s * t * entry * (share[k] * share[m]) - theta * abs(entry) * spreads
+                    cross *= scale[k] * scale[m] * (abs(cross) > _ROUNDING * abs(entry))
+                    around[rows[k], 13 - s * 3**a + t * 3**b] -= cross
+                    spoke += cross
+            around[i, 13 + s * 3**a] += spoke
+            around[rows[k], 13 - s * 3**a] += spoke
+
+
+@jit
+def _definite_share(c: np.ndarray) -> float:
+    """The largest θ <= 1 that keeps C' positive semi-definite: the root of its determinant, by Newton."""
+    p = abs(c[0, 1]) / math.sqrt(c[0, 0] * c[1, 1]) if c[0, 0] > 0 and c[1, 1] > 0 else 0.0
+    q = abs(c[0, 2]) / math.sqrt(c[0, 0] * c[2, 2]) if c[0, 0] > 0 and c[2, 2] > 0 else 0.0
+    r = abs(c[1, 2]) / math.sqrt(c[1, 1] * c[2, 2]) if c[1, 1] > 0 and c[2, 2] > 0 else 0.0
+    square, cube, theta = p * p + q * q + r * r, 2 * p * q * r, 1.0
+    for _ in range(8 if square + cube > 1 else 0):
+        theta -= (theta**2 * (square + cube * theta) - 1) / (theta * (2 * square + 3 * cube * theta))
+    return theta
+
+
+@jit
+def _compress(
+    around: np.ndarray, keys: np.ndarray, index: RowIndex, strides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = 0
+    for value in around.flat:
+        count += value != 0
+    starts, other, weight = np.zeros(len(around) + 1, np.int64), np.empty(count, np.int32), np.empty(count)
+    count = 0
+    for i in range(len(around)):
+        for place in range(27):
+            if around[i, place] != 0:
+                step = place % 3 - 1 + (place // 3 % 3 - 1) * strides[1] + (place // 9 - 1) * strides[2]
+                other[count], weight[count] = find_row(index, keys[i] + step), around[i, place]
+                count += 1
+        starts[i + 1] = count
+    return starts, other, weight

@@ -1,0 +1,98 @@
+"""An order of work in which several sweeps share one pass through memory.
+
+A sweep is bound by memory traffic. In the recurrence u_(j+1) = f(A u_j, u_j, u_(j-1)), a strip can take
+stage j as soon as its neighbours have taken stage j - 1, and may then overwrite its own u_(j-2). So each
+stage follows the one before by one lattice plane and one line, through a band of lines narrow enough to
+stay in the cache. Strips near ghosts cannot keep up; they catch up afterwards, one stage per ghost exchange.
+"""
+
+import numpy as np
+
+from ppmpy.operators.lattice.strips import FIRST, LANES, PATTERN, SIDES
+from ppmpy.runtime.jit import jit
+
+_TILE_PARTICLES = 6000  # in one plane of a band: enough to stream, and ten such planes take about 4 MB
+_NARROWEST_BAND = 24  # lines; a band's edges are read twice
+
+
+def schedule(
+    strips: np.ndarray, patterns: np.ndarray, keys: np.ndarray, shape: np.ndarray, stages: int
+) -> list[np.ndarray]:
+    """Per ghost exchange, the work that follows it: rows of (stage, first strip, last strip + 1).
+
+    ``keys`` are the particles' cells in a lattice of ``shape``. No strip may span two of its lines.
+    """
+    if not len(keys):
+        return [np.empty((0, 3), np.int64)] * stages
+    tiles = _tiles(keys[strips[:-1, FIRST]] // shape[0], int(shape[1]), len(keys), stages)
+    reachable = _reachable(strips, patterns, stages)
+    late = [_ranges(tiles[tiles[:, 0] == stage], reachable, False) for stage in range(1, stages)]
+    return [_ranges(tiles, reachable, True), *late]
+
+
+def _tiles(lines: np.ndarray, per_plane: int, particles: int, stages: int) -> np.ndarray:
+    """All work in an order that respects the stages. ``lines`` holds k × per_plane + j for each strip."""
+    across = lines % per_plane
+    low, high = across.min(), across.max() + stages
+    planes = np.arange(lines[0] // per_plane, lines[-1] // per_plane + stages)
+    width = max(_NARROWEST_BAND, _TILE_PARTICLES * (high - low) * len(planes) // particles)
+    band, plane, stage = (
+        grid.ravel()
+        for grid in np.meshgrid(np.arange(low, high, width), planes, range(stages), indexing="ij")
+    )
+    edges = (plane - stage) * per_plane + (band - stage + np.array([[0], [width]])).clip(0, per_plane)
+    tiles = np.c_[stage, np.searchsorted(lines, edges).T]
+    tiles = tiles[tiles[:, 1] < tiles[:, 2]]
+    return tiles if stages > 1 else tiles[np.argsort(tiles[:, 1])]
+
+
+def _reachable(strips: np.ndarray, patterns: np.ndarray, stages: int) -> np.ndarray:
+    """The stages that each strip can take without fresh ghosts: its distance from them, in links."""
+    firsts, owned = strips[:-1, FIRST].copy(), strips[-1, FIRST]
+    reachable = np.full(len(firsts), stages, np.int8)
+
+    def linked_rows(chosen: np.ndarray) -> np.ndarray:
+        """Of shape (strips, sides, lanes), and -1 where there is no link."""
+        used = patterns[strips[chosen, PATTERN]].reshape(-1, SIDES, LANES) != 0
+        return np.where(used, strips[chosen, :SIDES, None] + np.arange(LANES, dtype=np.int32), -1)
+
+    front = np.flatnonzero(_near_the_end(strips))
+    front = front[(linked_rows(front) >= owned).any(axis=(1, 2))]
+    reachable[front] = 1
+    for distance in range(2, stages):
+        rows = linked_rows(front)
+        found = np.searchsorted(firsts, np.sort(rows[(rows >= 0) & (rows < owned)]), side="right") - 1
+        front = found[(np.diff(found, prepend=-1) > 0) & (reachable[found] == stages)]
+        reachable[front] = distance
+    return reachable
+
+
+@jit
+def _near_the_end(strips: np.ndarray) -> np.ndarray:
+    """Whether each strip may read past the owned rows."""
+    near = np.zeros(len(strips) - 1, np.bool_)
+    for s in range(len(near)):
+        for side in range(SIDES):
+            near[s] |= strips[s, side] > strips[-1, FIRST] - LANES
+    return near
+
+
+@jit
+def _ranges(tiles: np.ndarray, reachable: np.ndarray, early: bool) -> np.ndarray:
+    """Within each tile, the runs of strips that can take its stage ``early``, or else cannot."""
+    work = np.empty((0, 3), np.int64)
+    for writing in range(2):
+        count = 0
+        for k in range(len(tiles)):
+            stage, s, stop = tiles[k, 0], tiles[k, 1], tiles[k, 2]
+            while s < stop:
+                start = s
+                while s < stop and (reachable[s] > stage) == early:
+                    s += 1
+                if s > start and writing:
+                    work[count, 0], work[count, 1], work[count, 2] = stage, start, s
+                count += s > start
+                s += 1
+        if not writing:
+            work = np.empty((count, 3), np.int64)
+    return work

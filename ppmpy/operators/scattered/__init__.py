@@ -1,0 +1,1 @@
+"""Operators for particles at any positions."""

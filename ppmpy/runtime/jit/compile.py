@@ -1,0 +1,133 @@
+"""The compile policy: one set of flags, and a cache on disk that many ranks can share.
+
+numba's own cache has no lock, needs a writable folder, and overlooks changes to callees. This one names
+each entry by a digest of the code, of everything that the code refers to, and of the processor. The first
+rank to need an entry compiles it under a file lock while the others wait and load it. Where the folder
+cannot be written or locked, each rank compiles for itself.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, overload
+
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+from ppmpy.runtime.folders import cache_folder
+from ppmpy.runtime.jit.fingerprint import fingerprint
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: ``fastmath=FAST`` lets sums be reordered and vectorised, and still honours NaN and infinity.
+FAST = frozenset({"reassoc", "contract", "nsz", "arcp"})
+
+
+@overload
+def jit(function: F, /) -> F: ...
+@overload
+def jit(**options: Any) -> Callable[[F], F]: ...
+def jit(function: Any = None, /, **options: Any) -> Any:
+    """``numba.njit`` with ppmpy's flags and cache. Closures and generated functions are cached too."""
+    if function is None:
+        return lambda function: jit(function, **options)
+    if isinstance(options.get("fastmath"), frozenset):
+        options["fastmath"] = set(options["fastmath"])
+    kernel = numba.njit(_copy(function), **{"error_model": "numpy", "no_cfunc_wrapper": True, **options})
+    if not numba.config.DISABLE_JIT:
+        _SharedCache(kernel)
+    return kernel
+
+
+def _copy(function: Any) -> FunctionType:
+    copy = FunctionType(
+        function.__code__,
+        function.__globals__,
+        function.__name__,
+        function.__defaults__,
+        function.__closure__,
+    )
+    copy.__qualname__, copy.__doc__ = function.__qualname__, function.__doc__
+    copy.__kwdefaults__, copy.__annotations__ = function.__kwdefaults__, function.__annotations__
+    return copy
+
+
+class _SharedCache(NullCache):
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
+        self._compile = kernel.compile
+        self._digest: str | None = None
+        self._locks: list[contextlib.ExitStack] = []
+        kernel._cache = self
+        kernel.compile = self._compile_and_unlock
+
+    def _compile_and_unlock(self, signature: Any) -> Any:
+        if self._digest is None:
+            self._digest = fingerprint(self._kernel) or ""
+            # Compiled symbols are named after the function, and two closures of one name must not clash.
+            self._kernel.py_func.__qualname__ += "_" + self._digest[:12]
+            if self._kernel.py_func.__module__ not in sys.modules:  # loading an entry imports its module
+                self._kernel.py_func.__module__ = __name__
+        with contextlib.ExitStack() as held:
+            self._locks.append(held)
+            try:
+                return self._compile(signature)
+            finally:
+                self._locks.pop()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        if not self._digest:
+            return None
+        path = self._path(signature, context.codegen())
+        stored = _read(path)
+        if stored is None and len(self._locks) == 1:
+            self._locks[0].enter_context(_locked(path.with_suffix(".lock")))
+            stored = _read(path)
+        return None if stored is None else CompileResult._rebuild(context, *pickle.loads(stored))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not self._digest or result.library.has_dynamic_globals:
+            return
+        path, stored = self._path(signature, result.codegen), dumps(result._reduce())
+        partial = path.with_suffix(f".{uuid.uuid4().hex}")
+        with contextlib.suppress(OSError):
+            try:
+                partial.write_bytes(hashlib.sha256(stored).digest() + stored)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        arguments = numba.core.sigutils.normalize_signature(signature)[0]
+        machine = (codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK)
+        key = hashlib.sha256(repr((self._digest, tuple(map(str, arguments)), machine)).encode())
+        return cache_folder() / "kernels" / f"{self._kernel.py_func.__name__}-{key.hexdigest()[:32]}.bin"
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
