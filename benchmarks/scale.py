@@ -35,7 +35,7 @@ def whole_run(particles, end):
 
 def saving(particles, end):
     """A checkpoint inside a stretch, and the same ranks writing as many bytes to plain files and syncing them."""
-    from ppmpy.case import checkpoint
+    from ppmpy.simulation import checkpoints as checkpoint
     from ppmpy.case.reader import read_case
     from ppmpy.case.simulation import Simulation
     from ppmpy.runtime.mpi import world

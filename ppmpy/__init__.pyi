@@ -1,6 +1,6 @@
 from . import geometry, io, methods, nbody, operators, random, stepping
-from .cli.run import run
-from .domain.boundaries import Dirichlet, Neumann
+from .case.reader import load_case
+from .domain.boundaries import Adsorbing, Dirichlet, Influx, Neumann, Reservoir
 from .domain.box import Box
 from .domain.topology import Topology
 from .mesh.field import Field
@@ -13,32 +13,61 @@ from .particles.neighbours import Neighbours
 from .particles.particles import Particles
 from .particles.queries import Search
 from .particles.values import vector
+from .reactions.reaction import Reaction
 from .runtime.errors import InputError, RunError
 from .runtime.timers import timers
+from .simulation.ensembles import ensemble
+from .simulation.model.compartment import Compartment
+from .simulation.model.model import Model
+from .simulation.model.processes import Bleach, Boundary, Event, Transport
+from .simulation.model.species import Species
+from .simulation.simulation import Simulation
+from .simulation.solver import Solver
+from .simulation.triggers import At, Every, WallClock
+from .workflows.run import prepare, run
 
 __version__: str
 
 __all__ = [
+    "Adsorbing",
+    "At",
     "Balancer",
+    "Bleach",
+    "Boundary",
     "Box",
+    "Compartment",
     "Dirichlet",
+    "Event",
+    "Every",
     "Field",
+    "Influx",
     "InputError",
     "Mapping",
     "Mesh",
+    "Model",
     "Neighbours",
     "Neumann",
     "Particles",
     "Poisson",
+    "Reaction",
+    "Reservoir",
     "RunError",
     "Search",
+    "Simulation",
+    "Solver",
+    "Species",
     "Topology",
+    "Transport",
+    "WallClock",
+    "ensemble",
     "geometry",
     "io",
+    "load_case",
     "methods",
     "nbody",
     "operators",
     "pair_kernel",
+    "prepare",
     "random",
     "run",
     "stepping",

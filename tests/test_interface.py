@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 import ppmpy
-from ppmpy.case.results import Results
+from ppmpy.simulation.results import Results
 from ppmpy.cli.main import _parser
 from ppmpy.geometry.sampling.compartment import SampledCompartment
-from ppmpy.methods.ensembles import Statistics
+from ppmpy.simulation.ensembles import Statistics
 from ppmpy.methods.p3m import Coulomb
 from ppmpy.nbody.sums import Sum
 from ppmpy.particles.queries import Found

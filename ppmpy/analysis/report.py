@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ppmpy.analysis.projection import View, project
-from ppmpy.case.simulation import Simulation
 from ppmpy.geometry.sampling.compartment import SampledCompartment
-from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.geometry.sources.base import Geometry
 from ppmpy.io.atomic import write_bytes
-from ppmpy.methods.model import Species
 from ppmpy.runtime.mpi import on_root
+from ppmpy.runtime.units import duration
+from ppmpy.solver.sampled.model import SampledSpecies
+from ppmpy.solver.sampled.solver import ModelSolver
 
 _MAX_FIELDS = 4
 _WIDE = 50  # curves whose peaks differ by more get a logarithmic axis
@@ -22,18 +23,18 @@ _WALLS = ((0.55, 0.72, 0.86), (0.90, 0.75, 0.50), (0.60, 0.80, 0.60), (0.80, 0.6
 _REGIONS = ("#d62728", "#ff7f0e", "#9467bd", "#8c564b", "#e377c2")
 
 
-def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.ndarray]) -> None:
+def write_report(path: Path, solver: ModelSolver, curves: Mapping[str, np.ndarray]) -> None:
     """The geometry and the fields, seen along the thinnest axis, and the curves. Collective."""
-    lattice = next(iter(simulation.compartments.values())).lattice
+    lattice = next(iter(solver.model.compartments.values())).lattice
     along = 2 - int(np.argmin((lattice.shape * lattice.spacing)[::-1].round(12)))
-    walls = {name: _view(one, along) for name, one in simulation.compartments.items()}
-    species = simulation.model.species[:_MAX_FIELDS]
-    grainy = simulation.timeline.solver.random
+    walls = {name: _view(one, along) for name, one in solver.model.compartments.items()}
+    species = solver.model.species[:_MAX_FIELDS]
+    grainy = solver.random
     fields = {one: _field(one, along, grainy) for one in species}
 
     def draw() -> None:
         figure, panels = _panels(2 + len(fields))
-        _draw_walls(panels[0], walls, simulation.shapes)
+        _draw_walls(panels[0], walls, solver.model.description.regions)
         panels[0].set_title("Geometry and regions")
         for panel, (one, view) in zip(panels[1:], fields.items(), strict=False):
             image = panel.imshow(view.mean, origin="lower", extent=view.extent, interpolation="nearest")
@@ -42,18 +43,16 @@ def write_report(path: Path, simulation: Simulation, curves: Mapping[str, np.nda
             )
             bar = figure.colorbar(image, panel.inset_axes([1.03, 0, 0.035, 1]), label=label)
             bar.formatter.set_useOffset(False)
-            panel.set_title(
-                f"{one.name} at {duration(simulation.timeline.solver.time)}{', blurred' * grainy}"
-            )
+            panel.set_title(f"{one.name} at {duration(solver.time)}{', blurred' * grainy}")
             _label(panel, view)
-        _draw_curves(panels[-1], curves, {one.on_membrane for one in simulation.model.species})
+        _draw_curves(panels[-1], curves, {one.on_membrane for one in solver.model.species})
         save(figure, path)
 
-    on_root(simulation.comm, draw)
+    on_root(solver.comm, draw)
 
 
 def write_geometry(
-    path: Path, compartments: Mapping[str, SampledCompartment], shapes: Mapping[str, Shape]
+    path: Path, compartments: Mapping[str, SampledCompartment], shapes: Mapping[str, Geometry]
 ) -> None:
     """The geometry and the regions along each axis, with a grid to read coordinates from. Collective."""
     views = [{name: _view(one, along) for name, one in compartments.items()} for along in (2, 1, 0)]
@@ -70,13 +69,6 @@ def write_geometry(
     on_root(next(iter(compartments.values())).particles.comm, draw)
 
 
-def duration(seconds: float) -> str:
-    for unit, size in (("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3)):
-        if seconds >= (2 * size if size > 1 else size):
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds * 1e6:.3g} µs" if seconds else "0 s"
-
-
 def save(figure: Any, path: Path) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=110, pil_kwargs={"compress_level": 3})
@@ -88,12 +80,12 @@ def _view(compartment: SampledCompartment, along: int) -> View:
     return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes)
 
 
-def _field(species: Species, along: int, blurred: bool) -> View:
-    home, sizes = species.compartment, species.operator.sizes
-    comm, x = home.particles.comm, home.particles.x
+def _field(species: SampledSpecies, along: int, blurred: bool) -> View:
+    where, sizes = species.compartment, species.operator.sizes
+    comm, x = where.particles.comm, where.particles.x
     return project(
         comm,
-        home.lattice,
+        where.lattice,
         along,
         x,
         sizes,
@@ -124,7 +116,7 @@ def _label(panel: Any, view: View) -> None:
     panel.set(xlabel=f"{'xyz'[view.axes[0]]} (µm)", ylabel=f"{'xyz'[view.axes[1]]} (µm)")
 
 
-def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Shape]) -> None:
+def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Geometry]) -> None:
     from matplotlib.patches import Patch
 
     keys = []

@@ -1,1 +1,1 @@
-"""The case file: its schema, its units, and the simulation that it describes."""
+"""From a case file to a ``Model``."""

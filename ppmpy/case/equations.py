@@ -18,20 +18,13 @@ class Equation(NamedTuple):
     products: tuple[str, ...]
     reversible: bool
 
-    def changes(self) -> dict[str, int]:
-        names = (*self.reactants, *self.products)
-        return {name: self.products.count(name) - self.reactants.count(name) for name in names}
-
 
 def parse_equation(text: str, species: Collection[str]) -> Equation:
     arrows = list(_ARROW.finditer(text))
     if len(arrows) != 1:
         raise InputError(f'{text!r} needs one arrow, as in "a + b -> c" or "a + b <-> c"')
     sides = (_side(part.strip(), species) for part in (text[: arrows[0].start()], text[arrows[0].end() :]))
-    equation = Equation(next(sides), next(sides), bool(arrows[0][1]))
-    if not any(equation.changes().values()):
-        raise InputError(f"{text!r} changes nothing")
-    return equation
+    return Equation(next(sides), next(sides), bool(arrows[0][1]))
 
 
 def _side(text: str, species: Collection[str]) -> tuple[str, ...]:

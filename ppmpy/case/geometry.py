@@ -5,16 +5,35 @@ from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SerializeAsAny,
+    StrictInt,
+    ValidationInfo,
+    model_validator,
+)
 
-from ppmpy.case.table import AS_LIST, File, Table
-from ppmpy.case.units import Extent, LengthUnit, Point, Size
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.reticulum import Reticulum
 from ppmpy.geometry.sources.shapes import Ball, Cuboid, Cylinder, Shape
 from ppmpy.geometry.sources.surface import Surface
 from ppmpy.runtime.errors import InputError, suggestion
 from ppmpy.runtime.expression import Expression
+from ppmpy.simulation.model.table import AS_LIST, Extent, LengthUnit, Point, Size, Table
+
+
+def _beside_the_case(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or not str(value).strip() or "\0" in str(value):
+        raise InputError(f"expected the name of a file, not {value!r}")
+    folder = (info.context or {}).get("folder", Path.cwd())
+    path = folder / Path(value).expanduser()
+    from_windows = folder / str(value).replace("\\", "/")
+    return from_windows if not path.exists() and from_windows.exists() else path
+
+
+File = Annotated[Path, BeforeValidator(_beside_the_case)]
 
 
 class CompartmentTable(Table):
@@ -125,6 +144,33 @@ class SurfaceTable(CompartmentTable):
         return Surface.read(self.file, unit=self.unit)
 
 
+class ImageTable(CompartmentTable):
+    file: File
+    labels: Annotated[list[StrictInt], AS_LIST] | None = None
+    threshold: float | None = None
+    voxel: Annotated[list[Size], AS_LIST] | None = None
+    walls: Literal["smooth", "voxel"] = "smooth"
+    crop: BoxKeys | None = None
+    channel: int | None = Field(None, strict=True)
+    dataset: str | StrictInt | None = None
+    keep: Literal["all", "largest"] = "all"
+
+    def build(self) -> Geometry:
+        from ppmpy.geometry.sources.image import LabelImage
+
+        return LabelImage(
+            self.file,
+            labels=self.labels,
+            threshold=self.threshold,
+            voxel=self.voxel,
+            walls=self.walls,
+            crop=(self.crop.lower, self.crop.upper) if self.crop else None,
+            channel=self.channel,
+            dataset=self.dataset,
+            keep=self.keep,
+        )
+
+
 class RegionTable(Table):
     box: BoxKeys | None = None
     ball: BallKeys | None = None
@@ -155,7 +201,6 @@ SHAPES: dict[str, type[CompartmentTable]] = {
 
 
 def _of_its_kind(given: Any, info: ValidationInfo) -> CompartmentTable:
-    from ppmpy.case.image import ImageTable
     from ppmpy.geometry.files import is_surface_file
 
     if not isinstance(given, dict) or ("shape" in given) == ("file" in given):

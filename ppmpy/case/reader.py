@@ -1,4 +1,4 @@
-"""From the bytes of a case file, and the settings that override it, to a validated case."""
+"""From the bytes of a case file, and the settings that override it, to a model."""
 
 import codecs
 import copy
@@ -9,10 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from ppmpy.case.schema import Case
-from ppmpy.runtime.errors import InputError, suggestion
+from ppmpy.runtime.errors import InputError, at, suggestion
+from ppmpy.runtime.mpi import Comm, on_root, world
+from ppmpy.simulation.model.model import Model
+from ppmpy.simulation.model.table import explained
 
 MAX_BYTES = 1 << 22
 _NAMED = ("parameters", "compartments", "species", "regions")
@@ -20,18 +21,30 @@ _NAMED = ("parameters", "compartments", "species", "regions")
 CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
-    """Read a case file, or take its tables as a mapping. ``settings`` override keys such as "time.end"."""
+def load_case(
+    case: CaseSource, *, settings: Mapping[str, Any] | None = None, comm: Comm | None = None
+) -> Model:
+    """The model that a case describes, to be changed or run. Rank 0 reads it for all. Collective.
+
+    Args:
+        case: The path of a case file, or its tables as a mapping.
+        settings: Values that override the case's, such as ``{"time.end": "2 s"}``.
+    """
+    return on_root(world(comm), lambda: read_case(case, settings))
+
+
+def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Model:
+    """As ``load_case``, on this rank alone."""
     if isinstance(source, Mapping):
         tables, folder, name = copy.deepcopy(dict(source)), Path.cwd(), "the case"
     else:
         tables, folder, name = _parse(Path(source)), Path(source).absolute().parent, str(source)
     for key, value in (settings or {}).items():
         _override(tables, key, value)
-    try:
-        return Case.model_validate(tables, context={"folder": folder})
-    except ValidationError as error:
-        raise InputError(f"{name}: {_explain(error.errors()[0])}") from None
+    with explained(name):
+        checked = Case.model_validate(tables, context={"folder": folder})
+    with explained(name), at(name):
+        return checked.to_model()
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -113,19 +126,3 @@ def _check_new_name(key: str, name: str, known: list[str]) -> None:
     alike = sorted(name.lower()) in [sorted(one.lower()) for one in known] and key.count(".") > 1
     if (section == "parameters" and known) or alike:
         raise InputError(f"cannot set {key}: {section} has no {name!r}; {suggestion(name, known)}")
-
-
-def _explain(error: Mapping[str, Any]) -> str:
-    place = "".join(
-        f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"] if part != "[key]"
-    )
-    place, given = place.removeprefix("."), repr(error["input"])[:80]
-    if error["type"] == "value_error":
-        return f"{place}: {error['ctx']['error']}".removeprefix(": ")
-    if error["type"] == "missing":
-        return f"{place} is missing"
-    if error["type"] == "literal_error":
-        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
-        return f"{place}: {given} is not a choice; {suggestion(str(error['input']), choices)}"
-    wanted = error["msg"].replace("Input", "it").replace("Dictionary", "it").replace("dictionary", "table")
-    return f"{place}: {wanted}, but is {given}"

@@ -4,17 +4,21 @@ import time
 from argparse import Namespace
 from math import ceil
 
-from ppmpy.analysis.report import duration, write_geometry
-from ppmpy.case.compartments import build_geometries, bytes_per_particle
-from ppmpy.case.reader import parse_setting, read_case
-from ppmpy.case.schema import Case
-from ppmpy.case.simulation import Simulation, span
-from ppmpy.cli.progress import Progress
+from ppmpy.analysis.report import write_geometry
+from ppmpy.case.reader import load_case, parse_setting
 from ppmpy.geometry.membrane import membrane
 from ppmpy.geometry.sampling.sampling import plan_sampling
 from ppmpy.io.atomic import make_folder
 from ppmpy.runtime.errors import RunError
-from ppmpy.runtime.mpi import MPI, allreduce, on_root, world
+from ppmpy.runtime.mpi import allreduce, on_root, world
+from ppmpy.runtime.units import duration
+from ppmpy.simulation.progress import Progress
+from ppmpy.simulation.sampled.model import span
+from ppmpy.simulation.sampled.solver import ModelSolver
+from ppmpy.simulation.sampled.space import build_geometries, bytes_per_particle
+from ppmpy.simulation.simulation import Simulation
+from ppmpy.simulation.triggers import WallClock
+from ppmpy.workflows.run import prepare
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
 #: The power of 1 / spacing by which the sweeps grow; 2 for fixed steps.
@@ -26,20 +30,23 @@ _BYTES_PER_RANK = 300e6  # Python and its libraries
 def command(options: Namespace) -> int:
     comm = world()
     say = Progress(comm.rank == 0).say
-    case = on_root(comm, lambda: read_case(options.case, dict(map(parse_setting, options.set))))
+    case = load_case(options.case, settings=dict(map(parse_setting, options.set)))
     geometries = build_geometries(case, comm)
     plan = plan_sampling(list(geometries.values()), case.solver.spacing, comm, bytes_per_particle(case))
     factor = ceil((plan.particles / _MOST_PARTICLES) ** (1 / 3))
-    tried = case if factor <= 1 else _with_spacing(case, factor * float(plan.lattice.spacing.min()))
-    simulation = Simulation(tried, comm, geometries=geometries)
+    if factor > 1:
+        case.solver.spacing = factor * float(plan.lattice.spacing.min())
+    simulation = prepare(case, comm=comm)
+    assert isinstance(simulation.solver, ModelSolver)
+    model = simulation.solver.model
 
-    for name, one in simulation.compartments.items():
+    for name, one in model.compartments.items():
         say(f"compartment {name}: {span(one.geometry.bounds)}")
         for line in one.geometry.describe():
             say(f"  {line}")
         pieces = f"{one.components} connected piece{'s' * (one.components != 1)}"
         say(f"  volume {one.volume:.6g} um^3, area {one.area:.6g} um^2, {pieces}")
-    for species in simulation.model.species:
+    for species in model.species:
         whole = float(allreduce(comm, species.operator.sizes.sum()))
         shares = [
             f"{name} holds {size / whole:.1%}"
@@ -47,48 +54,50 @@ def command(options: Namespace) -> int:
         ]
         say("; ".join([f"species {species.name}: D = {species.diffusivity:g} um^2/s", *shares]))
 
-    sampled = sum(one.particles.count() for one in simulation.compartments.values())
-    particles = sampled if tried is case else plan.particles
+    sampled = sum(one.particles.count() for one in model.compartments.values())
+    particles = sampled if factor <= 1 else plan.particles
     spacing = " x ".join(dict.fromkeys(f"{1e3 * side:.4g}" for side in plan.lattice.spacing))
-    if tried is case:
+    if factor <= 1:
         say(f"particles: {sampled:,} at a spacing of {spacing} nm")
     else:
         say(
             f"particles: about {particles:.3g} at {spacing} nm; the rest is from a spacing {factor} times as wide"
         )
-    on_membranes = sum(one.particles.count() for home, one in simulation.homes.items() if home.membrane)
+    on_membranes = sum(
+        one.particles.count() for location, one in model.locations.items() if location.membrane
+    )
     memory = particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK
     memory += on_membranes * max(factor, 1) ** 2 * membrane.BYTES_PER_PARTICLE
     say(f"memory: about {memory / 1e9:.2g} GB in all")
-    growth = particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.stepper, 2)
+    growth = particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.solver.label, 2)
     seconds = duration(float(f"{_solve_seconds(simulation) * growth:.2g}"))
     say(
         f"expected time: about {seconds} of solving on {comm.size} rank{'s' * (comm.size > 1)}, projected from a trial"
     )
-    for warning in simulation.warnings if tried is case else []:
+    for warning in simulation.solver.warnings if factor <= 1 else []:
         say(f"warning: {warning}")
 
     picture = (options.out or options.case.parent) / f"{options.case.stem}-geometry.png"
     try:
         on_root(comm, lambda: make_folder(picture.parent))
-        write_geometry(picture, simulation.compartments, simulation.shapes)
+        write_geometry(picture, model.compartments, case.regions)
         say(f"picture: {picture}")
     except RunError as error:
         say(f"warning: {error}; name another folder for the picture with --out")
     return 0
 
 
-def _with_spacing(case: Case, spacing: float) -> Case:
-    return case.model_copy(update={"solver": case.solver.model_copy(update={"spacing": spacing})})
-
-
 def _solve_seconds(simulation: Simulation) -> float:
     """Run for a moment and extrapolate, from the first pause on, since compiling comes before that."""
-    start, first = time.perf_counter(), None
-    for share in simulation.timeline.run(lambda number, at: None):
-        if first is None:
-            start, first = time.perf_counter(), share
-        elapsed = float(allreduce(simulation.comm, time.perf_counter() - start, MPI.MAX))
-        if elapsed > _TRIAL_SECONDS and share > first:
-            return elapsed / (share - first)
-    return (time.perf_counter() - start) / max(1 - (first or 0), 0.1)
+    marks: list[tuple[float, float]] = []
+
+    def mark(_: Simulation) -> None:
+        marks.append((time.perf_counter(), simulation.share_done))
+        if marks[-1][0] - marks[0][0] > _TRIAL_SECONDS and marks[-1][1] > marks[0][1]:
+            simulation.stop()
+
+    simulation.schedule(mark, WallClock(0))
+    simulation.needs_final_state, began = False, time.perf_counter()
+    finished = simulation.run().finished
+    (start, first), gained = marks[0] if marks else (began, 0.0), 0.1 if finished else 0.0
+    return (time.perf_counter() - start) / max(simulation.share_done - first, gained)

@@ -9,17 +9,17 @@ from pathlib import Path
 
 from ppmpy.analysis import scaling
 from ppmpy.analysis.plan import plan
-from ppmpy.case.compartments import build_geometries
-from ppmpy.case.geometry import ReticulumTable
-from ppmpy.case.reader import parse_setting, read_case
-from ppmpy.case.results import FORMAT_VERSION, SUMMARY
-from ppmpy.case.schema import Case
+from ppmpy.case.reader import load_case, parse_setting
 from ppmpy.geometry.sampling.sampling import common_lattice
 from ppmpy.io.atomic import explained, make_folder
 from ppmpy.io.text import read_json, write_json, write_lines
 from ppmpy.runtime.errors import InputError, RunError
 from ppmpy.runtime.launcher import child_environment, find_mpirun, usable_cores
 from ppmpy.runtime.mpi import on_root, world
+from ppmpy.simulation.folder import SUMMARY
+from ppmpy.simulation.model.model import Model
+from ppmpy.simulation.results import FORMAT_VERSION
+from ppmpy.simulation.sampled.space import build_geometries
 
 _MAX_RANKS = 1 << 20
 _SERIES = "series.json"
@@ -32,7 +32,10 @@ def command(options: Namespace) -> int:
     if world().size > 1:
         raise InputError("ppmpy scale starts its own jobs; run it without mpirun")
     if not options.collect:
-        counts, case = _counts(options), read_case(options.case, dict(map(parse_setting, options.set)))
+        counts, case = (
+            _counts(options),
+            load_case(options.case, settings=dict(map(parse_setting, options.set))),
+        )
         runs = {
             count: _run_words(options, case, count / counts[0], folder / f"ranks-{count}") for count in counts
         }
@@ -70,7 +73,7 @@ def _claim(path: Path, overwrite: bool) -> None:
     make_folder(path.parent)
 
 
-def _run_words(options: Namespace, case: Case, growth: float, out: Path) -> list[str]:
+def _run_words(options: Namespace, case: Model, growth: float, out: Path) -> list[str]:
     settings = [*options.set, *(_grown(case, growth) if options.weak and growth > 1 else [])]
     words = [
         sys.executable,
@@ -85,11 +88,11 @@ def _run_words(options: Namespace, case: Case, growth: float, out: Path) -> list
     return words + [f"--set={setting}" for setting in settings]
 
 
-def _grown(case: Case, growth: float) -> list[str]:
+def _grown(case: Model, growth: float) -> list[str]:
     """Settings for ``growth`` times the particles: a wider reticulum, or else a finer spacing."""
-    (name, table), *others = case.compartments.items()
-    if isinstance(table, ReticulumTable) and not others:
-        x, y, z = table.size
+    (name, table), *others = case.describe()["compartments"].items()
+    if table.get("shape") == "reticulum" and not others:
+        x, y, z = table["size"]
         return [f"compartments.{name}.size={[x * growth**0.5, y * growth**0.5, z]}"]
     spacing = common_lattice(
         list(build_geometries(case, world()).values()), case.solver.spacing
@@ -191,7 +194,7 @@ def _plan(options: Namespace, folder: Path) -> int:
     comm, counts = world(), _counts(options)
     if options.weak:
         raise InputError("--plan divides one case among the ranks; it does not go with --weak")
-    case = on_root(comm, lambda: read_case(options.case, dict(map(parse_setting, options.set))))
+    case = load_case(options.case, settings=dict(map(parse_setting, options.set)))
     if comm.size == 1 and not options.launched:  # messages can only be timed between two ranks
         words = ["scale", str(options.case.absolute()), "--plan", "--launched", f"--out={folder}"]
         words += [f"--ranks={options.ranks}", *(f"--set={text}" for text in options.set)]

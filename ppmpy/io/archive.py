@@ -47,7 +47,7 @@ def write_archive(path: str | os.PathLike[str], comm: Comm, tables: Mapping[str,
     contents = {"tables": {name: list(table) for name, table in tables.items()}, "values": values}
 
     def describe(file: Any) -> None:
-        manifest = json.dumps(contents, default=_encode).encode()
+        manifest = json.dumps(contents, default=encode).encode()
         file.attrs["ppmpy_checkpoint_version"] = FORMAT_VERSION
         file["manifest"] = np.frombuffer(manifest, np.uint8)
         file["manifest"].attrs["checksum"] = np.uint64(checksum(manifest))
@@ -129,7 +129,8 @@ class Archive:
         return DamagedError(f"the checkpoint {self.path} is damaged: {reason}")
 
 
-def _encode(value: Any) -> Any:
+def encode(value: Any) -> Any:
+    """NumPy's arrays and numbers as JSON."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return {
             "$array": base64.b64encode(value.tobytes()).decode(),

@@ -2,21 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ppmpy.domain import Box, Topology
 from ppmpy.domain.boundaries import Conditions
 from ppmpy.io.archive import Archive, Table, write_archive
+from ppmpy.mesh.field import Field
+from ppmpy.mesh.mesh import Mesh
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError, suggestion
-from ppmpy.runtime.mpi import Comm, world
+from ppmpy.runtime.mpi import Comm, allreduce, world
 from ppmpy.runtime.route import Route
-
-if TYPE_CHECKING:
-    from ppmpy.mesh.field import Field
-    from ppmpy.mesh.mesh import Mesh
 
 
 def write_checkpoint(
@@ -27,22 +25,27 @@ def write_checkpoint(
     Plain values (numbers, text, NumPy arrays, and lists and dicts of them) are taken from rank 0. ``comm``
     defaults to that of the particles or fields. An older file stays until the new one is complete.
     """
-    from ppmpy.mesh.field import Field
+    distributed = [item for item in items.values() if isinstance(item, Particles | Field)]
+    if comm is None and distributed:
+        comm = (first.mesh if isinstance(first := distributed[0], Field) else first).comm
+    write_archive(path, world(comm), *pack_items(items))
 
+
+def pack_items(items: Mapping[str, Any]) -> tuple[dict[str, Table], dict[str, Any]]:
+    """The tables and values of an archive from which ``Checkpoint`` gets the items back. Collective."""
     tables: dict[str, Table] = {}
     described: dict[str, dict[str, Any]] = {"particles": {}, "field": {}, "value": {}}
     for name, item in items.items():
         if isinstance(item, Particles):
-            comm = comm or item.comm
             tables[name], described["particles"][name] = particle_table(item), _describe(item.topology.box)
         elif isinstance(item, Field):
-            mesh, comm = item.mesh, comm or item.mesh.comm
+            mesh = item.mesh
             tables[name] = {"values": item.values.reshape(-1, *item.components)}
             blocks = mesh.comm.gather([mesh.offset, mesh.block])
             described["field"][name] = _describe(mesh.box) | {"shape": mesh.shape, "blocks": blocks}
         else:
             described["value"][name] = item
-    write_archive(path, world(comm), tables, {"items": described})
+    return tables, {"items": described}
 
 
 class Checkpoint:
@@ -60,22 +63,20 @@ class Checkpoint:
 
     def particles(self, name: str, topology: Topology | None = None) -> Particles:
         """The particles, each on its owner. The default topology gives every rank an equal volume."""
-        stored = self._described("particles", name)
-        box = Box(stored["lower"], stored["upper"], periodic=stored["periodic"])
+        box = _box(self._described("particles", name))
         topology = topology or Topology(box, comm=self._archive.comm)
         if topology.box != box:
             raise InputError(f"the particles {name!r} were stored in {box}, not in {topology.box}")
         return load_particles(self._archive, name, topology)
 
-    def field(self, name: str, mesh: "Mesh", *, walls: Conditions | None = None) -> "Field":
+    def field(self, name: str, mesh: Mesh, *, walls: Conditions | None = None) -> Field:
         """The field, on a mesh of the same box and shape. Walls are not stored: give ``walls=`` again."""
         stored = self._described("field", name)
         if any(
             stored[key] != value for key, value in (_describe(mesh.box) | {"shape": list(mesh.shape)}).items()
         ):
-            box = Box(stored["lower"], stored["upper"], periodic=stored["periodic"])
             raise InputError(
-                f"the field {name!r} was stored on {stored['shape']} nodes in {box}, not on {mesh}"
+                f"the field {name!r} was stored on {stored['shape']} nodes in {_box(stored)}, not on {mesh}"
             )
         offsets, blocks = np.array(stored["blocks"]).swapaxes(0, 1)
         starts, layout, values = np.r_[0, blocks.prod(axis=1).cumsum()], mesh.layout, None
@@ -91,6 +92,32 @@ class Checkpoint:
             values[tuple((route.send(nodes) - mesh.offset).T)] = route.send(block["values"])
         assert values is not None
         return mesh.field(values, walls=walls)
+
+    def refill(self, name: str, present: Particles | Field | None) -> Particles | Field:
+        """Put what is stored into ``present``, so that the lists and operators that hold it stay valid."""
+        if isinstance(present, Field):
+            present.values = self.field(name, present.mesh).values
+            return present
+        if present is None:
+            if name in self._archive.values["items"]["field"]:
+                raise InputError(
+                    f"the stored field {name!r} needs its mesh; make the field when the solver is made"
+                )
+            return self.particles(name)
+        same_box = present.topology.box == _box(self._described("particles", name))
+        loaded = self.particles(name, present.topology if same_box else None)
+        ours, theirs = np.argsort(present.ids), np.argsort(loaded.ids)
+        unmoved = all(np.array_equal(present[key][ours], loaded[key][theirs]) for key in ("ids", "x"))
+        if allreduce(present.comm, int(not (same_box and unmoved))):
+            present.take_over(loaded)
+            return present
+        # The particles of a sampled geometry must keep their order.
+        for key in present.properties:
+            if key not in loaded or present[key].dtype != loaded[key].dtype:
+                del present[key]
+        for key in loaded.properties:
+            present[key] = loaded[key][theirs[np.argsort(ours)]]
+        return present
 
     def _described(self, kind: str, name: str) -> dict[str, Any]:
         known = self._archive.values["items"][kind]
@@ -116,6 +143,10 @@ def load_particles(archive: Archive, table: str, topology: Topology) -> Particle
         for name, values in block.items():
             pieces.setdefault(name, []).append(route.send(values))
     return Particles.from_owned(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
+
+
+def _box(described: Mapping[str, Any]) -> Box:
+    return Box(described["lower"], described["upper"], periodic=described["periodic"])
 
 
 def _describe(box: Box) -> dict[str, Any]:

@@ -44,9 +44,15 @@ def write_points(
     examples = {name: values for one in sets for name, values in one.items() if name != "x"}
     for name, example in examples.items():
         check_array_name(name)
-        dtype = np.uint8 if example.dtype == bool else example.dtype
+        dtype: Any = np.uint8 if example.dtype == bool else example.dtype
         shape = (int(np.prod(example.shape[1:])),) if example.ndim > 1 else ()
-        columns[f"PointData/{name}"] = Column(count, dtype, shape, _values(sets, name))
+        if any(name not in one or one[name].dtype != example.dtype for one in sets):
+            dtype = np.float64  # holds NaN, and the values of every set
+        if any(one[name].shape[1:] != example.shape[1:] for one in sets if name in one):
+            raise InputError(
+                f"one snapshot cannot hold a property {name!r} that has another shape in each set"
+            )
+        columns[f"PointData/{name}"] = Column(count, dtype, shape, _values(sets, name, shape))
 
     def describe(file: Any) -> None:
         root = describe_vtk(file, "UnstructuredGrid", time)
@@ -87,7 +93,9 @@ def _positions(sets: Sequence[Mapping[str, np.ndarray]]) -> Iterator[np.ndarray]
             yield np.pad(one["x"][rows], ((0, 0), (0, 3 - one["x"].shape[1])))
 
 
-def _values(sets: Sequence[Mapping[str, np.ndarray]], name: str) -> Iterator[np.ndarray]:
+def _values(
+    sets: Sequence[Mapping[str, np.ndarray]], name: str, shape: tuple[int, ...]
+) -> Iterator[np.ndarray]:
     for one in sets:
         for rows in chunks(len(one["x"])):
-            yield one[name][rows] if name in one else np.full(rows.stop - rows.start, np.nan)
+            yield one[name][rows] if name in one else np.full((rows.stop - rows.start, *shape), np.nan)

@@ -6,15 +6,15 @@ Section 7.1 of Sbalzarini, "Spatiotemporal Modeling and Simulation in Biology".
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.domain.boundaries import Conditions, reflect
+from ppmpy.domain.boundaries import Conditions
 from ppmpy.domain.layers import PAST_LOWER, PAST_UPPER
+from ppmpy.methods.brownian.walls import Walls
 from ppmpy.operators.diffusivity import diffusivities
 from ppmpy.operators.scattered.images import Images
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.jit import jit
 
 
 def random_walk_step(
@@ -40,29 +40,19 @@ def random_walk_step(
         raise InputError("a random walk cannot have a 'free' wall; make the box large enough instead")
     values = diffusivities(particles, diffusivity)
     signed = particles[strength] if (images.sign < 0).any() else None
-    noise = random.normals(random.key(seed, "random walk", step), particles.ids, box.dimension)
     if values.ndim == 1:
-        particles.x += np.sqrt(2 * dt * values)[:, None] * noise
+        widths = np.sqrt(2 * dt * values)
     else:
         rates, axes = np.linalg.eigh(values)
-        particles.x += (axes @ (np.sqrt(2 * dt * rates.clip(0)) * noise)[..., None])[..., 0]
-    signs = _reflect(particles.x, box.lower, box.upper, box.periodic, images.sign)
-    if signed is not None:
-        signed[signs < 0] *= -1
+        widths = axes * np.sqrt(2 * dt * rates.clip(0))[:, None]
+    key, turns = (
+        random.key(seed, "random walk", step),
+        None if signed is None else np.zeros(particles.x.shape),
+    )
+    mirrors = Walls(box, "reflecting", dt, particles.comm)
+    mirrors.step(key, particles.x, particles.ids, np.arange(len(particles)), widths, turns=turns)
+    if signed is not None and turns is not None:
+        # Unfolded, the two walls of an axis alternate, so a long step meets each several times.
+        signs = images.sign[PAST_LOWER] ** (turns // 2) * images.sign[PAST_UPPER] ** ((turns + 1) // 2)
+        signed[signs.prod(axis=1) < 0] *= -1
     particles.migrate()
-
-
-@jit
-def _reflect(
-    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray, sign: np.ndarray
-) -> np.ndarray:
-    """Returns each particle's sign. Unfolded, the walls alternate, so a long step meets each several times."""
-    signs = np.ones(len(x))
-    for p in range(len(x)):
-        for axis in range(x.shape[1]):
-            if not (periodic[axis] or lower[axis] <= x[p, axis] <= upper[axis]):
-                x[p, axis], turns = reflect(x[p, axis], lower[axis], upper[axis])
-                signs[p] *= sign[PAST_LOWER, axis] ** (turns // 2) * sign[PAST_UPPER, axis] ** (
-                    (turns + 1) // 2
-                )
-    return signs

@@ -44,6 +44,10 @@ class Balancer:
         self._clock = self._seconds()
         self._recent = self._spent = self._price = self._best = 0.0
 
+    def __call__(self, simulation: object, /) -> None:
+        """``update``, as an operation: ``simulation.add(balancer, Every(...))``."""
+        self.update()
+
     def update(self, *, weights: str | ArrayLike | None = None) -> bool:
         """Rebalance if it pays, and say whether it did. Collective.
 

@@ -1,1 +1,1 @@
-"""Kinetics: networks of reactions, compiled, and run at particles or on walls."""
+"""One kind of reaction and one network, with deterministic, Gillespie and molecular back ends."""

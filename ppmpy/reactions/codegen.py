@@ -63,17 +63,11 @@ _RULES: dict[str, tuple[str, ...]] = {
 
 
 class Compiler:
-    """Makes kernels that share their arguments ``k`` and ``fields``.
-
-    Attributes:
-        constants: The values for ``k``.
-        fields: The parts that vary from site to site and with nothing else. Their values are worked out
-            once, and are the rows of ``fields``.
-    """
+    """Makes kernels that share their arguments ``k`` and ``fields``, which ``tables`` gives afterwards."""
 
     def __init__(self, species: Sequence[str]) -> None:
-        self.constants: list[float] = []
-        self.fields: list[Tree] = []
+        self._constants: list[float] = []
+        self._fields: list[Tree] = []
         self._count = len(species)
         self._inputs = {"t": "t"}
         for number, name in enumerate(species):
@@ -81,6 +75,13 @@ class Compiler:
         self._fixed: dict[Tree, str] = {}
         self._names: dict[tuple[Tree, str | None], str] = {}
         self._lines: list[str] = []
+
+    def tables(self, variables: Mapping[str, np.ndarray], sites: int) -> tuple[np.ndarray, np.ndarray]:
+        """``k``, the constants; and ``fields``, a row for each term that varies only from site to site."""
+        fields = np.empty((len(self._fields), sites))
+        for row, tree in zip(fields, self._fields, strict=True):
+            row[:] = evaluate(tree, variables)
+        return np.array(self._constants, float), fields
 
     def for_blocks(self, name: str, outputs: Sequence[tuple[Tree, str | None]]) -> Kernel:
         """``kernel(t, k, fields, first, y, starts, count, out)``, for ``count`` sites from ``first`` on.
@@ -121,7 +122,7 @@ class Compiler:
         """``kernel(t, k, fields, i, n, q, out)`` at site i, where species s has n[s] molecules of q[s] each."""
         self._names, self._lines = {}, []
         results = [self._value(tree) for tree in trees]
-        body = [f"f{f} = fields[{f}]" for f in range(len(self.fields))]
+        body = [f"f{f} = fields[{f}]" for f in range(len(self._fields))]
         body += [f"c{s} = n[{s}] * q[{s}]" for s in range(self._count)] + self._lines
         body += [f"out[{row}] = {result}" for row, result in enumerate(results)]
         return self._compile(name, "t, k, fields, i, n, q, out", body, forceinline=True)
@@ -130,13 +131,13 @@ class Compiler:
         self, name: str, stores: list[str], before: Sequence[str] = (), after: Sequence[str] = ()
     ) -> Kernel:
         head = [f"y{s} = y[starts[{s}] :]" for s in range(self._count)]
-        head += [f"f{f} = fields[{f}, first:]" for f in range(len(self.fields))]
+        head += [f"f{f} = fields[{f}, first:]" for f in range(len(self._fields))]
         loop = [f"c{s} = y{s}[i]" for s in range(self._count)] + self._lines + stores
         body = [*head, *before, "for i in range(count):", *(f"    {line}" for line in loop), *after]
         return self._compile(name, "t, k, fields, first, y, starts, count, out", body)
 
     def _compile(self, name: str, parameters: str, body: list[str], **options: Any) -> Kernel:
-        constants = [f"k{number} = k[{number}]" for number in range(len(self.constants))]
+        constants = [f"k{number} = k[{number}]" for number in range(len(self._constants))]
         scope: dict[str, Any] = {"math": math, "np": np, "__name__": __name__}
         exec("\n    ".join([f"def {name}({parameters}):", *constants, *body]), scope)
         return jit(**options)(scope[name])
@@ -149,11 +150,11 @@ class Compiler:
         variables = variables_of(tree)
         if not any(variable in self._inputs for variable in variables):
             if not variables:  # each use gets its own, so that the code does not depend on equal values
-                self.constants.append(float(evaluate(tree, {})))
-                return f"k{len(self.constants) - 1}"
+                self._constants.append(float(evaluate(tree, {})))
+                return f"k{len(self._constants) - 1}"
             if tree not in self._fixed:
-                self._fixed[tree] = f"f{len(self.fields)}[i]"
-                self.fields.append(tree)
+                self._fixed[tree] = f"f{len(self._fields)}[i]"
+                self._fields.append(tree)
             return self._fixed[tree]
         if not isinstance(tree, Call):
             return self._inputs[str(tree)]

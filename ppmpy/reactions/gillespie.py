@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ppmpy.reactions.codegen import Kernel
-from ppmpy.reactions.kinetics import Layout
+from ppmpy.reactions.codegen import Compiler, Kernel
+from ppmpy.reactions.deterministic import Layout
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.reaction import MOLECULES_PER_AMOUNT
 from ppmpy.reactions.sites import Coupling, Sites
@@ -21,40 +21,46 @@ _FEW = 12
 class Gillespie:
     """A network at its sites. On a wall, construction and ``advance`` are collective.
 
-    A particle may touch several patches of wall. Its molecules are dealt out among them for each step, so
+    A particle may touch several patches of wall. Its molecules are shared out among them for each step, so
     that each patch is a vessel of its own and no result depends on the order of the patches.
     """
 
     def __init__(self, network: Network, sites: Sites) -> None:
         self.network, self.sites = network, sites
-        self._react = _direct_method(network.counted_rates)
-        self._dealers = [_Dealer(sites.couplings[name], sites) for name in network.species if sites.couplings]
-        self._vessels = np.array([dealer.sizes for dealer in self._dealers] or [sites.sizes])
+        compiler, propensities = (
+            Compiler(network.species),
+            [way for one in network.reactions for way in one.propensities()],
+        )
+        self._react = _direct_method(compiler.for_counts("propensities", propensities))
+        self._tables = (*compiler.tables(sites.variables, len(sites.ids)), network.changes)
+        self._shares = [
+            _PatchShares(sites.couplings[name], sites) for name in network.species if sites.couplings
+        ]
+        self._vessels = np.array([shares.sizes for shares in self._shares] or [sites.sizes])
 
     def advance(
         self, time: float, dt: float, key: int, counts: np.ndarray, layout: Layout
-    ) -> tuple[int, int, int]:
+    ) -> tuple[int, int]:
         """React for ``dt``, at the rates of ``time``.
 
-        Returns the number of events; and the site and the reaction that ran away, or else -1 twice.
+        Returns the site and the reaction that ran away, or else -1 twice.
         """
-        network, starts = self.network, np.array([layout[name] for name in self.network.species])
+        count, starts = len(self.sites.ids), np.array([layout[name] for name in self.network.species])
         parts, held = [counts[start:] for start in starts], counts
-        if self._dealers:
-            hands = [one.deal(stream(key, -1 - s), parts[s]) for s, one in enumerate(self._dealers)]
-            held, starts = np.concatenate(hands), network.count * np.arange(len(hands))
-        tables = (network.constants, network.fields, network.changes)
+        if self._shares:
+            portions = [one.split(stream(key, -1 - s), parts[s]) for s, one in enumerate(self._shares)]
+            held, starts = np.concatenate(portions), count * np.arange(len(portions))
         outcome = self._react(
-            time, dt, key, *tables, self.sites.ids, self.sites.sizes, self._vessels, held, starts
+            time, dt, key, *self._tables, self.sites.ids, self.sites.sizes, self._vessels, held, starts
         )
-        for s, dealer in enumerate(self._dealers):
-            change = held[starts[s] : starts[s] + network.count] - hands[s]
-            np.add.at(parts[s], dealer.coupling.rows, dealer.coupling.to_particles(change))
+        for s, shares in enumerate(self._shares):
+            change = held[starts[s] : starts[s] + count] - portions[s]
+            np.add.at(parts[s], shares.coupling.rows, shares.coupling.to_particles(change))
         return outcome
 
 
-class _Dealer:
-    """Shares each particle, and at random its molecules, among its patches in proportion to their areas."""
+class _PatchShares:
+    """Divides each particle's volume, and at random its molecules, among its patches in proportion to their areas."""
 
     def __init__(self, coupling: Coupling, sites: Sites) -> None:
         self.coupling = coupling
@@ -63,9 +69,9 @@ class _Dealer:
         self._order = np.lexsort((self._ids, coupling.rows))
         self._chances = _chances(coupling.rows, self._order, areas)
 
-    def deal(self, key: int, counts: np.ndarray) -> np.ndarray:
+    def split(self, key: int, counts: np.ndarray) -> np.ndarray:
         rows = self.coupling.rows
-        return self.coupling.to_patches(_deal(key, rows, self._order, self._ids, self._chances, counts))
+        return self.coupling.to_patches(_split(key, rows, self._order, self._ids, self._chances, counts))
 
 
 @jit
@@ -106,17 +112,17 @@ def _chances(rows: np.ndarray, order: np.ndarray, areas: np.ndarray) -> np.ndarr
 
 
 @jit
-def _deal(
+def _split(
     key: int, rows: np.ndarray, order: np.ndarray, ids: np.ndarray, chances: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
-    hands, row, left = np.zeros(len(rows), np.int64), -1, 0
+    portions, row, left = np.zeros(len(rows), np.int64), -1, 0
     for entry in order:
         if rows[entry] != row:
             row, left = rows[entry], int(counts[rows[entry]])
         if left:
-            hands[entry] = binomial(stream(key, ids[entry]), left, chances[entry])
-            left -= int(hands[entry])
-    return hands
+            portions[entry] = binomial(stream(key, ids[entry]), left, chances[entry])
+            left -= int(portions[entry])
+    return portions
 
 
 @jit(forceinline=True)
@@ -135,7 +141,7 @@ def _total(rates: np.ndarray, changes: np.ndarray, n: np.ndarray) -> float:
     return total
 
 
-def _direct_method(counted_rates: Kernel) -> Callable[..., tuple[int, int, int]]:
+def _direct_method(propensities: Kernel) -> Callable[..., tuple[int, int]]:
     @jit
     def direct_method(
         time: float,
@@ -149,16 +155,15 @@ def _direct_method(counted_rates: Kernel) -> Callable[..., tuple[int, int, int]]
         vessels: np.ndarray,
         counts: np.ndarray,
         starts: np.ndarray,
-    ) -> tuple[int, int, int]:
+    ) -> tuple[int, int]:
         n, quanta, rates = np.empty(len(starts), np.int64), np.empty(len(starts)), np.empty(2 * len(changes))
-        events = 0
         for i in range(len(ids)):
             for s in range(len(n)):
                 n[s] = counts[starts[s] + i]
                 quanta[s] = 1 / (MOLECULES_PER_AMOUNT * vessels[min(s, len(vessels) - 1), i])
             own, left = stream(key, ids[i]), dt * MOLECULES_PER_AMOUNT * sizes[i]
             for event in range(MOST_EVENTS + 1):
-                counted_rates(time, constants, fields, i, n, quanta, rates)
+                propensities(time, constants, fields, i, n, quanta, rates)
                 total = _total(rates, changes, n)
                 # An exponential draw is at least 1 - u, which spares most quiet sites the logarithm.
                 if total == 0 or 1 - uniform(own, 2 * event) > left * total:
@@ -171,11 +176,10 @@ def _direct_method(counted_rates: Kernel) -> Callable[..., tuple[int, int, int]]
                     way += 1
                     passed += rates[way]
                 if event == MOST_EVENTS or not total < np.inf:
-                    return events, i, way // 2
+                    return i, way // 2
                 for s in range(len(n)):
                     n[s] += changes[way // 2, s] * (1 - 2 * (way % 2))
                     counts[starts[s] + i] = n[s]
-                events += 1
-        return events, -1, -1
+        return -1, -1
 
     return direct_method

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppmpy.reactions.kinetics import Kinetics, Layout
+from ppmpy.reactions.deterministic import Kinetics, Layout
 from ppmpy.runtime.jit import jit
 
 _ITERATIONS = 60
@@ -17,7 +17,7 @@ class ImplicitKinetics:
     def __init__(self, kinetics: Kinetics) -> None:
         self._kinetics, network = kinetics, kinetics.network
         width = kinetics.scratch.shape[1]
-        self._slopes = np.empty((len(network.entries), width))
+        self._slopes = np.empty((len(kinetics.entries), width))
         self._seen = np.empty((len(network.species), width))
         self._seen_starts = width * np.arange(len(network.species))
 
@@ -42,9 +42,9 @@ class ImplicitKinetics:
             here, active = starts + block.start, np.ones(len(block), bool)
             for _ in range(_ITERATIONS):
                 _clip(y, here, len(block), floors, self._seen)
-                network.rates(time, block, self._seen.ravel(), self._seen_starts, kinetics.scratch)
-                network.slopes(time, block, self._seen.ravel(), self._seen_starts, self._slopes)
-                tables = (changes, network.entries, kinetics.scratch, self._slopes)
+                kinetics.rates(time, block, self._seen.ravel(), self._seen_starts, kinetics.scratch)
+                kinetics.slopes(time, block, self._seen.ravel(), self._seen_starts, self._slopes)
+                tables = (changes, kinetics.entries, kinetics.scratch, self._slopes)
                 if not _newton(*tables, given, y, here, floors, *precision, active):
                     break
             else:
@@ -57,8 +57,8 @@ class ImplicitKinetics:
         kinetics, network = self._kinetics, self._kinetics.network
         changes, starts = network.changes * weights[:, None], kinetics.starts(layout)
         for block in kinetics.blocks():
-            network.slopes(time, block, y, starts + block.start, self._slopes)
-            _damp(changes, network.entries, self._slopes, error, starts + block.start, len(block))
+            kinetics.slopes(time, block, y, starts + block.start, self._slopes)
+            _damp(changes, kinetics.entries, self._slopes, error, starts + block.start, len(block))
 
 
 @jit

@@ -8,41 +8,45 @@ from ppmpy.runtime.jit import FAST, jit
 
 
 @jit(fastmath=FAST)
-def local_census(sizes: np.ndarray, values: np.ndarray) -> tuple[float, float, float, float]:
+def local_sums(sizes: np.ndarray, values: np.ndarray) -> tuple[float, float, float, float]:
     """Σ V u over the positive values, Σ V |u| and Σ V u² over the negative ones, and Σ V u² over all."""
-    gain = debt = debt_square = square = 0.0
+    gain = deficit = deficit_square = square = 0.0
     for i in range(len(sizes)):
         value = values[i]
         below = -value if value < 0 else 0.0
         gain += sizes[i] * (value + below)
-        debt += sizes[i] * below
-        debt_square += sizes[i] * below * below
+        deficit += sizes[i] * below
+        deficit_square += sizes[i] * below * below
         square += sizes[i] * value * value
-    return gain, debt, debt_square, square
+    return gain, deficit, deficit_square, square
 
 
-def settle(
-    parts: Sequence[np.ndarray], gains: np.ndarray, debts: np.ndarray, slight: np.ndarray, changes: np.ndarray
+def remove_negatives(
+    parts: Sequence[np.ndarray],
+    gains: np.ndarray,
+    deficits: np.ndarray,
+    slight: np.ndarray,
+    changes: np.ndarray,
 ) -> None:
-    """Lift the negative values of the species marked ``slight`` to zero, and scale the others to pay for it.
+    """Lift the negative values of the species marked ``slight`` to zero, and scale the rest down to keep the amount.
 
-    A species that is used up cannot pay, so one of the reactions in ``changes`` is taken back by as much.
+    Where a species is used up, one of the reactions in ``changes`` is taken back by as much instead.
     Every sum of amounts that the reactions conserve stays as it is.
     """
-    totals = gains - debts
+    totals = gains - deficits
     for species in np.flatnonzero(slight).tolist():
         for change in changes[changes[:, species] != 0] if totals[species] < 0 else ():
             after = totals - change * (totals[species] / change[species])
             after[species] = 0.0
             touched = change != 0
-            if (after[touched] >= 0).all() and (slight & (gains + debts > 0))[touched].all():
+            if (after[touched] >= 0).all() and (slight & (gains + deficits > 0))[touched].all():
                 totals = after
                 break
-    for species in np.flatnonzero(slight & (totals >= 0) & ((debts > 0) | (totals != gains))).tolist():
+    for species in np.flatnonzero(slight & (totals >= 0) & ((deficits > 0) | (totals != gains))).tolist():
         if gains[species] > 0:
             _rescale(parts[species], totals[species] / gains[species], 0.0)
         else:
-            _rescale(parts[species], 0.0, totals[species] / debts[species])
+            _rescale(parts[species], 0.0, totals[species] / deficits[species])
 
 
 @jit

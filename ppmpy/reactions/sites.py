@@ -63,12 +63,14 @@ class Sites(NamedTuple):
         ids: The same on any rank count.
         sizes: The volumes or areas that the rates are counted per.
         couplings: On a wall, the coupling for each species. Empty where the sites are the species' particles.
+        variables: For each site, the variables of the rates that are neither ``t`` nor a concentration.
     """
 
     ids: np.ndarray
     x: np.ndarray
     sizes: np.ndarray
     couplings: Mapping[str, Coupling]
+    variables: Mapping[str, np.ndarray]
 
 
 @jit

@@ -1,4 +1,4 @@
-"""When a long run should store its state, and when it should stop: by the wall clock, or on a signal."""
+"""What a batch system does to a run: it sends signals, and charges for the process's age."""
 
 import os
 import signal
@@ -29,6 +29,11 @@ def catching_signals() -> Iterator[None]:
             _received.clear()
 
 
+def signal_received() -> bool:
+    """Whether this process has been asked to stop."""
+    return bool(_received)
+
+
 def _note(number: int, frame: object) -> None:
     _received.append(number)
 
@@ -41,31 +46,3 @@ def process_age() -> float:
     except (OSError, AttributeError):
         age = 0.0
     return max(age, time.monotonic() - _IMPORTED)
-
-
-class Clock:
-    """This rank's view of whether to save or stop; the ranks must then agree.
-
-    ``walltime`` is the seconds left from now, and ``every`` those between saves. ``save_seconds`` is a
-    first guess at how long a save takes.
-    """
-
-    def __init__(self, walltime: float | None, every: float | None, save_seconds: float) -> None:
-        self._last_look = self._last_save = time.monotonic()
-        self._deadline = self._last_look + walltime if walltime is not None else float("inf")
-        self._every = every or float("inf")
-        self._save_seconds, self._longest_gap = save_seconds, 0.0
-
-    def wishes(self) -> tuple[bool, bool]:
-        """(save, stop). It stops while there is still time for one more piece of work and two saves."""
-        now = time.monotonic()
-        self._longest_gap, self._last_look = max(self._longest_gap, now - self._last_look), now
-        stop = bool(_received) or now + self._longest_gap + 2 * self._save_seconds >= self._deadline
-        return stop or now - self._last_save >= self._every, stop
-
-    @contextmanager
-    def saving(self) -> Iterator[None]:
-        start = time.monotonic()
-        yield
-        self._last_look = self._last_save = time.monotonic()
-        self._save_seconds = self._last_save - start

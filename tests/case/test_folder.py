@@ -3,11 +3,11 @@ from contextlib import closing
 import pytest
 
 from ppmpy import InputError
-from ppmpy.case.folder import Claim
+from ppmpy.simulation.folder import Claim
 
 
 def test_a_second_run_is_kept_out_while_the_first_lasts(tmp_path, monkeypatch):
-    monkeypatch.setattr("ppmpy.case.folder._PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr("ppmpy.simulation.folder._PATIENCE_SECONDS", 0.1)
     first, second = (Claim(tmp_path / "out", overwrite=True, resume=False) for _ in range(2))
     with closing(first), closing(second):
         first.check("a"), second.check("b")

@@ -4,7 +4,7 @@ import pytest
 
 from ppmpy import InputError
 from ppmpy.case.reader import parse_setting, read_case
-from ppmpy.case.units import convert
+from ppmpy.runtime.units import convert
 from tests.cases import NETWORK
 
 TEMPLATE = (files("ppmpy.case") / "template.toml").read_text(encoding="utf-8")

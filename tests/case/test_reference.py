@@ -5,7 +5,9 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 
-from ppmpy.case import geometry, processes, schema
+from ppmpy.case import geometry
+from ppmpy.simulation.model import processes
+from ppmpy.simulation.model import model as schema
 from ppmpy.case.image import ImageTable
 from tests.support import ROOT
 

@@ -7,7 +7,7 @@ import pytest
 
 import ppmpy as ppm
 from ppmpy.io import archive
-from ppmpy.methods import solver
+from ppmpy.simulation.sampled import solver
 from ppmpy.runtime.clock import Clock
 from ppmpy.runtime.mpi import MPI
 from ppmpy.stepping import chebyshev

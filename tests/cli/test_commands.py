@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import trimesh
 
-from ppmpy.cli import progress
+from ppmpy.simulation import progress
 from ppmpy.cli.main import main
 from tests.cases import NETWORK, changed, ppmpy, read_curves, write_case
 from tests.support import command, environment, launch
@@ -103,7 +103,7 @@ def test_an_exception_on_one_rank_ends_the_job(files):
 
 def test_a_terminal_behind_mpirun_gets_a_bar():
     script = (
-        "import time\nfrom mpi4py import MPI\nfrom ppmpy.cli.progress import Progress\n"
+        "import time\nfrom mpi4py import MPI\nfrom ppmpy.simulation.progress import Progress\n"
         "bar = Progress(MPI.COMM_WORLD.rank == 0)\nfor k in range(4): bar.update(k / 4); time.sleep(0.15)"
     )
     screen, terminal = pty.openpty()

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ppmpy.case.reader import read_case
-from ppmpy.case.results import curves
+from ppmpy.simulation.results import curves
 from ppmpy.case.simulation import Simulation
 
 PER_AMOUNT = 602.214076

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from ppmpy.methods.system import System
+from ppmpy.methods.continuum.system import System
 from ppmpy.stepping.stabilised import stable_reach, stages
 from tests.reactions.cases import Run, reaction, slab, vessel
 

@@ -6,9 +6,9 @@ import pytest
 from mpi4py import MPI
 
 import ppmpy
-from ppmpy.case import checkpoint
+from ppmpy.simulation import checkpoints as checkpoint
 from ppmpy.case.reader import read_case
-from ppmpy.case.results import curves
+from ppmpy.simulation.results import curves
 from ppmpy.case.simulation import Simulation
 from tests.reactions.cases import Run
 from tests.reactions.test_kinetics import fast_front
@@ -36,7 +36,7 @@ def leg(case, comm, folder, pauses):
 @pytest.mark.ranks(3, 5)
 @pytest.mark.parametrize("name", CASES)
 def test_legs_on_other_rank_counts_give_the_same_curves(comm, shared_path, monkeypatch, name):
-    monkeypatch.setattr("ppmpy.methods.solver._VALUES_BETWEEN_PAUSES", 1)  # a pause after each stage
+    monkeypatch.setattr("ppmpy.simulation.sampled.solver._VALUES_BETWEEN_PAUSES", 1)  # a pause after each stage
     case, whole = read_case(CASES[name]), Run(CASES[name])
     for ranks, pauses in ((3, 37), (1, 41)):
         part = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)

@@ -5,7 +5,7 @@ import pytest
 
 from ppmpy.case.reader import read_case
 from ppmpy.case.simulation import Simulation
-from ppmpy.methods.system import System
+from ppmpy.methods.continuum.system import System
 from tests.reactions.cases import nested, reaction
 
 SPECIES = {

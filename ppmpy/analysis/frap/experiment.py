@@ -6,10 +6,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE, Response
-from ppmpy.case.schema import Case
-from ppmpy.case.simulation import Simulation
-from ppmpy.case.table import refer
-from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.errors import InputError, refer
+from ppmpy.simulation.model.model import Model
+from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.stepping.chebyshev import Chebyshev
 
 T = TypeVar("T")
@@ -27,7 +26,7 @@ class Experiment(NamedTuple):
 
 
 def find_experiment(
-    case: Case, *, species: str | None = None, observed: str | None = None, reference: str | None = None
+    case: Model, *, species: str | None = None, observed: str | None = None, reference: str | None = None
 ) -> Experiment:
     """Check that one simulation of ``case`` serves every D, and fill in the names that it leaves no choice of."""
     if case.bleach is None:
@@ -55,7 +54,7 @@ def find_experiment(
 
 
 def with_response(
-    simulation: Simulation,
+    model: SampledModel,
     experiment: Experiment,
     work: Callable[[Response], T],
     progress: Callable[[float, float], None],
@@ -64,13 +63,13 @@ def with_response(
 
     ``progress`` is told the spread that is being simulated to, and the share done.
     """
-    species = next(one for one in simulation.model.species if one.name == experiment.species)
+    species = model.named(experiment.species)
     sizes = dict(zip(species.regions, species.region_sizes(), strict=True))
     names = [name for name in sizes if name in (experiment.observed, experiment.reference)]
     for name in (experiment.bleached, *names):
         if not sizes[name]:
             raise InputError(f"regions.{name}: it misses the species {species.name}")
-    whole = species.operator.ghosts.comm.allreduce(species.operator.sizes.sum())
+    whole = model.comm.allreduce(species.operator.sizes.sum())
     if sizes[experiment.bleached] > (1 - 1e-4) * whole:
         raise InputError(
             f"regions.{experiment.bleached}: it holds all of {species.name}, so nothing can recover"
@@ -78,7 +77,7 @@ def with_response(
     rows, fraction = species.regions[experiment.bleached]
     darkened = np.zeros(len(species.concentration))
     darkened[rows] = fraction
-    tolerance = min(simulation.case.solver.tolerance, _TOLERANCE)
+    tolerance = min(model.description.solver.tolerance, _TOLERANCE)
     series = Chebyshev(species.operator, darkened, [species.regions[name] for name in names], tolerance)
 
     def simulate(spreads: np.ndarray) -> dict[str, np.ndarray]:
@@ -87,7 +86,7 @@ def with_response(
         shares = series.amounts(spreads) / [whole, *(sizes[name] for name in names)]
         return dict(zip([WHOLE, *names], shares.T, strict=True))
 
-    comm = simulation.comm
+    comm = model.comm
     if comm.rank:
         while (spreads := comm.bcast(None)) is not None:
             simulate(spreads)

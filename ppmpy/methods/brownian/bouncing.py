@@ -1,12 +1,13 @@
 """Brownian steps that are mirrored at every wall on their way."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ppmpy.geometry.enclosure import SLACK, Enclosure, beside, is_buried, slot_of
+from ppmpy.methods.brownian.step import NO_ROWS, brownian_step
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.random import normal, stream
 
 _MOST_BOUNCES = 10_000  # a step that needs more is caught in a crease, and is not taken
 _GATHERED = 16
@@ -69,11 +70,40 @@ def _first_wall(
         tx, ty, tz = tx + px * (tx == leaving), ty + py * (ty == leaving), tz + pz * (tz == leaving)
 
 
-@jit
+@jit(_nrt=False)
+def _bounce(context: tuple[Any, ...], rows: slice, positions: np.ndarray, moves: np.ndarray) -> bool:
+    """Make one move of each molecule that has steps left, and is still where this rank knows the walls."""
+    walls, near, steps, last, known = context
+    planes, again = walls.planes, False
+    for p in range(len(positions)):
+        x, y, z = positions[p, 0], positions[p, 1], positions[p, 2]
+        if (steps[rows.start + p] >= last) | (x < known[0, 0]) | (y < known[0, 1]) | (z < known[0, 2]):
+            continue
+        if (x > known[1, 0]) | (y > known[1, 1]) | (z > known[1, 2]):
+            continue
+        dx, dy, dz = moves[p, 0], moves[p, 1], moves[p, 2]
+        for _ in range(_MOST_BOUNCES):
+            share, t = _first_wall(walls, near, x, y, z, dx, dy, dz)
+            x, y, z = x + share * dx, y + share * dy, z + share * dz
+            if t < 0:
+                positions[p, 0], positions[p, 1], positions[p, 2] = x, y, z
+                break
+            nx, ny, nz, rest = planes[t, 0, 0], planes[t, 0, 1], planes[t, 0, 2], 1 - share
+            twice = 2 * (nx * dx + ny * dy + nz * dz)
+            dx, dy, dz = rest * (dx - twice * nx), rest * (dy - twice * ny), rest * (dz - twice * nz)
+        steps[rows.start + p] += 1
+        again |= steps[rows.start + p] < last
+    return again
+
+
+# A block is small, so that the walls around its molecules stay in the cache from step to step.
+_step_in_enclosure = brownian_step(_bounce, block=32)
+
+
 def walk(
     walls: Enclosure,
     key: int,
-    positions: np.ndarray,
+    x: np.ndarray,
     ids: np.ndarray,
     steps: np.ndarray,
     last: int,
@@ -84,28 +114,6 @@ def walk(
 
     One that leaves the corners ``known`` stops early, to go on at its new owner. Returns how many did.
     """
-    planes, stopped = walls.planes, 0
     near = np.empty(len(walls.members) + _GATHERED + 1, np.uint32)  # only its first pages are ever touched
-    for p in range(len(ids)):
-        own, step = stream(key, ids[p]), steps[p]
-        x, y, z = positions[p, 0], positions[p, 1], positions[p, 2]
-        while step < last:
-            if (x < known[0, 0]) | (y < known[0, 1]) | (z < known[0, 2]):
-                break
-            if (x > known[1, 0]) | (y > known[1, 1]) | (z > known[1, 2]):
-                break
-            dx, dy = width * normal(own, 3 * step), width * normal(own, 3 * step + 1)
-            a, b, c, dz = x, y, z, width * normal(own, 3 * step + 2)
-            for _ in range(_MOST_BOUNCES):
-                share, t = _first_wall(walls, near, a, b, c, dx, dy, dz)
-                a, b, c = a + share * dx, b + share * dy, c + share * dz
-                if t < 0:
-                    x, y, z = a, b, c
-                    break
-                nx, ny, nz, rest = planes[t, 0, 0], planes[t, 0, 1], planes[t, 0, 2], 1 - share
-                twice = 2 * (nx * dx + ny * dy + nz * dz)
-                dx, dy, dz = rest * (dx - twice * nx), rest * (dy - twice * ny), rest * (dz - twice * nz)
-            step += 1
-        positions[p, 0], positions[p, 1], positions[p, 2], steps[p] = x, y, z, step
-        stopped += step < last
-    return stopped
+    _step_in_enclosure((walls, near, steps, last, known), key, steps, x, ids, NO_ROWS, np.array([width]))
+    return int(np.count_nonzero(steps < last))

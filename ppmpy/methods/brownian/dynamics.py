@@ -8,26 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box, Topology
-from ppmpy.methods.brownian import advice, spheres
-from ppmpy.methods.brownian.kinetics import Reaction, corners_within
-from ppmpy.methods.brownian.motion import move
+from ppmpy.methods.brownian import spheres
 from ppmpy.methods.brownian.potentials import Potential
-from ppmpy.methods.brownian.reacting import Reactor
+from ppmpy.methods.brownian.species import by_species, diffusivities
+from ppmpy.methods.brownian.step import NO_ROWS, free_step
 from ppmpy.methods.brownian.walls import Walls
 from ppmpy.particles import Particles
 from ppmpy.particles.columns import as_column
 from ppmpy.particles.neighbours import Neighbours
+from ppmpy.reactions.molecular.channels import corners_within, describe_reactions
+from ppmpy.reactions.molecular.reactor import Reactor
+from ppmpy.reactions.network import Network, species_number
+from ppmpy.reactions.reaction import Reaction
 from ppmpy.runtime import random
-from ppmpy.runtime.checks import not_negative, one_of, positive, whole
+from ppmpy.runtime.checks import one_of, positive, whole
 from ppmpy.runtime.errors import InputError, RunError
 from ppmpy.runtime.mpi import Comm, allreduce, collective
-from ppmpy.stepping.loop import FixedSteps
+from ppmpy.simulation.solver import Solver
+from ppmpy.stepping.step_warnings import check_range
 
-_NO_WALL = np.empty(0, np.int8)
 _SKIN = 12.0  # step widths: half of it is about the longest way that a molecule goes in four steps
 
 
-class Brownian(FixedSteps):
+class Brownian(Solver):
     """dX = (drift + forces) dt + sqrt(2 D) dW, with walls and reactions. Collective, as are all methods.
 
     Args:
@@ -62,39 +65,41 @@ class Brownian(FixedSteps):
         reactions: Sequence[Reaction] = (),
         comm: Comm | None = None,
     ) -> None:
-        super().__init__(dt)
         self.particles = particles = Particles(box if isinstance(box, Topology) else Topology(box, comm=comm))
-        self.box, self.comm = particles.topology.box, particles.comm
-        self.diffusivities, self.species = advice.diffusivities(species), list(species)
+        super().__init__(dt, comm=particles.comm)
+        self.box = particles.topology.box
+        self.diffusivities, self.species = diffusivities(species), list(species)
         self.seed = seed
         random.key(seed, "")
         self._widths = np.sqrt(2 * self.diffusivities * self.dt)
         self._walls = Walls(self.box, walls, self.dt, self.comm)
-        self._no_rows = np.empty((0, self.box.dimension))
+        no_rows = np.empty((0, self.box.dimension))
+        self._further_drift: Callable[[Particles], ArrayLike] | None = None
         self._drift = (
-            drift if drift is None or callable(drift) else self._by_species(drift, "drift", vector=True)
+            drift
+            if drift is None or callable(drift)
+            else by_species("drift", drift, self.species, size=self.box.dimension)
         )
         tamed = one_of("scheme", scheme, ("euler", "tamed")) == "tamed"
         self._taming = positive("taming", taming) if tamed else None
         self._elastic = one_of("choice collisions =", collisions, ("correction", "elastic")) == "elastic"
-        self._radii = self._by_species(diameters, "diameters") / 2
+        self._radii = by_species("diameters", diameters, self.species) / 2
         self._potentials = self._pair_up(potential)
         self._lists: dict[float, Neighbours] = {}
-        self._reactor = (
-            Reactor(particles, reactions, self.species, self.diffusivities, self.dt) if reactions else None
-        )
-        particles["species"], particles["displacement"] = np.empty(0, np.int32), self._no_rows
+        self._network = Network(reactions or (), self.species)
+        self._reactor = Reactor(self._network, particles, self.diffusivities, self.dt) if reactions else None
+        particles["species"], particles["displacement"] = np.empty(0, np.int32), no_rows
         if self._potentials or self._radii.any():
-            particles["force"] = self._no_rows
+            particles["force"] = no_rows
         for a, b in zip(*np.nonzero(self._radii[:, None] + self._radii), strict=True):
             both, contact = self.diffusivities[[a, b]].sum(), self._radii[[a, b]].sum()
-            advice.check_range(self.comm, self.dt, both, contact, "the contact distance")
+            check_range(self.comm, self.dt, both, contact, "the contact distance")
 
     def add(
         self, species: str, x: ArrayLike, *, ids: ArrayLike | None = None, **properties: ArrayLike
     ) -> None:
         """Add molecules at ``x``, of which any rank hands in any share, as ``Particles.add`` does."""
-        self.particles.add(x, ids=ids, species=advice.number_of(species, self.species), **properties)
+        self.particles.add(x, ids=ids, species=species_number(species, self.species), **properties)
 
     def scatter(self, species: str, count: int, *, region: Box | None = None) -> None:
         """Add ``count`` molecules in all, uniformly at random in the box or in a region of it."""
@@ -104,34 +109,63 @@ class Brownian(FixedSteps):
         mine = np.arange(comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size)
         self.add(species, lower + (upper - lower) * random.uniforms(key, mine, self.box.dimension))
 
-    def _pause(self) -> None:
+    def synchronise(self) -> None:
         self.particles.migrate()
 
-    def _step(self, velocity: Callable[[Particles], ArrayLike] | None = None) -> None:
-        """Move, meet the walls, part the spheres, and react. ``velocity`` is a further drift, for this step."""
+    def step_with(self, drift: Callable[[Particles], ArrayLike]) -> None:
+        """Take one step with a further ``drift``, such as that up a chemical's gradient."""
+        self._further_drift = drift
+        try:
+            self.step()
+        finally:
+            self._further_drift = None
+
+    def take_step(self) -> None:
+        """Move, meet the walls, react, and part the spheres."""
         particles, key = self.particles, random.key(self.seed, "brownian", self.steps)
-        shift, elastic = self._shift(velocity), self._elastic and bool(self._radii.any())
-        if elastic:
-            particles["force"] = shift if len(shift) else 0.0
+        shift, elastic = self._shift(), self._elastic and bool(self._radii.any())
+        if elastic:  # the whole move must be known beforehand; "force" carries it through the migration
+            particles["force"] = 0.0 if shift is None else shift
             particles.migrate()
-            noise = self._widths[particles["species"], None] * random.normals(
-                key, particles.ids, self.box.dimension
-            )
-            shift = spheres.collide(particles, particles["force"] + noise, self._radii, self.diffusivities)
-        met = np.empty(len(particles), np.int8) if self._walls.reactive else _NO_WALL
-        self._move(shift, key=key, noise=not elastic, met=met)
-        if self._walls.reactive:
-            gone = np.zeros(len(particles), bool)
-            gone[self._walls.take(random.stream(key, -1), particles.x, particles.ids, met)] = True
-            particles.remove(gone)
+            moves = particles["force"].copy()
+            free_step(None, key, NO_ROWS, moves, particles.ids, particles["species"], self._widths)
+            shift = spheres.collide(particles, moves, self._radii, self.diffusivities)
+        molecules = particles.x, particles.ids, particles["species"], self._widths
+        kept = self._walls.step(
+            key, *molecules, noise=not elastic, shift=shift, displacement=particles["displacement"]
+        )
+        if len(kept):
+            particles.remove(np.bincount(kept, minlength=len(particles)) > 0)
         if self._reactor:
-            self._reactor.step(random.stream(key, -2), self._move, self._bear)
+            self._reactor.step(random.stream(key, -2), self._push, self._create)
         if self._radii.any():
             near = self._neighbours(2 * self._radii.max())
-            if left := spheres.correct_overlaps(near, self._radii, self.diffusivities, self._move):
+            if left := spheres.correct_overlaps(near, self._radii, self.diffusivities, self._push):
                 raise RunError(
                     f"{left} pairs of spheres cannot be parted at t = {self.time:g}; they are too crowded"
                 )
+
+    def observe(self) -> dict[str, float]:
+        """The number of molecules of each species, as "NAME.total"."""
+        return {f"{name}.total": count for name, count in self.counts().items()}
+
+    def get_state(self) -> dict[str, Any]:
+        return {"particles": self.particles, "walls": self._walls.get_state()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._walls.set_state(state["walls"])
+
+    def fixed_settings(self) -> dict[str, Any]:
+        return super().fixed_settings() | {
+            "seed": self.seed,
+            "species": list(zip(self.species, self.diffusivities, strict=True)),
+            "drift": "a function" if callable(self._drift) else self._drift,
+            "potential": [[one.parameters, one.cutoff, pairs] for one, pairs in self._potentials.items()],
+            "taming": self._taming,
+            "diameters": 2 * self._radii,
+            "elastic collisions": self._elastic,
+            "reactions": describe_reactions(self._network),
+        }
 
     def counts(self) -> dict[str, int]:
         """The number of molecules of each species."""
@@ -146,22 +180,9 @@ class Brownian(FixedSteps):
         """Of one species or of all, from where each molecule was added or born; NaN if there is none."""
         squares = (self.particles["displacement"] ** 2).sum(axis=1)
         if species is not None:
-            squares = squares[self.particles["species"] == advice.number_of(species, self.species)]
+            squares = squares[self.particles["species"] == species_number(species, self.species)]
         total, count = allreduce(self.comm, [squares.sum(), len(squares)])
         return float(total / count) if count else math.nan
-
-    def _by_species(self, given: Any, what: str, *, vector: bool = False, signed: bool = False) -> np.ndarray:
-        """A row for each species, from one value or from a dict in which the others have 0. Not collective."""
-        table = np.zeros((len(self.species), *(self.box.dimension,) * vector))
-        for name, value in (
-            given.items() if isinstance(given, Mapping) else ((s, given) for s in self.species)
-        ):
-            if vector and (np.size(value) != self.box.dimension or not np.isfinite(value).all()):
-                raise InputError(f"{what} must be {self.box.dimension} finite numbers, not {value!r}")
-            if not vector:
-                not_negative(what, abs(value) if signed else value)
-            table[advice.number_of(name, self.species)] = value
-        return table
 
     def _pair_up(self, given: Any) -> dict[Potential, np.ndarray]:
         """For each potential, the pairs of species that it acts between."""
@@ -173,11 +194,11 @@ class Brownian(FixedSteps):
                 raise InputError(
                     f"a Potential is needed for each pair of names, not {potential!r} for {pair!r}"
                 )
-            a, b = (advice.number_of(name, self.species) for name in pair)
+            a, b = (species_number(name, self.species) for name in pair)
             between.setdefault(potential, np.zeros((len(self.species),) * 2, bool))[[a, b], [b, a]] = True
         for potential, pairs in between.items():
             fastest = (self.diffusivities[:, None] + self.diffusivities)[pairs].max()
-            advice.check_range(self.comm, self.dt, fastest, potential.length, "the interaction range")
+            check_range(self.comm, self.dt, fastest, potential.length, "the interaction range")
         return between
 
     def _neighbours(self, cutoff: float) -> Neighbours:
@@ -187,49 +208,34 @@ class Brownian(FixedSteps):
             self._lists[cutoff] = Neighbours(self.particles, cutoff, skin=skin)
         return self._lists[cutoff]
 
-    def _shift(self, velocity: Callable[[Particles], ArrayLike] | None) -> np.ndarray:
-        """(drift + forces) dt, or no rows if there is neither."""
+    def _shift(self) -> np.ndarray | None:
+        """(drift + forces) dt, or None if there is neither."""
         particles, terms = self.particles, []
         if self._potentials:
             particles["force"][:] = 0
             for potential, between in self._potentials.items():
                 neighbours = self._neighbours(potential.cutoff)
                 neighbours.update()
-                neighbours.apply(potential._kernel, between=between, parameters=potential.parameters)
+                neighbours.apply(potential.kernel, between=between, parameters=potential.parameters)
             terms.append(particles["force"])
         if isinstance(self._drift, np.ndarray):
             terms.append(self._drift.take(particles["species"], axis=0))
-        for function in filter(callable, (self._drift, velocity)):
+        for function in filter(callable, (self._drift, self._further_drift)):
             with collective(self.comm):
                 terms.append(as_column("drift", function(particles), len(particles), particles.x))
         if not terms:
-            return self._no_rows
+            return None
         shift = self.dt * sum(terms[1:], terms[0])
         if self._taming:
             shift /= 1 + np.linalg.norm(shift, axis=1, keepdims=True) / self._taming
         return np.ascontiguousarray(shift)
 
-    def _move(
-        self, shift: np.ndarray, *, key: int = 0, noise: bool = False, met: np.ndarray = _NO_WALL
-    ) -> None:
-        p = self.particles
-        move(
-            key,
-            p.x,
-            p.ids,
-            p["species"],
-            self._widths,
-            noise,
-            shift,
-            self._walls.frame,
-            p["displacement"],
-            met,
-        )
+    def _push(self, shift: np.ndarray) -> None:
+        self._walls.push(self.particles.x, shift, self.particles["displacement"])
 
-    def _bear(
+    def _create(
         self, x: np.ndarray, shift: np.ndarray, ids: np.ndarray, species: np.ndarray, **others: np.ndarray
     ) -> None:
         if allreduce(self.comm, len(ids)):
-            species = species.astype(np.int32)
-            move(0, x, ids, species, self._widths, False, shift, self._walls.frame, self._no_rows, _NO_WALL)
-            self.particles.add(x, ids=ids, species=species, **others)
+            self._walls.push(x, shift)
+            self.particles.add(x, ids=ids, species=species.astype(np.int32), **others)

@@ -22,7 +22,7 @@ class Potential:
         self.cutoff = positive("a potential's cutoff", cutoff)
         self.length = self.cutoff / 3 if length is None else positive("a potential's length", length)
         self.parameters = tuple(map(float, parameters))
-        self._kernel = _kernel(getattr(force, "py_func", force))
+        self.kernel = _kernel(getattr(force, "py_func", force))
 
     @classmethod
     def exponential(cls, length: float, *, strength: float = 1.0, cutoff: float | None = None) -> "Potential":

@@ -1,25 +1,25 @@
 """A model's species as Brownian molecules inside the walls of their compartments."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from ppmpy.geometry.enclosure import Enclosure, enclose
+from ppmpy.geometry.sampling.combine import nesting
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import Geometry
-from ppmpy.geometry.sources.shapes import Shape
-from ppmpy.methods.brownian import placing
+from ppmpy.methods.brownian import conversion
 from ppmpy.methods.brownian.bouncing import walk
-from ppmpy.methods.model import Model, Species
-from ppmpy.methods.solver import Solver
 from ppmpy.particles import Particles
 from ppmpy.runtime import random
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.memory import available_bytes
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
+from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
+from ppmpy.simulation.sampled.solver import ModelSolver
+from ppmpy.simulation.sampled.space import exclusions
 
 _STEPS_BETWEEN_PAUSES = 1e7  # molecule-steps on the busiest rank
 #: Steps that a molecule takes at a stretch: few enough that its neighbours find the same walls in the cache.
@@ -30,76 +30,68 @@ _BYTES_PER_MOLECULE = 200
 _STRAY, _LONGEST = 8.0, 10.0
 
 
-class BrownianSolver(Solver):
+class BrownianSolver(ModelSolver):
     """Each species starts as ``molecules`` of equal amount, drawn from its concentration. Collective.
 
-    Args:
-        shapes: The model's regions, in which molecules are counted exactly.
-        step: By default, one that moves the fastest species by half of volume / area, or two spacings if less.
-        holes: For each compartment, the geometries that are cut out of it.
+    The default step moves the fastest species by half of volume / area, or by two spacings if that is less.
     """
 
     random = True
+    stored = ("time", "steps", "leg", "amounts")
 
-    def __init__(
-        self,
-        model: Model,
-        shapes: Mapping[str, Shape],
-        *,
-        molecules: int,
-        seed: int = 0,
-        step: float | None = None,
-        holes: Mapping[SampledCompartment, Sequence[Geometry]] | None = None,
-    ) -> None:
-        super().__init__(model)
-        self._shapes, self._seed, self._sizes = shapes, seed, [one.region_sizes() for one in model.species]
+    def __init__(self, model: SampledModel) -> None:
+        super().__init__(model, "brownian")
+        settings = model.description.solver
+        molecules, self._seed, self._shapes = (
+            settings.molecules or 0,
+            settings.seed,
+            model.description.regions,
+        )
         needed, free = molecules * len(model.species) * _BYTES_PER_MOLECULE, available_bytes(model.comm)
         if needed > free:
             raise InputError(
                 f"solver.molecules: {molecules:,} need {needed / 1e9:.3g} GB of memory "
                 f"where {free / 1e9:.3g} GB are free"
             )
-        self.dt = step or min(_step(one) for one in model.species)
-        self.warnings = [
+        self.dt = settings.step or min(_default_step(one) for one in model.species)
+        self.warnings += [
             f"solver.step: in {self.dt:.3g} s, {one.name} moves further than the details of its compartment, which "
-            f'slows its way through necks and bends; step = "{_step(one):.2g} s" would do'
+            f'slows its way through necks and bends; step = "{_default_step(one):.2g} s" would do'
             for one in model.species
-            if self.dt > 4 * _step(one)
+            if self.dt > 4 * _default_step(one)
         ]
-        #: Steps in all, and the time and number at which they last began anew, after a shortened one.
-        self._steps, self._leg = 0, (0.0, 0)
+        #: ``leg`` is the time and the count of steps after the last step that was shortened to meet a target.
+        self.steps, self.leg = 0, (0.0, 0)
         self._width = math.sqrt(
             2 * self.dt * max(one.diffusivity for one in model.species) if self.dt < np.inf else 0
         )
         self._walls: dict[SampledCompartment, Enclosure] = {}
         self._sets: dict[str, Particles] = {}
         #: The amount that a molecule stands for, by its ``origin``: the species that it began as.
-        self._amounts = np.array([one.amounts()[0] / molecules for one in model.species])
+        self.amounts = np.array([one.amounts()[0] / molecules for one in model.species])
         for number, one in enumerate(model.species):
-            self._sets[one.name] = self._place(one, number, molecules, holes or {})
-        self._publish()
+            self._sets[one.name] = self._place(one, number, molecules)
+        self.write_model()
 
-    def observe(self) -> list[float]:
+    def observe(self) -> dict[str, float]:
         counts = []
         for molecules in self._sets.values():
             within = [shape.distance(molecules.x) < 0 for shape in self._shapes.values()]
             groups = [molecules["origin"], *(molecules["origin"][rows] for rows in within)]
-            counts.append([np.bincount(group, minlength=len(self._amounts)) for group in groups])
-        return self.model.observe(list(allreduce(self.model.comm, counts) @ self._amounts))
+            counts.append([np.bincount(group, minlength=len(self.amounts)) for group in groups])
+        return self.model.observe(list(allreduce(self.model.comm, counts) @ self.amounts))
 
-    def advance(self, records: Sequence[float], until: float, need_state: bool) -> Iterator[float]:
-        start, pending = self.time, self._pending(records, until)
-        for target in sorted({*pending, until}):
-            while self.time < target:
-                self._go_towards(target)
-                if self.time == target and target in pending:
-                    self.rows.append([target, *self.observe()])
-                if self.time < until:
-                    yield (self.time - start) / (until - start)
-        self._publish()
+    def row(self) -> dict[str, float]:
+        """The molecules are counted as they are, so the concentrations need not be worked out."""
+        return self.observe()
+
+    def step_to(self, target: float) -> Iterator[None]:
+        while self.time < target:
+            self._go_towards(target)
+            yield
 
     def convert(
-        self, source: Species, target: Species | None, region: str, share: float, number: int
+        self, source: SampledSpecies, target: SampledSpecies | None, region: str, share: float, number: int
     ) -> None:
         molecules = self._sets[source.name]
         hit = self._shapes[region].distance(molecules.x) < 0
@@ -108,61 +100,47 @@ class BrownianSolver(Solver):
         molecules.remove(hit)
         if target is not None:
             self._sets[target.name].add(x, ids=ids, origin=origin)
-        self._publish()
-
-    def memory(self) -> dict[str, Any]:
-        return super().memory() | {"steps": self._steps, "leg": list(self._leg), "amounts": self._amounts}
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        super().recall(memory)
-        self._steps, self._leg, self._amounts = memory["steps"], tuple(memory["leg"]), memory["amounts"]
+        self.write_model()
 
     def particle_sets(self) -> dict[str, Particles]:
         """The molecules of each species."""
-        return dict(self._sets)
+        return self._sets
 
-    def take_particle_sets(self, sets: Mapping[str, Particles]) -> None:
-        """Go on with these molecules, whichever ranks they are on. Collective."""
-        for name, old in self._sets.items():
-            new = self._sets[name] = Particles.from_owned(
-                old.topology, sets[name].x, sets[name].ids, origin=sets[name]["origin"]
-            )
-            new.migrate()
+    def _holes(self, compartment: SampledCompartment) -> list[Geometry]:
+        """The geometries that are cut out of a compartment."""
+        every = list(self.model.compartments.values())
+        holes = nesting(len(every), exclusions(self.model.description))
+        return [every[inner].geometry for inner in holes[every.index(compartment)]]
 
-    def _place(
-        self,
-        species: Species,
-        number: int,
-        count: int,
-        holes: Mapping[SampledCompartment, Sequence[Geometry]],
-    ) -> Particles:
-        home, comm = species.compartment, self.model.comm
-        if not isinstance(home, SampledCompartment):
-            raise InputError(f"species.{species.name}: Brownian molecules move in volumes, not on membranes")
+    def _place(self, species: SampledSpecies, number: int, count: int) -> Particles:
+        compartment, comm = species.compartment, self.model.comm
+        assert isinstance(compartment, SampledCompartment)
         if (lowest := allreduce(comm, species.concentration.min(initial=0), MPI.MIN)) < 0:
             raise InputError(
                 f"species.{species.name}.initial: molecules cannot show a concentration of {lowest:g}"
             )
-        if home not in self._walls:
+        if compartment not in self._walls:
             with timers("walls"):
-                self._walls[home] = enclose(
-                    home.geometry,
-                    holes.get(home, ()),
-                    home.lattice,
-                    self._around(home, _STRAY + _LONGEST),
+                self._walls[compartment] = enclose(
+                    compartment.geometry,
+                    self._holes(compartment),
+                    compartment.lattice,
+                    self._around(compartment, _STRAY + _LONGEST),
                     self._width,
                 )
         x, ids = np.empty((0, 3)), np.empty(0, np.int64)
-        if self._amounts[number] > 0:
+        if self.amounts[number] > 0:
             key = random.key(self._seed, f"place {species.name}")
-            x, ids = placing.place(home, self._walls[home], species.concentration, count, key)
+            x, ids = conversion.place(
+                compartment, self._walls[compartment], species.concentration, count, key
+            )
         return Particles.from_owned(
-            home.particles.topology, x, ids, origin=np.full(len(ids), number, np.int32)
+            compartment.particles.topology, x, ids, origin=np.full(len(ids), number, np.int32)
         )
 
-    def _around(self, home: SampledCompartment, widths: float) -> np.ndarray:
+    def _around(self, compartment: SampledCompartment, widths: float) -> np.ndarray:
         """The corners of this rank's subdomain, grown by so many step widths."""
-        topology = home.particles.topology
+        topology = compartment.particles.topology
         mine, margin = topology.ranks == topology.comm.rank, widths * self._width
         return np.array(
             [topology.lower[mine].min(axis=0) - margin, topology.upper[mine].max(axis=0) + margin]
@@ -170,31 +148,31 @@ class BrownianSolver(Solver):
 
     def _go_towards(self, target: float) -> None:
         """Take a batch of whole steps, or else the short one that lands on ``target``."""
-        began, first = self._leg
-        whole = math.ceil((target - began) / self.dt - 1e-9) - 1 - (self._steps - first)
+        began, first = self.leg
+        whole = math.ceil((target - began) / self.dt - 1e-9) - 1 - (self.steps - first)
         if whole > 0:
             busiest = int(allreduce(self.model.comm, sum(map(len, self._sets.values())), MPI.MAX))
             batch = min(
                 math.ceil(_STEPS_BETWEEN_PAUSES / (busiest + 1)), _BATCH + _LEAST_WORK // (busiest + 1)
             )
             self._walk(min(whole, batch), self.dt)
-            self.time = began + (self._steps - first) * self.dt
+            self.time = began + (self.steps - first) * self.dt
         else:
             self._walk(1, target - self.time)
-            self.time, self._leg = target, (target, self._steps)
+            self.time, self.leg = target, (target, self.steps)
 
     def _walk(self, count: int, dt: float) -> None:
         key, comm = random.key(self._seed, "bounce"), self.model.comm
         for one in self.model.species:
-            molecules, home, width = (
+            molecules, compartment, width = (
                 self._sets[one.name],
                 one.compartment,
                 math.sqrt(2 * one.diffusivity * dt),
             )
-            assert isinstance(home, SampledCompartment)
+            assert isinstance(compartment, SampledCompartment)
             molecules.reorder()
-            molecules["step"] = np.full(len(molecules), self._steps)
-            walls, known, stopped = self._walls[home], self._around(home, _STRAY), width > 0
+            molecules["step"] = np.full(len(molecules), self.steps)
+            walls, known, stopped = self._walls[compartment], self._around(compartment, _STRAY), width > 0
             while stopped:
                 with timers("molecules"):
                     left = walk(
@@ -203,28 +181,28 @@ class BrownianSolver(Solver):
                         molecules.x,
                         molecules.ids,
                         molecules["step"],
-                        self._steps + count,
+                        self.steps + count,
                         width,
                         known,
                     )
                 molecules.migrate()
                 stopped = bool(allreduce(comm, left))
             del molecules["step"]
-        self._steps += count
+        self.steps += count
 
-    def _publish(self) -> None:
+    def write_model(self) -> None:
         for one in self.model.species:
-            molecules, home = self._sets[one.name], one.compartment
-            assert isinstance(home, SampledCompartment)
-            one.concentration[:] = placing.concentrations(
-                home, molecules.x, self._amounts[molecules["origin"]]
+            molecules, compartment = self._sets[one.name], one.compartment
+            assert isinstance(compartment, SampledCompartment)
+            one.concentration[:] = conversion.concentrations(
+                compartment, molecules.x, self.amounts[molecules["origin"]]
             )
 
 
-def _step(species: Species) -> float:
+def _default_step(species: SampledSpecies) -> float:
     """The step that resolves a species' compartment, to two digits, which no rank count changes."""
-    home = species.compartment
-    if not (isinstance(home, SampledCompartment) and species.diffusivity):
+    compartment = species.compartment
+    if not (isinstance(compartment, SampledCompartment) and species.diffusivity):
         return np.inf
-    width = min(home.volume / home.area / 2, 2 * home.lattice.spacing.max())
+    width = min(compartment.volume / compartment.area / 2, 2 * compartment.lattice.spacing.max())
     return float(f"{width**2 / (2 * species.diffusivity):.2g}")

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ppmpy.methods.brownian.matching import Rivals
 from ppmpy.particles import Particles
 from ppmpy.particles.kernels import pair_kernel
+from ppmpy.particles.matching import PairMatching
 from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
@@ -68,7 +68,7 @@ def collide(
         due = np.flatnonzero(times < 1)
         if not allreduce(comm, len(due)):
             break
-        due = due[Rivals(comm, np.c_[ids[i[due]], ids[j[due]]]).earliest(times[due])]
+        due = due[PairMatching(comm, np.c_[ids[i[due]], ids[j[due]]]).earliest(times[due])]
         time, relative = times[due, None], flight[j[due]] - flight[i[due]]
         line = dx[due] + relative[:, :d] + time * relative[:, d:-1]
         kick = 2 * line * ((line * relative[:, d:-1]).sum(axis=1) / (line**2).sum(axis=1))[:, None]

@@ -2,21 +2,24 @@
 Aboria": Brownian cells and a chemical, each of which acts on the other."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ppmpy.methods.brownian.dynamics import Brownian
+from ppmpy.methods.brownian.species import by_species
 from ppmpy.methods.chemotaxis.chemical import MeshChemical
 from ppmpy.methods.chemotaxis.green import GreenChemical
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
-from ppmpy.stepping.loop import FixedSteps
+from ppmpy.simulation.solver import Solver
+from ppmpy.simulation.state import state_of
 
 Rates = float | Mapping[str, float]
 
 
-class Chemotaxis(FixedSteps):
+class Chemotaxis(Solver):
     """``cells`` drift by sensitivity × ∇c, release ``secretion`` and remove uptake × c. Methods are collective.
 
     Each of the three is one number, or a dict by species in which the others have 0. The cells' particles get
@@ -43,26 +46,40 @@ class Chemotaxis(FixedSteps):
                 f"ranks and {chemical.box} on {chemical.comm.size}"
             )
         self.cells, self.chemical, self._every = cells, chemical, whole("every", every)
-        super().__init__(every * cells.dt)
-        self._sensitivity = cells._by_species(sensitivity, "the sensitivity", signed=True)
-        self._secretion = cells._by_species(secretion, "the secretion")
-        self._uptake = cells._by_species(uptake, "the uptake")
+        super().__init__(every * cells.dt, comm=cells.comm)
+        self._sensitivity = by_species("the sensitivity", sensitivity, cells.species, signed=True)
+        self._secretion = by_species("the secretion", secretion, cells.species)
+        self._uptake = by_species("the uptake", uptake, cells.species)
 
     @property
     def time(self) -> float:
         return self.cells.time
 
-    def _step(self) -> None:
+    def take_step(self) -> None:
         cells, species = self.cells, self.cells.particles["species"]
         self._sense()
-        self.chemical._advance(cells.particles, self._secretion[species], self._uptake[species], self.dt)
+        self.chemical.advance(cells.particles, self._secretion[species], self._uptake[species], self.dt)
         for _ in range(self._every):
-            cells._step(self._velocity)
-            cells.steps += 1
+            cells.step_with(self._velocity)
 
-    def _pause(self) -> None:
+    def synchronise(self) -> None:
         self._sense()
         self.cells.particles.migrate()
+
+    def observe(self) -> dict[str, float]:
+        """The number of cells of each species, as "NAME.total"."""
+        return self.cells.observe()
+
+    def get_state(self) -> dict[str, Any]:
+        return {"cells": state_of(self.cells), "chemical": self.chemical.get_state()}
+
+    def fixed_settings(self) -> dict[str, Any]:
+        chemical = self.chemical
+        return self.cells.fixed_settings() | {
+            "every": self._every,
+            "sensitivity, secretion and uptake": [self._sensitivity, self._secretion, self._uptake],
+            "chemical": [type(chemical).__name__, chemical.diffusivity, chemical.decay, chemical.bandwidth],
+        }
 
     def _sense(self) -> None:
         particles = self.cells.particles

@@ -1,6 +1,7 @@
 """A chemical on a mesh, which cells secrete and take up."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class MeshChemical:
         # Within half a cell of a wall that extrapolates, which could undershoot.
         return found[:, 0].clip(allreduce(self.comm, field.values.min(initial=0.0), MPI.MIN)), found[:, 1:]
 
-    def _advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
+    def advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
         """Go on by ``dt`` with the cells at rest, in steps short enough that c never turns negative.
 
         Each step diffuses explicitly, and solves dc/dt = source - loss c exactly at each node.
@@ -61,6 +62,12 @@ class MeshChemical:
             lost = field.values + source - after
             self._budget += [source.sum(), (lost * share).sum(), (lost * (1 - share)).sum()]
             field.values = after
+
+    def get_state(self) -> dict[str, Any]:
+        return {"field": self.field, "budget": allreduce(self.comm, self._budget)}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._budget = state["budget"] * (self.comm.rank == 0)
 
     def budget(self) -> dict[str, float]:
         """The amounts "secreted", "taken up" and "decayed" so far, and the "total" now."""

@@ -1,6 +1,7 @@
 """A chemical without a mesh, as the sum of all that the cells have ever released into unbounded space."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -30,14 +31,14 @@ class GreenChemical:
             not_negative("the decay", decay),
         )
         #: A row for each Gaussian that was left on this rank: its amount, its variance and its centre.
-        self._puffs = np.empty((0, 2 + box.dimension))
+        self._gaussians = np.empty((0, 2 + box.dimension))
 
     def sense(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the gradient at this rank's points."""
         found = self._sum(x, 0.0)
         return found[:, 0], found[:, 1:-1]
 
-    def _advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
+    def advance(self, cells: Particles, secretion: np.ndarray, uptake: np.ndarray, dt: float) -> None:
         """Go on by ``dt``, with what the cells release and take up put at the middle of that time."""
         self._age(dt / 2)
         blur = self.bandwidth**2
@@ -52,34 +53,40 @@ class GreenChemical:
             new.append(
                 np.c_[-dt * uptake[taking] * value, variance, cells.x[taking] + blur * relative[:, :-1]]
             )
-        self._puffs = np.concatenate([self._puffs, *new])
+        self._gaussians = np.concatenate([self._gaussians, *new])
         self._age(dt / 2)
 
+    def get_state(self) -> dict[str, Any]:
+        return {"gaussians": np.concatenate(self.comm.allgather(self._gaussians))}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._gaussians = state["gaussians"][self.comm.rank :: self.comm.size].copy()
+
     def _age(self, dt: float) -> None:
-        self._puffs[:, 0] *= math.exp(-self.decay * dt)
-        self._puffs[:, 1] += 2 * self.diffusivity * dt
+        self._gaussians[:, 0] *= math.exp(-self.decay * dt)
+        self._gaussians[:, 1] += 2 * self.diffusivity * dt
 
     def _sum(self, x: np.ndarray, blur: float) -> np.ndarray:
         shares = self.comm.allgather(self.box.as_positions(x))
-        found = allreduce(self.comm, _sum_puffs(self._puffs, np.concatenate(shares), blur))
+        found = allreduce(self.comm, _sum_gaussians(self._gaussians, np.concatenate(shares), blur))
         return found[sum(map(len, shares[: self.comm.rank])) :][: len(shares[self.comm.rank])]
 
 
 @jit(fastmath=FAST)
-def _sum_puffs(puffs: np.ndarray, x: np.ndarray, blur: float) -> np.ndarray:
+def _sum_gaussians(gaussians: np.ndarray, x: np.ndarray, blur: float) -> np.ndarray:
     """Σ q (2π v)^(-d/2) exp(-r² / 2v) with its gradient and Laplacian, where v is each variance plus ``blur``."""
     d = x.shape[1]
     found = np.zeros((len(x), 2 + d))
-    for k in range(len(puffs)):
-        variance = puffs[k, 1] + blur
-        peak = puffs[k, 0] * (2 * math.pi * variance) ** (-d / 2)
+    for k in range(len(gaussians)):
+        variance = gaussians[k, 1] + blur
+        peak = gaussians[k, 0] * (2 * math.pi * variance) ** (-d / 2)
         for p in range(len(x)):
             square = 0.0
             for axis in range(d):
-                square += (x[p, axis] - puffs[k, 2 + axis]) ** 2
+                square += (x[p, axis] - gaussians[k, 2 + axis]) ** 2
             value = peak * math.exp(-square / (2 * variance))
             found[p, 0] += value
             found[p, 1 + d] += value * (square / variance - d) / variance
             for axis in range(d):
-                found[p, 1 + axis] += value * (puffs[k, 2 + axis] - x[p, axis]) / variance
+                found[p, 1 + axis] += value * (gaussians[k, 2 + axis] - x[p, axis]) / variance
     return found

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppmpy.methods.brownian.step import NO_ROWS, free_step
 from ppmpy.methods.gradient.initial import InitialGradient
 from ppmpy.methods.gradient.rezone import rezone
 from ppmpy.nbody import inputs, sums
@@ -15,14 +17,14 @@ from ppmpy.runtime import random
 from ppmpy.runtime.checks import finite_array, one_of, positive, whole
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective, world
-from ppmpy.stepping.loop import FixedSteps
+from ppmpy.simulation.solver import Solver
 
 _SCHEMES = ("replicate", "grow")
 _REZONED_SHARE = 0.8  # of max_particles, so that the next rezoning is some steps away
 _DIFFERENCE = 1e-5  # relative to the size of u
 
 
-class GradientWalk(FixedSteps):
+class GradientWalk(Solver):
     """Particles carry the gradient of u as vector masses. They walk at random, and their mass changes at the
     rate f'(u), where u is the potential of the masses as dipoles. All calls are collective.
 
@@ -62,13 +64,13 @@ class GradientWalk(FixedSteps):
         seed: int = 0,
         comm: Comm | None = None,
     ) -> None:
-        self.comm = comm = world(comm)
+        comm = world(comm)
         with collective(comm):
             if not isinstance(initial, InitialGradient):
                 raise InputError(f"the initial data must be an InitialGradient, not {type(initial).__name__}")
             if reaction is not None and not callable(reaction):
                 raise InputError(f"the reaction must be a function of u, not {reaction!r}")
-            super().__init__(dt)
+            super().__init__(dt, comm=comm)
             one_of("scheme", scheme, _SCHEMES)
             self._diffusivity = positive("the diffusivity", diffusivity)
             self._wall = None if wall is None else float(finite_array("the wall's place", wall))
@@ -92,7 +94,7 @@ class GradientWalk(FixedSteps):
                     f"no initial particle lies above the wall at x = {wall}, where the domain is"
                 )
             x, ids, masses = x[inside], ids[inside], masses[inside]
-        self._settle(x, ids, masses)
+        self._distribute(x, ids, masses)
 
     def step(self) -> None:
         """Walk and react, and then rezone if that is due."""
@@ -115,16 +117,37 @@ class GradientWalk(FixedSteps):
         out again with the initial mass, or a larger one if ``max_particles`` demands it."""
         spacing = 2 * self._reach if spacing is None else positive("the spacing", spacing)
         key, most = self._key("rezone"), _REZONED_SHARE * self._most
-        self._settle(*rezone(self.particles, spacing=spacing, mass=self._mass, most=most, key=key))
+        self._distribute(*rezone(self.particles, spacing=spacing, mass=self._mass, most=most, key=key))
 
-    def _step(self) -> None:
+    def observe(self) -> dict[str, float]:
+        """The number of "particles", the sum of the lengths of their masses as "mass", and the "background"."""
+        mass = float(allreduce(self.comm, np.linalg.norm(self.particles["mass"], axis=1).sum()))
+        return {"particles": self.particles.count(), "mass": mass, "background": self.background}
+
+    def get_state(self) -> dict[str, Any]:
+        return {"particles": self.particles, "background": self.background}
+
+    def fixed_settings(self) -> dict[str, Any]:
+        return {
+            "dt": self.dt,
+            "seed": self._seed,
+            "diffusivity": self._diffusivity,
+            "initial particles": self.particles.count(),
+            "mass of a particle": self._mass,
+            "scheme": self._scheme if self._reaction else "without a reaction",
+            "wall": self._wall,
+            "rezone_every and max_particles": [self._rezone_every, self._most],
+            "method, tolerance and smoothing": [self._method, self._tolerance, self._smoothing],
+        }
+
+    def take_step(self) -> None:
         ids, masses, dt = self.particles.ids, self.particles["mass"], self.dt
-        kicks = random.normals(self._key("walk"), ids, self._dimension)
-        x = self.particles.x + math.sqrt(2 * self._diffusivity * dt) * kicks
+        x, width = self.particles.x.copy(), math.sqrt(2 * self._diffusivity * dt)
+        free_step(None, self._key("walk"), NO_ROWS, x, ids, NO_ROWS, np.array([width]))
         if self._wall is not None:
             crossed = x[:, 0] < self._wall  # such a particle and its image change places
             x[crossed], masses[crossed] = self._images(x[crossed], masses[crossed])
-        self._settle(x, ids, masses)
+        self._distribute(x, ids, masses)
         if self._reaction is not None:
             self._react(dt)
 
@@ -191,7 +214,7 @@ class GradientWalk(FixedSteps):
         x[:, 0], masses[:, 0] = 2 * self._wall - x[:, 0], -masses[:, 0]
         return x, masses
 
-    def _settle(self, x: np.ndarray, ids: np.ndarray, masses: np.ndarray) -> None:
+    def _distribute(self, x: np.ndarray, ids: np.ndarray, masses: np.ndarray) -> None:
         """Space has no bounds, so the box and its shares follow the particles."""
         self.particles = Particles.from_owned(sums.balanced_topology(self.comm, x), x, ids, mass=masses)
         self.particles.migrate()

@@ -9,25 +9,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.domain import Box
-from ppmpy.methods.brownian import advice
-from ppmpy.methods.brownian.kinetics import NONE, Reaction
-from ppmpy.methods.brownian.motion import move
+from ppmpy.domain import Box, Topology
+from ppmpy.domain.boundaries import Influx
+from ppmpy.methods.brownian.species import by_species, diffusivities
 from ppmpy.methods.brownian.walls import Walls
 from ppmpy.methods.hybrid import crossing
-from ppmpy.methods.hybrid.reacting import Reactor
-from ppmpy.methods.hybrid.regions import Influx, Regions
+from ppmpy.methods.hybrid.reactions import HybridReactions
+from ppmpy.methods.hybrid.regions import Regions
 from ppmpy.methods.hybrid.spreading import Spreading
+from ppmpy.particles import Particles
+from ppmpy.reactions.molecular.channels import NONE, describe_reactions
+from ppmpy.reactions.network import Network, species_number
+from ppmpy.reactions.reaction import Reaction
 from ppmpy.runtime import random
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import Comm, allreduce, collective, world
-from ppmpy.stepping.loop import FixedSteps
+from ppmpy.runtime.mpi import Comm, allreduce, collective
+from ppmpy.runtime.route import Route
+from ppmpy.simulation.solver import Solver
+from ppmpy.stepping.step_warnings import StepWarning, check_step
 
-_NO_WALL = np.empty(0, np.int8)
 _OVERLAP_WIDTHS = 2.0  # step widths that an overlap needs to have its effect
 
 
-class Hybrid(FixedSteps):
+class Hybrid(Solver):
     """Molecules in the box ``molecules``, and a field in the rest of ``box``. Collective, as are all methods.
 
     Without ``overlap`` this is algorithm A. With it, algorithm B: a molecule joins the field only once it is
@@ -58,9 +62,9 @@ class Hybrid(FixedSteps):
         reactions: Sequence[Reaction] = (),
         comm: Comm | None = None,
     ) -> None:
-        super().__init__(dt)
-        self.box, self.comm = box, world(comm)
-        self.diffusivities, self.species = advice.diffusivities(species), list(species)
+        super().__init__(dt, comm=comm)
+        self.box = box
+        self.diffusivities, self.species = diffusivities(species), list(species)
         self.seed = seed
         self._rank, self._ranks, self._key = self.comm.rank, self.comm.size, random.key(seed, "hybrid")
         self._regions = regions = Regions(box, shape, molecules, overlap, self.comm)
@@ -78,18 +82,19 @@ class Hybrid(FixedSteps):
             Spreading(self.comm, regions.shape, regions.cuts, w / regions.spacing, kinds)
             for w in self._widths
         ]
-        self._reactor = Reactor(reactions, self.species, regions, self.dt, self.comm) if reactions else None
-        self.x = self._no_rows = np.empty((0, box.dimension))
+        self._network = Network(reactions or (), self.species)
+        self._reactor = HybridReactions(self._network, regions, self.dt, self.comm) if reactions else None
+        self.x = np.empty((0, box.dimension))
         self.ids, self.kinds, self._additions = np.empty(0, np.int64), np.empty(0, np.int32), 0
         self._set_walls(0.0)
-        self._advise(overlap)
+        self._check_step(overlap)
 
     def add(self, species: str, concentration: ArrayLike | Callable[..., ArrayLike]) -> None:
         """Add a number per volume: a constant, an array over all cells, or a function of x, y, z.
 
         What falls into the molecular region becomes molecules, as if each had been drawn on its own.
         """
-        number, regions = advice.number_of(species, self.species), self._regions
+        number, regions = species_number(species, self.species), self._regions
         with collective(self.comm):
             values = np.asarray(
                 concentration(*regions.centres()) if callable(concentration) else concentration, float
@@ -109,14 +114,13 @@ class Hybrid(FixedSteps):
         self._amounts[number] += amounts
         self._release(random.stream(self._key, -self._additions), number)
 
-    def _step(self) -> None:
-        key, rows, walls = random.stream(self._key, self.steps), self._no_rows, self._walls
-        met = np.empty(len(self.ids), np.int8) if walls.reactive else _NO_WALL
-        move(key, self.x, self.ids, self.kinds, self._widths, True, rows, walls.frame, rows, met)
+    def take_step(self) -> None:
+        key = random.stream(self._key, self.steps)
+        kept_by_walls = self._walls.step(key, self.x, self.ids, self.kinds, self._widths)
+        if self._walls.reactive:
+            self.kinds[kept_by_walls] = NONE
         if self._wraps:
             self.box.wrap(self.x)
-        if walls.reactive:
-            self.kinds[walls.take(random.stream(key, -1), self.x, self.ids, met)] = NONE
         self._set_walls(self.time + self.dt / 2)
         for number, spread in enumerate(self._spreadings):
             spread(self._amounts[number], self._values[number])
@@ -132,16 +136,53 @@ class Hybrid(FixedSteps):
             left = np.concatenate(self.comm.allgather(left))
         crossing.dissolve(self._amounts, left, self._regions.first, self._grid)
 
+    def observe(self) -> dict[str, float]:
+        """The ``total`` of each species, as "NAME.total"."""
+        return {f"{name}.total": self.total(name) for name in self.species}
+
+    def get_state(self) -> dict[str, Any]:
+        """The molecules, and the field's cells with their ``amounts``, as two sets of particles."""
+        topology, regions = Topology(self.box, comm=self.comm), self._regions
+        centres = np.stack(np.broadcast_arrays(*regions.centres()), axis=-1).reshape(-1, self.box.dimension)
+        cells = regions.first + np.arange(len(centres))
+        return {
+            "molecules": Particles.from_owned(topology, self.x, self.ids, species=self.kinds),
+            "cells": Particles.from_owned(topology, centres, cells, amounts=self._amounts.T.copy()),
+            "walls": self._walls.get_state(),
+            "additions": self._additions,
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        molecules, cells, regions = state["molecules"], state["cells"], self._regions
+        route = Route(self.comm, molecules.ids % self._ranks)
+        self.x, self.ids, self.kinds = (route.send(molecules[name]) for name in ("x", "ids", "species"))
+        route = Route(
+            self.comm, np.searchsorted(regions.cuts, cells.ids // math.prod(regions.shape[1:]), "right") - 1
+        )
+        self._amounts[:, route.send(cells.ids) - regions.first] = route.send(cells["amounts"]).T
+        self._walls.set_state(state["walls"])
+        self._additions = state["additions"]
+
+    def fixed_settings(self) -> dict[str, Any]:
+        return super().fixed_settings() | {
+            "seed": self.seed,
+            "species": list(zip(self.species, self.diffusivities, strict=True)),
+            "shape": self._regions.shape,
+            "molecular region and overlap": [self._regions.core, self._regions.reach],
+            "values at the walls": self._values,
+            "reactions": describe_reactions(self._network),
+        }
+
     def total(self, species: str) -> float:
         """The number of molecules, those in the field included."""
-        number = advice.number_of(species, self.species)
+        number = species_number(species, self.species)
         return float(
             allreduce(self.comm, self._amounts[number].sum() + np.count_nonzero(self.kinds == number))
         )
 
     def field(self, species: str) -> np.ndarray:
         """The field's concentration in all cells, on every rank."""
-        amounts = np.concatenate(self.comm.allgather(self._amounts[advice.number_of(species, self.species)]))
+        amounts = np.concatenate(self.comm.allgather(self._amounts[species_number(species, self.species)]))
         return amounts.reshape(self._regions.shape) / self._regions.cell_volume
 
     def histogram(self, species: str, *edges: ArrayLike) -> np.ndarray:
@@ -150,7 +191,7 @@ class Hybrid(FixedSteps):
             raise InputError(
                 f"a histogram needs edges for 1 to {self.box.dimension} axes, not for {len(edges)}"
             )
-        x = self.x[self.kinds == advice.number_of(species, self.species), : len(edges)]
+        x = self.x[self.kinds == species_number(species, self.species), : len(edges)]
         return allreduce(self.comm, np.histogramdd(x, [np.asarray(one) for one in edges])[0].astype(np.int64))
 
     def absorbed(self) -> dict[str, int]:
@@ -159,7 +200,7 @@ class Hybrid(FixedSteps):
 
     def _release(self, key: int, number: int) -> None:
         amounts = self._amounts[number]
-        weights = crossing.weigh(amounts, self._core)
+        weights = crossing.amounts_by_region(amounts, self._core)
         if self._ranks > 1:
             own, weights = weights, np.empty((self._ranks, 2))
             self.comm.Allgather(own, weights)
@@ -178,16 +219,24 @@ class Hybrid(FixedSteps):
 
     def _set_walls(self, time: float) -> None:
         for wall, source in self._sources.items():
-            values = source._at(time, self.species) * self._regions.cell_volume
+            given = (
+                source.value
+                if isinstance(source.value, Mapping)
+                else dict.fromkeys(self.species, source.value)
+            )
+            now = {name: value(time) if callable(value) else value for name, value in given.items()}
+            values = (
+                by_species(f"{type(source).__name__}'s value", now, self.species) * self._regions.cell_volume
+            )
             if isinstance(source, Influx):
                 values *= self._regions.spacing[wall // 2] / np.maximum(self.diffusivities, 1e-100)
             self._values[:, wall // 2, wall % 2] = values
 
-    def _advise(self, overlap: float) -> None:
+    def _check_step(self, overlap: float) -> None:
         if not (moving := self.diffusivities[self.diffusivities > 0]).size:
             return
         if overlap:
-            advice.check_step(
+            check_step(
                 self.comm,
                 self.dt,
                 (overlap / _OVERLAP_WIDTHS) ** 2 / (2 * moving.max()),
@@ -199,6 +248,6 @@ class Hybrid(FixedSteps):
             warnings.warn(
                 f"a step of {self.dt:g} is too short for cells {cell:.4g} wide, which biases the exchange with the "
                 f"field; dt = {1.1 * cell**2 / (2 * moving.min()):.2g} would do, or a shape of at least {shape}",
-                advice.StepWarning,
+                StepWarning,
                 stacklevel=3,
             )

@@ -13,7 +13,7 @@ ORIGIN, SPACING, CELLS, WRAPS, LOW, HIGH = range(6)
 
 
 @jit(fastmath=FAST)
-def weigh(amounts: np.ndarray, core: np.ndarray) -> np.ndarray:
+def amounts_by_region(amounts: np.ndarray, core: np.ndarray) -> np.ndarray:
     """The amount in the cells where ``core`` is true, and in the others."""
     inside = outside = 0.0
     for cell in range(len(amounts)):
@@ -35,7 +35,7 @@ def release(
     """Turn what has spread into the core into whole molecules, and rescale the rest so that no mass is lost.
 
     With M in the field and α of it in the core, their number is binomial, of floor(M) trials and mean α.
-    ``weights`` is ``weigh`` for each rank, and ``first`` this rank's first cell. Every rank gets a row for
+    ``weights`` is ``amounts_by_region`` for each rank, and ``first`` this rank's first cell. Every rank gets a row for
     every molecule, which is zero unless it lies in that rank's cells.
     """
     before = crossed = stayed = 0.0

@@ -1,48 +1,29 @@
 """The grid of a hybrid model, its molecular region, and what its walls mean to both descriptions."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ppmpy.domain import Box
-from ppmpy.domain.boundaries import each_wall, wall_name
-from ppmpy.methods.brownian.advice import number_of
-from ppmpy.methods.brownian.kinetics import corners_within
+from ppmpy.domain.boundaries import (
+    Adsorbing,
+    Condition,
+    Dirichlet,
+    Influx,
+    Neumann,
+    as_condition,
+    each_wall,
+    wall_name,
+)
+from ppmpy.methods.brownian.walls import reactivity_of
 from ppmpy.methods.hybrid import spreading
+from ppmpy.reactions.molecular.channels import corners_within
 from ppmpy.runtime.checks import not_negative, per_axis
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
-
-Value = float | Callable[[float], float]
-
-
-@dataclass(frozen=True)
-class _Open:
-    """``value`` is a number or a function of time, or a dict of those by species, in which the others have 0."""
-
-    value: Value | Mapping[str, Value]
-
-    def _at(self, time: float, species: list[str]) -> np.ndarray:
-        values = np.zeros(len(species))
-        given = self.value if isinstance(self.value, Mapping) else dict.fromkeys(species, self.value)
-        for name, value in given.items():
-            number = number_of(name, species)
-            values[number] = not_negative(
-                f"{type(self).__name__}'s value", value(time) if callable(value) else value
-            )
-        return values
-
-
-class Influx(_Open):
-    """A wall through which ``value`` molecules enter per area and time."""
-
-
-class Reservoir(_Open):
-    """A wall at which the concentration is held at ``value``."""
 
 
 class Regions:
@@ -92,21 +73,34 @@ class Regions:
         ]
         return reduce(np.multiply.outer, along).ravel()
 
-    def walls(self, given: Any) -> tuple[dict[str, Any], np.ndarray, dict[int, _Open]]:
-        """The walls as molecules meet them, their kinds for the field by axis and side, and the open ones."""
-        for_molecules, sources = {}, {}
-        kinds = np.where(self.box.periodic, spreading.PERIODIC, spreading.INFLUX).repeat(2)
-        for wall, kind in each_wall(self.box, given).items():
-            if isinstance(kind, _Open):
-                sources[wall], kind = kind, "absorbing" if isinstance(kind, Reservoir) else "reflecting"
-            for_molecules[wall_name(wall)] = kind
-            if kind in ("absorbing", np.inf):
+    def walls(self, given: Any) -> tuple[dict[str, Any], np.ndarray, dict[int, Condition]]:
+        """The walls as molecules meet them, their kinds for the field by axis and side, and those with a value."""
+        for_molecules: dict[str, Any] = {}
+        kinds, sources = np.where(self.box.periodic, spreading.PERIODIC, spreading.INFLUX).repeat(2), {}
+        for wall, entry in each_wall(self.box, given).items():
+            condition = as_condition(entry)
+            if type(condition) is Dirichlet and callable(condition.value):
+                raise InputError(
+                    "a Hybrid's wall has one value all over; for a function of time, use Reservoir"
+                )
+            if isinstance(condition, Influx | Dirichlet):
+                sources[wall], condition = (
+                    condition,
+                    Neumann() if isinstance(condition, Influx) else Dirichlet(),
+                )
+            for_molecules[wall_name(wall)] = condition
+            if (reactivity := reactivity_of(condition)) == np.inf and not isinstance(condition, Adsorbing):
                 kinds[wall] = spreading.RESERVOIR
-            elif not (kind == 0 or isinstance(kind, str) or self._covers(wall)):
+            elif (reactivity or isinstance(condition, Adsorbing)) and not self._covers(wall):
                 raise InputError(
                     f"the wall {wall_name(wall)} binds single molecules, so the molecular region must cover it"
                 )
-        return for_molecules, kinds.reshape(-1, 2), sources
+        # An absorbing wall needs no value, which saves looking it up in every step.
+        return (
+            for_molecules,
+            kinds.reshape(-1, 2),
+            {wall: one for wall, one in sources.items() if one is not as_condition("absorbing")},
+        )
 
     def _covers(self, wall: int) -> bool:
         return bool(self._touches[wall % 2, wall // 2] and np.delete(self._touches, wall // 2, axis=1).all())

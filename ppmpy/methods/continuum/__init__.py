@@ -1,0 +1,1 @@
+"""Deterministic solvers for the concentrations of a model."""

@@ -1,0 +1,1 @@
+"""Whole molecules on a model's particles, by Gillespie's method."""

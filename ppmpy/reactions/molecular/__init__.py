@@ -1,0 +1,1 @@
+"""The back end for molecules that have positions of their own."""

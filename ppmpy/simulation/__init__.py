@@ -1,0 +1,1 @@
+"""What is modelled, and the one loop that runs any solver."""

@@ -1,0 +1,1 @@
+"""The description of a reaction-diffusion model, as objects that mirror the tables of a case file."""

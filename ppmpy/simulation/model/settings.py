@@ -1,0 +1,36 @@
+"""How long a model runs, by which method, and what is kept of it."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ppmpy.simulation.model.table import Duration, Size, Table, Time
+
+_DEFAULT_RECORDS = 100
+
+
+class TimeSettings(Table):
+    end: Duration
+    record: list[Time] | None = None
+
+    def records(self) -> list[float]:
+        """The times after 0 that get a row. By default they crowd at the start, where a curve is steep."""
+        steps = range(1, _DEFAULT_RECORDS)
+        default = [float(f"{self.end * (k / _DEFAULT_RECORDS) ** 2:.12g}") for k in steps]
+        return sorted({*(default if self.record is None else self.record), self.end} - {0.0})
+
+
+class SolverSettings(Table):
+    spacing: Size | None = None
+    method: Literal["deterministic", "gillespie", "brownian"] = "deterministic"
+    operator: Literal["compact", "pse"] = "compact"
+    stepper: Literal["auto", "chebyshev", "stabilised", "implicit", "euler", "rk4"] = "auto"
+    tolerance: float = Field(1e-6, ge=1e-14, le=0.1)
+    step: Duration | None = None
+    seed: int = Field(0, strict=True)
+    molecules: int | None = Field(None, ge=1)
+
+
+class OutputSettings(Table):
+    snapshots: list[Time] = Field(default_factory=list)
+    checkpoint_every: Duration | None = None

@@ -1,0 +1,67 @@
+"""Progress: a bar with the time left on a terminal, and plain lines in a batch log."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from ppmpy.runtime.units import duration
+
+_LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun", "srun")
+_FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 2.0, 300.0
+
+
+class Progress:
+    """Prints only if ``shown``, which should hold on one rank at most."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._bar: Any = None
+        self._start: tuple[float, float] | None = None
+        self._next_line = _FIRST_LINE_SECONDS
+        self._terminal = shown and _on_terminal()
+
+    def say(self, text: str) -> None:
+        if self._shown:
+            self.close()
+            print(text, flush=True)
+
+    def update(self, share: float) -> None:
+        if not self._shown:
+            return
+        self._start = self._start or (time.monotonic(), share)
+        elapsed, gained = time.monotonic() - self._start[0], share - self._start[1]
+        left = f"{duration(max(1, round(elapsed * (1 - share) / gained)))} left" if gained > 0 else ""
+        if self._terminal:
+            from tqdm import tqdm
+
+            if self._bar is None:
+                layout = "solving {percentage:3.0f}% |{bar:30}| {desc}"
+                self._bar = tqdm(
+                    total=1, file=sys.stdout, bar_format=layout, leave=False, miniters=0, ncols=70
+                )
+            self._bar.set_description_str(left, refresh=False)
+            self._bar.update(min(share, 1.0) - self._bar.n)
+        elif elapsed >= self._next_line:
+            self._next_line = elapsed + min(elapsed / 2 + _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS)
+            self.say(f"solving: {share:.0%} done, {left}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _on_terminal() -> bool:
+    """A launcher stands between the ranks and the terminal, so it is the launcher's output that counts."""
+    process = os.getppid()
+    try:
+        for _ in range(3):
+            folder = Path(f"/proc/{process}")
+            if (folder / "comm").read_text().startswith(_LAUNCHERS):
+                return os.readlink(folder / "fd" / "1").startswith(("/dev/pts/", "/dev/tty"))
+            process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
+    except OSError:
+        pass
+    return sys.stdout.isatty()

@@ -1,0 +1,176 @@
+"""What the solvers of a model share."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppmpy.io.archive import Archive, Table
+from ppmpy.io.checkpoint import load_particles, particle_table
+from ppmpy.mesh.field import Field
+from ppmpy.particles import Particles
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import allreduce
+from ppmpy.simulation.model.settings import TimeSettings
+from ppmpy.simulation.sampled import storage
+from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
+from ppmpy.simulation.solver import Solver
+from ppmpy.simulation.timeline import Curves
+
+
+class ModelSolver(Solver):
+    """Advances ``model.state`` by steps of its own choice, which land on whatever time is asked for.
+
+    While it advances, it may keep the state in a form of its own: see ``read_model`` and ``write_model``.
+    """
+
+    time_column = "time_s"
+    time = 0.0
+    label = ""
+    #: Whether it follows single molecules, so that what it observes is only on average what is expected.
+    random = False
+    #: The attributes that a checkpoint keeps.
+    stored: tuple[str, ...] = ("time",)
+
+    def __init__(self, model: SampledModel, label: str) -> None:
+        # There is no fixed step to give to the base class.
+        self.model, self.label, self.comm, self.warnings = model, label, model.comm, list(model.warnings)
+        self._advancing = False
+
+    def concentration(self, species: str) -> np.ndarray:
+        """A species' values on this rank's ``particles``, in µM, or in µM µm on a membrane. Not collective.
+
+        An operation at a time of the simulation may write to it, unless the method follows single molecules.
+        """
+        values = self.model.named(species).concentration.view()
+        values.flags.writeable = not (self.random or self._advancing)
+        return values
+
+    def particles(self, species: str) -> Particles:
+        """The particles that a species lives on, with their ``volume``. They must not move. Not collective."""
+        return self.model.named(species).compartment.particles
+
+    def observe(self) -> dict[str, float]:
+        """The columns of the curves, such as "ca.spot" and "ca.total", for the present state."""
+        return self.model.observe()
+
+    def take_step(self) -> None:
+        raise InputError("a model's solver has no fixed step; run its Simulation, and add operations to that")
+
+    def advance(self, until: float, curves: Curves | None = None, need_state: bool = True) -> Iterator[float]:
+        if allreduce(self.comm, sum(one.particles.revision for one in self.model.locations.values())):
+            raise InputError(
+                "a model's particles must stay as they were sampled; no operation may move or balance them"
+            )
+        self.read_model()
+        self._advancing = True
+        try:
+            yield from self.step_through(until, curves, need_state)
+        finally:
+            self._advancing = False
+
+    def step_through(self, until: float, curves: Curves | None, need_state: bool) -> Iterator[float]:
+        """By default the loop of every solver, around ``step_to``."""
+        return super().advance(until, curves, need_state)
+
+    def read_model(self) -> None:
+        """Take up ``model.state``, which an operation may have changed since the solver last advanced."""
+
+    def write_model(self) -> None:
+        """Bring ``model.state`` up to ``time``."""
+
+    def synchronise(self) -> None:
+        if self._advancing:
+            self.write_model()
+
+    def move_time(self, dt: float, target: float) -> None:
+        """Count a step of ``dt``. One that reaches ``target`` but for rounding lands on it."""
+        self.time = target if dt >= (target - self.time) * (1 - 1e-12) else self.time + dt
+
+    def convert(
+        self, source: SampledSpecies, target: SampledSpecies | None, region: str, share: float, number: int
+    ) -> None:
+        """Turn ``share`` of a species within a region into another, or into nothing.
+
+        A particle that is partly inside gives that part. ``number`` is different for each event of a run.
+        """
+        rows, fraction = source.regions[region]
+        if target is not None:
+            target.concentration[rows] += source.concentration[rows] * (share * fraction.astype(float))
+        source.concentration[rows] *= 1 - share * fraction.astype(float)
+
+    def row(self) -> dict[str, float]:
+        self.synchronise()
+        return self.observe()
+
+    def is_past(self, time: float) -> bool:
+        return time < self.time
+
+    def default_records(self, end: float) -> list[float]:
+        return TimeSettings(end=end).records()
+
+    def plan(self, stops: Sequence[float], records: Sequence[float]) -> None:
+        pass
+
+    def fixed_settings(self) -> dict[str, Any]:
+        return self.model.description.fixed_keys()
+
+    def snapshot(self) -> tuple[list[dict[str, np.ndarray]], dict[str, Field]]:
+        """All compartments and membranes. A species is NaN where it does not live."""
+        model, sets = self.model, []
+        for location, where in model.locations.items():
+            particles, index = where.particles, list(model.compartments).index(location.compartment)
+            extras = {
+                "particle_id": particles.ids,
+                "area_um2" if location.membrane else "volume_um3": particles["volume"],
+                "compartment_index": np.broadcast_to(np.int32(index), len(particles)),
+            }
+            species = {one.name: one.concentration for one in model.species if one.compartment is where}
+            sets.append({"x": particles.x, **species, **extras})
+        return sets, {}
+
+    def summary(self) -> dict[str, Any]:
+        compartments = self.model.compartments
+        return {
+            "spacing_um": next(iter(compartments.values())).lattice.spacing.tolist(),
+            "compartments": {
+                name: {"volume_um3": one.volume, "area_um2": one.area, "components": one.components}
+                for name, one in compartments.items()
+            },
+            "case": self.model.description.describe(),
+        }
+
+    def local_size(self) -> tuple[int, int]:
+        return sum(len(one.particles) for one in self.model.locations.values()), len(self.model.state)
+
+    def get_state(self) -> dict[str, Any]:
+        """The plain values beyond ``model.state``, ``work_arrays`` and ``particle_sets``."""
+        return {name: getattr(self, name) for name in self.stored}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """The arrays and particles are filled in afterwards."""
+        for name in self.stored:
+            setattr(self, name, state[name])
+
+    def work_arrays(self) -> storage.Arrays:
+        """What a checkpoint must keep for each particle, beside the concentrations."""
+        return {}
+
+    def particle_sets(self) -> dict[str, Particles]:
+        """The particles that are the solver's own, such as molecules, for a checkpoint to store whole."""
+        return {}
+
+    def check_state(self) -> None:
+        pass
+
+    def pack(self) -> tuple[dict[str, Table], dict[str, Any]]:
+        values = {"geometry": storage.geometry_fingerprint(self.model), "solver": self.get_state()}
+        sets = {f"set.{name}": particle_table(one) for name, one in self.particle_sets().items()}
+        return storage.pack_arrays(self.model, self.work_arrays()) | sets, values
+
+    def unpack(self, archive: Archive) -> None:
+        storage.check_geometry(self.model, archive.values["geometry"])
+        self.set_state(archive.values["solver"])
+        storage.unpack_arrays(self.model, self.work_arrays(), archive)
+        for name, one in self.particle_sets().items():
+            one.take_over(load_particles(archive, f"set.{name}", one.topology))

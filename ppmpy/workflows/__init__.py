@@ -1,0 +1,1 @@
+"""Whole jobs, for commands and scripts alike."""
