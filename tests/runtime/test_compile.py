@@ -1,3 +1,5 @@
+import pytest
+
 from tests.support import launch
 
 SCRIPT = """
@@ -44,3 +46,81 @@ def test_a_function_from_a_module_that_cannot_be_imported_loads_again(tmp_path):
     for _ in range(2):
         words = "-c", "import runpy; runpy.run_path('script.py', run_name='nowhere')"
         assert launch(*words, cwd=tmp_path, env={"PPMPY_CACHE": str(tmp_path)}).stdout == "[1. 1.]\n"
+
+
+EDITED = """
+from numba import types
+from numba.extending import intrinsic
+from ppmpy.runtime.jit import jit
+
+@intrinsic
+def offset(typing):
+    return types.int64(), lambda context, *rest: context.get_constant(types.int64, {offset})
+
+inner = jit(lambda x: x + offset())
+"""
+
+BROKEN = """
+import sys
+import numba
+from numba.core import compiler, dispatcher, serialize
+{before}
+from ppmpy.runtime.jit import jit
+import callee
+{after}
+outer = jit(lambda x: 2 * callee.inner(x))
+try:
+    jit(lambda x: x.no_such_member)(1)
+except numba.TypingError as error:
+    assert "no_such_member" in str(error)
+    sys.stdout.write(f"{{outer(1)}} {{jit(lambda x: -x)(1)}}\\n")
+"""
+
+#: Code that changes numba before ppmpy is imported, and after the callee is made.
+CHANGES = {
+    "an import fails": ("", "del serialize.dumps"),
+    "the cache has another name": (
+        "import inspect, textwrap\n"
+        "for name in ('__init__', 'compile'):\n"
+        "    source = textwrap.dedent(inspect.getsource(getattr(dispatcher.Dispatcher, name)))\n"
+        "    exec(source.replace('self._cache.', 'self._store.').replace('self._cache ', 'self._store '),"
+        " vars(dispatcher))\n"
+        "    setattr(dispatcher.Dispatcher, name, vars(dispatcher).pop(name))",
+        "",
+    ),
+    "the cache is not asked": (
+        "from numba.core.caching import NullCache\n"
+        "dispatcher.Dispatcher._cache = property(lambda self: NullCache(), lambda self, cache: None)",
+        "",
+    ),
+    "numba passes another argument": (
+        "",
+        "cache = type(callee.inner._cache)\nload = cache.load_overload\n"
+        "cache.load_overload = lambda self, *arguments: load(self, *arguments, flags=0)",
+    ),
+    "loading has another signature": ("compiler.CompileResult._rebuild = lambda context: None", ""),
+    "saving has gone": ("del compiler.CompileResult._reduce", ""),
+    "an intrinsic hides its code": ("", "del callee.offset.__wrapped__"),
+    "a kernel hides its options": (
+        "",
+        "callee.inner(1)\ndel callee.inner.targetoptions",
+    ),
+}
+
+
+def run_broken(folder, offset, before="", after="", ranks=None):
+    (folder / "callee.py").write_text(EDITED.format(offset=offset))
+    (folder / "main.py").write_text(BROKEN.format(before=before, after=after))
+    done = launch("-B", "-Walways", folder / "main.py", ranks=ranks, env={"PPMPY_CACHE": str(folder)})
+    return done.stdout.splitlines(), done.stderr.count("the kernel cache does not work")
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_numba_costs_the_cache_alone_and_no_stale_kernel_is_loaded(tmp_path, change):
+    assert run_broken(tmp_path, 1) == (["4 -1"], 0)
+    for offset in (10, 20):
+        assert run_broken(tmp_path, offset, *CHANGES[change]) == ([f"{2 + 2 * offset} -1"], 1)
+
+
+def test_only_the_first_process_warns_of_a_lost_cache(tmp_path):
+    assert run_broken(tmp_path, 1, *CHANGES["saving has gone"], ranks=2) == (["4 -1"] * 2, 1)

@@ -4,6 +4,9 @@ numba's own cache has no lock, needs a writable folder, and overlooks changes to
 each entry by a digest of the code, of everything that the code refers to, and of the processor. The first
 rank to need an entry compiles it under a file lock while the others wait and load it. Where the folder
 cannot be written or locked, each rank compiles for itself.
+
+The cache hooks into private members of numba. Every use of one lies within ``_or_without_cache``, so a numba
+that has changed them costs the cache and nothing else.
 """
 
 import contextlib
@@ -13,23 +16,24 @@ import os
 import pickle
 import sys
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, overload
 
 import numba
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
 from ppmpy.runtime.folders import cache_folder
 from ppmpy.runtime.jit.fingerprint import fingerprint
+from ppmpy.runtime.launcher import is_first_process
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 #: ``fastmath=FAST`` lets sums be reordered and vectorised, and still honours NaN and infinity.
 FAST = frozenset({"reassoc", "contract", "nsz", "arcp"})
+
+_cache_works = True
 
 
 @overload
@@ -44,8 +48,29 @@ def jit(function: Any = None, /, **options: Any) -> Any:
         options["fastmath"] = set(options["fastmath"])
     kernel = numba.njit(_copy(function), **{"error_model": "numpy", "no_cfunc_wrapper": True, **options})
     if not numba.config.DISABLE_JIT:
-        _SharedCache(kernel)
+        with _or_without_cache():
+            _SharedCache(kernel)
     return kernel
+
+
+def warn_of_fallback(what: str, cause: Exception) -> None:
+    """Say, on the first process only, that ppmpy goes on in a slower way, and why."""
+    if is_first_process():
+        reason = " ".join(str(cause).splitlines()[:2])
+        message = f"{what} (numba {numba.__version__}, {type(cause).__name__}: {reason})"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+@contextlib.contextmanager
+def _or_without_cache() -> Iterator[None]:
+    """If the block fails, give up the cache for the rest of the process. It must not compile the kernel."""
+    global _cache_works
+    try:
+        yield
+    except Exception as error:
+        if _cache_works:
+            _cache_works = False
+            warn_of_fallback("the kernel cache does not work here, so every run compiles anew", error)
 
 
 def _copy(function: Any) -> FunctionType:
@@ -61,31 +86,54 @@ def _copy(function: Any) -> FunctionType:
     return copy
 
 
-class _SharedCache(NullCache):
+class _SharedCache:
+    """Takes the place of a kernel's own cache, to which it leaves all but loading and saving."""
+
     def __init__(self, kernel: Any) -> None:
-        self._kernel = kernel
-        self._compile = kernel.compile
+        self._kernel, self._own_cache, self._compile = kernel, kernel._cache, kernel.compile
         self._digest: str | None = None
         self._locks: list[contextlib.ExitStack] = []
-        kernel._cache = self
-        kernel.compile = self._compile_and_unlock
+        self._consulted = False
+        kernel._cache, kernel.compile = self, self._compile_and_unlock
 
-    def _compile_and_unlock(self, signature: Any) -> Any:
-        if self._digest is None:
-            self._digest = fingerprint(self._kernel) or ""
-            # Compiled symbols are named after the function, and two closures of one name must not clash.
-            self._kernel.py_func.__qualname__ += "_" + self._digest[:12]
-            if self._kernel.py_func.__module__ not in sys.modules:  # loading an entry imports its module
-                self._kernel.py_func.__module__ = __name__
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own_cache, name)
+
+    def _compile_and_unlock(self, *arguments: Any, **options: Any) -> Any:
+        if _cache_works and self._digest is None:
+            with _or_without_cache():
+                self._digest = fingerprint(self._kernel) or ""
+                # Compiled symbols are named after the function, and two closures of one name must not clash.
+                self._kernel.py_func.__qualname__ += "_" + self._digest[:12]
+                if self._kernel.py_func.__module__ not in sys.modules:  # loading an entry imports its module
+                    self._kernel.py_func.__module__ = __name__
         with contextlib.ExitStack() as held:
             self._locks.append(held)
             try:
-                return self._compile(signature)
+                compiled = self._compile(*arguments, **options)
             finally:
                 self._locks.pop()
+        with _or_without_cache():
+            if not self._consulted:
+                raise AttributeError("numba did not call _cache.load_overload")
+        return compiled
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
+        self._consulted = True
+        with _or_without_cache():
+            return self._load(*arguments, **options) if _cache_works else None
+
+    def save_overload(self, *arguments: Any, **options: Any) -> None:
+        if _cache_works:
+            with _or_without_cache():
+                self._save(*arguments, **options)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
         context.refresh()
+        if self._digest is None:
+            raise AttributeError("numba did not call the kernel's compile")
         if not self._digest:
             return None
         path = self._path(signature, context.codegen())
@@ -95,7 +143,9 @@ class _SharedCache(NullCache):
             stored = _read(path)
         return None if stored is None else CompileResult._rebuild(context, *pickle.loads(stored))
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def _save(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
         if not self._digest or result.library.has_dynamic_globals:
             return
         path, stored = self._path(signature, result.codegen), dumps(result._reduce())

@@ -8,13 +8,17 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numba.extending
 import numpy as np
 
 _LIBRARIES = {"numpy", "numba", "llvmlite", "scipy", *sys.stdlib_module_names}
 
 
 def fingerprint(kernel: Any) -> str | None:
-    """The digest, or None if the kernel refers to an object that is not the same in every process."""
+    """The digest, or None if the kernel refers to an object that is not the same in every process.
+
+    Raises if numba hides the code behind one of its objects, since a digest without it would outlive an edit.
+    """
     digest = hashlib.sha256()
     for part in _describe(kernel, (), {}):
         if " at 0x" in part:
@@ -31,17 +35,20 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[int, int]) -> Itera
                 if name in vars(value):
                     rest = tuple(other for other in names if other != name)
                     yield from _describe(vars(value)[name], rest, seen)
-    elif hasattr(value, "py_func") and hasattr(value, "targetoptions"):
+    elif numba.extending.is_jitted(value):
         yield from _describe((value.targetoptions, value.locals), (), seen)
         yield from _function(value.py_func, seen)
-    elif isinstance(getattr(value, "_defn", None), FunctionType):  # a numba intrinsic
-        yield from _function(value._defn, seen)
     elif isinstance(value, FunctionType) and not _from_library(value.__module__):
         # A plain function is compiled through an overload, which only its file reveals.
         yield _file_digest(value.__code__.co_filename)
         yield from _function(value, seen)
+        if hasattr(value, "variant"):  # it has two overloads, and this says which is in use
+            yield repr(value.variant())
     elif isinstance(value, FunctionType | type):
         yield f"{value.__module__}.{value.__qualname__}{getattr(value, '_fields', '')}"
+    elif _wraps_a_function(value):
+        yield repr(value)
+        yield from _function(value.__wrapped__, seen)
     elif isinstance(value, CodeType):
         yield f"{value.co_code.hex()} {value.co_names} {value.co_varnames} {value.co_argcount}"
         yield from _describe(value.co_consts, (), seen)
@@ -55,6 +62,12 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[int, int]) -> Itera
         yield repr(sorted(map(repr, value)))
     else:
         yield repr(value)
+
+
+def _wraps_a_function(value: Any) -> bool:
+    """Whether numba made this of a function, as it does an intrinsic, and shows it by its name alone."""
+    from_numba = type(value).__module__.startswith("numba.") and not isinstance(value, numba.types.Type)
+    return from_numba and callable(value) and " at 0x" not in repr(value)
 
 
 def _function(function: FunctionType, seen: dict[int, int]) -> Iterator[str]:
