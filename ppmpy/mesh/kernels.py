@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ppmpy.mesh.intrinsics import add_four, plus_four, prefetch, times_four
 from ppmpy.mesh.layout import GHOSTS
 from ppmpy.runtime.checks import one_of
 from ppmpy.runtime.jit import FAST, jit
+from ppmpy.runtime.jit.vectors import broadcast, four, lanes, load, prefetch, store
 
 _SPLINES = {"nearest": 1, "linear": 2, "quadratic": 3, "cubic": 4, "quartic": 5}
 KERNELS = ("m4", *_SPLINES)
@@ -139,36 +139,42 @@ def _spread(
     fifth: bool,
     q: float,
 ) -> None:
-    line = times_four(q, (w[2, 0, b], w[2, 1, b], w[2, 2, b], w[2, 3, b]))
+    """Add the strength ``q`` of particle ``b`` to n0 × n1 lines of four nodes, or five, from node ``m`` on.
+
+    ``w`` holds the weights by axis, node and particle, and s0 and s1 are the strides between lines.
+    """
+    line = four(w[2, 0, b], w[2, 1, b], w[2, 2, b], w[2, 3, b])
     if n0 == 4:  # with every weight in a register, a line costs one multiply-add
-        w0, w1, w2, w3 = w[0, 0, b], w[0, 1, b], w[0, 2, b], w[0, 3, b]
+        across = w[0, 0, b], w[0, 1, b], w[0, 2, b], w[0, 3, b]
         for j in range(4):
-            scaled, first = times_four(w[1, j, b], line), m + j * s1
-            add_four(nodes, first, w0, scaled)
-            add_four(nodes, first + s0, w1, scaled)
-            add_four(nodes, first + 2 * s0, w2, scaled)
-            add_four(nodes, first + 3 * s0, w3, scaled)
+            scaled = broadcast(q * w[1, j, b]) * line
+            for i in range(4):
+                first = m + i * s0 + j * s1
+                store(nodes, first, broadcast(across[i]) * scaled + load(nodes, first))
         return
+    line *= broadcast(q)
     for i in range(n0):
         wi = w[0, i, b]
         for j in range(n1):
-            wij = wi * w[1, j, b]
-            add_four(nodes, m + i * s0 + j * s1, wij, line)
+            wij, first = wi * w[1, j, b], m + i * s0 + j * s1
+            store(nodes, first, broadcast(wij) * line + load(nodes, first))
             if fifth:
-                nodes[_index(m + i * s0 + j * s1 + 4)] += wij * q * w[2, 4, b]
+                nodes[_index(first + 4)] += wij * q * w[2, 4, b]
 
 
 @jit(fastmath=FAST, forceinline=True, _nrt=False)
 def _collect(
     nodes: np.ndarray, m: int, s0: int, s1: int, w: np.ndarray, b: int, n0: int, n1: int, fifth: bool
 ) -> float:
-    sums, last = (0.0, 0.0, 0.0, 0.0), 0.0
+    """The transpose of ``_spread``: the weighted sum of the same nodes."""
+    line, last = broadcast(0.0), 0.0
     for i in range(n0):
         for j in range(n1):
             wij = w[0, i, b] * w[1, j, b]
-            sums = plus_four(nodes, m + i * s0 + j * s1, wij, sums)
+            line += broadcast(wij) * load(nodes, m + i * s0 + j * s1)
             if fifth:
                 last += wij * w[2, 4, b] * nodes[_index(m + i * s0 + j * s1 + 4)]
+    sums = lanes(line)
     return last + sums[0] * w[2, 0, b] + sums[1] * w[2, 1, b] + sums[2] * w[2, 2, b] + sums[3] * w[2, 3, b]
 
 

@@ -12,6 +12,7 @@ from ppmpy.runtime.timers import timers
 #: No particle exchanges faster than this many times one in the interior. Slivers at the wall would be up
 #: to hundreds of times faster, and the fastest particle sets the number of sweeps for all.
 _RATE_CAP = 3.0
+_NO_SERIES = np.empty(0), np.empty(0)
 
 
 class CompactExchange(Exchange):
@@ -76,11 +77,7 @@ class CompactExchange(Exchange):
         sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
         for stage, work in enumerate(self._schedules[sweeps]):
             self.ghosts.get(v if stage % 2 else u)
-            arguments = *self._strips, self.sizes, work, u, v, (a, b, c, sign), sums
-            if series is None:
-                strips.sweep(*arguments)
-            else:
-                strips.sweep_and_sum(*arguments, *series)
+            strips.sweep(*self._strips, self.sizes, work, u, v, (a, b, c, sign), sums, *series or _NO_SERIES)
         timers.local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
 

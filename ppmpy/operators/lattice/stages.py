@@ -1,17 +1,12 @@
 """Sweeps over strips that make a whole stage of a Runge-Kutta step in one pass through memory."""
 
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from ppmpy.operators.lattice.strips import FIRST, LANES, PATTERN, SIDES
+from ppmpy.operators.lattice.strips import FIRST, SIDES, strip_flux
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit.vectors import LANES, blend, broadcast, lanes, load, prefetch, store
 
 _STRIPS = 4096  # in a block, whose sources must stay in the cache
 _AHEAD = 64  # rows by which memory is asked for before it is needed
@@ -63,72 +58,34 @@ class StageSweep:
         return sums
 
 
-def _generate(measure: bool, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """One species on a range of strips, in LLVM's portable vector types. Sizes and sources begin at its first row."""
-    start, stop = arguments[:2]
-    strips, patterns, sizes, source, u, v, p, q = (
-        context.make_array(kind)(context, builder, value).data
-        for kind, value in zip(signature.args[3:], arguments[3:], strict=True)
-    )
-    index, word, byte = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()
-    doubles, singles = (ir.VectorType(kind, LANES) for kind in (ir.DoubleType(), ir.FloatType()))
-    add, times = (partial(operation, flags=["contract"]) for operation in (builder.fadd, builder.fmul))
-    hint = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-    prefetch = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
-
-    def at(data: Any, row: Any, kind: Any = doubles) -> Any:
-        return builder.bitcast(builder.gep(data, [row]), kind.as_pointer())
-
-    def load(data: Any, row: Any, kind: Any = doubles) -> Any:
-        return builder.load(at(data, row, kind), align=4)
-
-    def entry(strip: Any, k: int) -> Any:
-        return builder.sext(load(strips, builder.add(builder.mul(strip, index(8)), index(k)), word), index)
-
-    def broadcast(value: Any) -> Any:
-        one = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, word(0))
-        return builder.shuffle_vector(one, one, ir.VectorType(word, LANES)(None))
-
-    a, b, c, d, e, g = map(broadcast, cgutils.unpack_tuple(builder, arguments[2]))
-    base, total = entry(start, FIRST), cgutils.alloca_once_value(builder, doubles(None))
-    waiting = cgutils.alloca_once_value(builder, load(v, base))
-    with cgutils.for_range(builder, stop, start=start) as loop:
-        row, following = entry(loop.index, FIRST), entry(loop.index, 8 + FIRST)
-        others, within = [entry(loop.index, side) for side in range(SIDES)], builder.sub(row, base)
-        for data, place in ((u, others[-1]), (v, row), (p, row), (q, row), (sizes, within)):
-            soon = at(data, builder.add(place, index(_AHEAD)), byte.pointee)
-            builder.call(prefetch, [soon, word(0), word(3), word(1)])
-        own, size, old = load(u, row), load(sizes, within), builder.load(waiting)
-        pattern = builder.gep(patterns, [builder.mul(entry(loop.index, PATTERN), index(SIDES * LANES))])
-        weights = [builder.fpext(load(pattern, index(k * LANES), singles), doubles) for k in range(SIDES)]
-        flux = reduce(add, map(times, weights, [builder.fsub(load(u, other), own) for other in others]))
-        slope = add(times(a, builder.fdiv(flux, size)), times(g, load(source, within)))
-        terms = (own, slope if measure else old, load(p, row), load(q, row))
-        rest = reduce(add, map(times, (b, c, d, e), terms))
-        lanes = ir.VectorType(index, LANES)(list(range(LANES)))
-        used = builder.icmp_signed("<", lanes, broadcast(builder.sub(following, row)))
-        # After the store below, which it may overlap, this load would stall.
-        builder.store(load(v, following), waiting)
-        builder.store(builder.select(used, slope if measure else add(slope, rest), old), at(v, row), align=8)
-        if measure:
-            square = builder.select(used, times(times(size, rest), rest), doubles(None))
-            builder.store(add(builder.load(total), square), total)
-    return reduce(builder.fadd, [builder.extract_element(builder.load(total), word(k)) for k in range(LANES)])
-
-
 def _kernel(measure: bool) -> Callable[..., None]:
-    @intrinsic
-    def one_species(typing, start, stop, factors, strips, patterns, sizes, source, u, v, p, q):  # type: ignore[no-untyped-def]
-        kinds = (types.int64, types.int64, factors, strips, patterns, sizes, source, u, v, p, q)
-        return types.float64(*kinds), partial(_generate, measure)
+    """``StageSweep`` on a range of strips. Its ``sizes`` and ``sources`` begin at the range's first row."""
 
-    @jit
-    def stage(strips, patterns, start, stop, sizes, sources, u, v, p, q, starts, weights, f, sums):  # type: ignore[no-untyped-def]
-        for k in range(len(starts)):
-            own, i = (f[0] * weights[k], f[1], f[2], f[3], f[4], f[5]), starts[k]
-            sums[k] += one_species(
-                start, stop, own, strips, patterns, sizes, sources[k], u[i:], v[i:], p[i:], q[i:]
-            )
+    @jit(_nrt=False)
+    def stage(strips, patterns, start, stop, sizes, sources, us, vs, ps, qs, starts, weights, factors, sums):  # type: ignore[no-untyped-def]
+        b, c, d = broadcast(factors[1]), broadcast(factors[2]), broadcast(factors[3])
+        e, g, zero = broadcast(factors[4]), broadcast(factors[5]), broadcast(0.0)
+        base = strips[start, FIRST]
+        for k, offset in enumerate(starts):
+            u, v, p, q, source = us[offset:], vs[offset:], ps[offset:], qs[offset:], sources[k]
+            a, total, old = broadcast(factors[0] * weights[k]), zero, load(v, base)
+            for s in range(np.uint64(start), np.uint64(stop)):  # unsigned, which spares a test at each index
+                row, following = strips[s, FIRST], strips[s + np.uint64(1), FIRST]
+                prefetch(u, strips[s, SIDES - 1] + _AHEAD)
+                prefetch(v, row + _AHEAD)
+                prefetch(p, row + _AHEAD)
+                prefetch(q, row + _AHEAD)
+                prefetch(sizes, row - base + _AHEAD)
+                own, size = load(u, row), load(sizes, row - base)
+                flux = strip_flux(strips, patterns, s, u, own * broadcast(-1.0))
+                slope = a * (flux / size) + g * load(source, row - base)
+                rest = b * own + c * (slope if measure else old) + d * load(p, row) + e * load(q, row)
+                # The next strip may overlap this one's store, and would stall if it read after it.
+                kept, old = old, load(v, following)
+                store(v, row, blend(following - row, slope if measure else slope + rest, kept))
+                if measure:
+                    total += blend(following - row, size * rest * rest, zero)
+            sums[k] += sum(lanes(total))
 
     return stage
 

@@ -7,20 +7,16 @@ the interior costs no weights at all. A missing neighbour is a zero weight.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit.vectors import LANES, Four, blend, broadcast, lanes, load, prefetch, store
 from ppmpy.runtime.rows import chunks
 
-LANES, SIDES = 4, 6
+SIDES = 6
 FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
+_COLUMNS, _WEIGHTS = 8, SIDES * LANES  # of a strip, and of a pattern
 _AHEAD = 32  # strips between a prefetch and its use
 _RECENT = 4093  # slots of the table through which patterns are shared
 
@@ -36,8 +32,8 @@ def pack(
     # Packing twice gives the sizes first. Arrays that grow would lose their huge pages, which a sweep feels.
     sizes = [[len(part) for part in _pack(*stencils(rows), 0, 0)] for rows in chunks(count)]
     starts = np.cumsum([[0, 0], *sizes], axis=0)
-    strips = np.full((starts[-1, 0] + 1, 8), count, np.int32)
-    patterns = np.empty((starts[-1, 1], SIDES * LANES), np.float32)
+    strips = np.full((starts[-1, 0] + 1, _COLUMNS), count, np.int32)
+    patterns = np.empty((starts[-1, 1], _WEIGHTS), np.float32)
     for rows, start, stop in zip(chunks(count), starts, starts[1:], strict=False):
         packed = _pack(*stencils(rows), rows.start, start[1])
         strips[start[0] : stop[0]], patterns[start[1] : stop[1]] = packed
@@ -48,10 +44,8 @@ def pack(
 def _pack(
     other: np.ndarray, weight: np.ndarray, line: np.ndarray, offset: int, known: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    strips, patterns = (
-        np.empty((len(other), 8), np.int32),
-        np.empty((len(other), SIDES * LANES), np.float32),
-    )
+    strips = np.empty((len(other), _COLUMNS), np.int32)
+    patterns = np.empty((len(other), _WEIGHTS), np.float32)
     bits, recent = patterns.view(np.uint32), np.full(_RECENT, -1)
     i = made = stored = 0
     while i < len(other):
@@ -75,10 +69,10 @@ def _pack(
             if strips[made, side] < 0:
                 strips[made, side] = strips[made, FIRST]
         code = 0
-        for k in range(SIDES * LANES):
+        for k in range(_WEIGHTS):
             code = (code * 31 + bits[stored, k]) & 0xFFFFFFFFFFFF
         match = recent[code % _RECENT]
-        for k in range(SIDES * LANES):
+        for k in range(_WEIGHTS):
             if match >= 0 and bits[match, k] != bits[stored, k]:
                 match = -1
         if match < 0:
@@ -116,88 +110,48 @@ def unpack(strips: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, np.nda
     return starts, other[:links], weight[:links]
 
 
-@intrinsic
+@jit(forceinline=True, no_cpython_wrapper=True, _nrt=False)
+def strip_flux(strips: np.ndarray, patterns: np.ndarray, s: int, u: np.ndarray, shift: Four) -> Four:
+    """Σ_j w_ij (u_j + shift_i) for the particles i of strip ``s``."""
+    pattern = strips[s, PATTERN] * _WEIGHTS
+    flux = load(patterns, pattern) * (load(u, strips[s, 0]) + shift)
+    for side in range(1, SIDES):
+        flux += load(patterns, pattern + side * LANES) * (load(u, strips[s, side]) + shift)
+    return flux
+
+
+@jit(forceinline=True, no_cpython_wrapper=True, _nrt=False)
 def _vector_sweep(
-    _: Any, strips: Any, start: Any, stop: Any, patterns: Any, sizes: Any, u: Any, v: Any, factors: Any
-) -> Any:
-    """``sweep`` for the strips from ``start`` to ``stop``, which must be far enough from the end to read whole vectors.
-
-    Written in LLVM's portable vector types, since numba does not vectorise four statements in a row.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        strips, patterns, sizes, u, v = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data
-            for k in (0, 3, 4, 5, 6)
-        )
-        index, doubles = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
-        add, multiply = (partial(operation, flags=["contract"]) for operation in (builder.fadd, builder.fmul))
-
-        def column(s: Any, k: int) -> Any:
-            place = builder.add(builder.mul(s, index(8)), index(k))
-            return builder.sext(builder.load(builder.gep(strips, [place])), index)
-
-        def load(data: Any, place: Any, kind: Any = doubles) -> Any:
-            return builder.load(builder.bitcast(builder.gep(data, [place]), kind.as_pointer()), align=4)
-
-        def spread(value: Any) -> Any:
-            vector = ir.VectorType(value.type, LANES)(None)
-            for lane in range(LANES):
-                vector = builder.insert_element(vector, value, index(lane))
-            return vector
-
-        def prefetch(data: Any, place: Any, distance: int) -> None:
-            byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-            kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-            address = builder.gep(builder.bitcast(builder.gep(data, [place]), byte), [index(distance)])
-            hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-            builder.call(hint, [address, word(0), word(3), word(1)])
-
-        a, b, c, sign = map(spread, cgutils.unpack_tuple(builder, arguments[7]))
-        sums = [cgutils.alloca_once_value(builder, doubles(None)) for _ in range(3)]
-        ahead = cgutils.alloca_once_value(builder, load(v, column(arguments[1], FIRST)))
-        with cgutils.for_range(builder, arguments[2], start=arguments[1]) as loop:
-            s = loop.index
-            first, following = column(s, FIRST), column(s, 8 + FIRST)
-            pattern = builder.mul(column(s, PATTERN), index(SIDES * LANES))
-            # The processor's own prefetcher does not keep up with this many streams.
-            for data, place, distance in (
-                (patterns, pattern, 96 * _AHEAD),
-                (patterns, pattern, 96 * _AHEAD + 64),
-                (strips, builder.mul(s, index(8)), 32 * _AHEAD),
-                (u, column(s, SIDES - 1), 32 * _AHEAD),
-                (v, first, 32 * _AHEAD),
-                (sizes, first, 32 * _AHEAD),
-            ):
-                prefetch(data, place, distance)
-            own, size, old = load(u, first), load(sizes, first), builder.load(ahead)
-            signed, flux = multiply(own, sign), None
-            for side in range(SIDES):
-                place = builder.add(pattern, index(side * LANES))
-                weight = builder.fpext(load(patterns, place, ir.VectorType(ir.FloatType(), LANES)), doubles)
-                term = multiply(weight, builder.fadd(load(u, column(s, side)), signed))
-                flux = term if flux is None else add(flux, term)
-            new = add(multiply(a, builder.fdiv(flux, size)), add(multiply(b, own), multiply(c, old)))
-            lanes = ir.VectorType(index, LANES)(list(range(LANES)))
-            used = builder.icmp_signed("<", lanes, spread(builder.sub(following, first)))
-            # The next strip may overlap this one's store, and would stall if it read after it.
-            builder.store(load(v, following), ahead)
-            target = builder.bitcast(builder.gep(v, [first]), doubles.as_pointer())
-            builder.store(builder.select(used, new, old), target, align=8)
-            amount = builder.select(used, multiply(size, new), doubles(None))
-            for total, part in zip(sums, (amount, multiply(amount, new), multiply(amount, own)), strict=True):
-                builder.store(add(builder.load(total), part), total)
-        results = [
-            reduce(
-                builder.fadd, [builder.extract_element(builder.load(total), index(k)) for k in range(LANES)]
-            )
-            for total in sums
-        ]
-        return context.make_tuple(builder, signature.return_type, results)
-
-    return types.UniTuple(types.float64, 3)(
-        strips, types.int64, types.int64, patterns, sizes, u, v, factors
-    ), generate
+    strips: np.ndarray,
+    patterns: np.ndarray,
+    sizes: np.ndarray,
+    start: int,
+    stop: int,
+    u: np.ndarray,
+    v: np.ndarray,
+    factors: tuple[float, float, float, float],
+) -> tuple[float, float, float]:
+    """``sweep`` for a range of strips, which must be far enough from the end to read whole vectors."""
+    a, b, c, sign = broadcast(factors[0]), broadcast(factors[1]), broadcast(factors[2]), broadcast(factors[3])
+    total = square = cross = zero = broadcast(0.0)
+    old = load(v, strips[start, FIRST])
+    for s in range(np.uint64(start), np.uint64(stop)):  # unsigned, which spares a test at each index
+        first, following = strips[s, FIRST], strips[s + np.uint64(1), FIRST]
+        # The processor's own prefetcher does not keep up with this many streams.
+        prefetch(patterns, (strips[s, PATTERN] + _AHEAD) * _WEIGHTS)
+        prefetch(patterns, (strips[s, PATTERN] + _AHEAD) * _WEIGHTS + 16)  # its second cache line
+        prefetch(strips, (s + _AHEAD) * _COLUMNS)
+        prefetch(u, strips[s, SIDES - 1] + _AHEAD * LANES)
+        prefetch(v, first + _AHEAD * LANES)
+        prefetch(sizes, first + _AHEAD * LANES)
+        own, size = load(u, first), load(sizes, first)
+        new = a * (strip_flux(strips, patterns, s, u, own * sign) / size) + (b * own + c * old)
+        # The next strip may overlap this one's store, and would stall if it read after it.
+        kept, old = old, load(v, following)
+        store(v, first, blend(following - first, new, kept))
+        amount = blend(following - first, size * new, zero)
+        total, square, cross = total + amount, square + amount * new, cross + amount * own
+    return sum(lanes(total)), sum(lanes(square)), sum(lanes(cross))
 
 
 @jit(_nrt=False)  # counting references would cost more than a short range of strips does
@@ -210,11 +164,14 @@ def sweep(
     v: np.ndarray,
     factors: tuple[float, float, float, float],
     sums: np.ndarray,
+    series: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     """v = a Σ_j w_ij (u_j + sign u_i) / V + b u + c v, where ``factors`` is (a, b, c, sign).
 
     Each row of ``work`` is a stage and a range of strips. Odd stages swap u and v. The sums of V v, V v²
-    and V v u are added to the stage's row of ``sums``.
+    and V v u are added to the stage's row of ``sums``. If there are ``shares``, each stage's result times
+    its share is added to ``series``, two stages at a time.
     """
     a, b, c, sign = factors
     safe = max(len(strips) - 1 - LANES, 0)  # the last strips would read past the end of sizes and v
@@ -224,7 +181,7 @@ def sweep(
         total = square = cross = 0.0
         if start < safe:
             total, square, cross = _vector_sweep(
-                strips, start, min(stop, safe), patterns, sizes, source, target, factors
+                strips, patterns, sizes, start, min(stop, safe), source, target, factors
             )
         for s in range(max(start, safe), stop):
             for lane in range(strips[s + 1, FIRST] - strips[s, FIRST]):
@@ -238,26 +195,7 @@ def sweep(
         sums[stage, 0] += total
         sums[stage, 1] += square
         sums[stage, 2] += cross
-
-
-@jit(_nrt=False)
-def sweep_and_sum(
-    strips: np.ndarray,
-    patterns: np.ndarray,
-    sizes: np.ndarray,
-    work: np.ndarray,
-    u: np.ndarray,
-    v: np.ndarray,
-    factors: tuple[float, float, float, float],
-    sums: np.ndarray,
-    total: np.ndarray,
-    shares: np.ndarray,
-) -> None:
-    """As ``sweep``, also adding each stage's result times its share to ``total``, two stages at a time."""
-    for k in range(len(work)):
-        sweep(strips, patterns, sizes, work[k : k + 1], u, v, factors, sums)
-        if work[k, 0] % 2:
-            first, last = np.uint64(strips[work[k, 1], FIRST]), np.uint64(strips[work[k, 2], FIRST])
-            earlier, later = shares[work[k, 0] - 1], shares[work[k, 0]]
-            for i in range(first, last):
-                total[i] += earlier * v[i] + later * u[i]
+        if len(shares) and stage % 2:
+            earlier, later = shares[stage - 1], shares[stage]
+            for i in range(np.uint64(strips[start, FIRST]), np.uint64(strips[stop, FIRST])):
+                series[i] += earlier * v[i] + later * u[i]
