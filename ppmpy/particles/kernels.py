@@ -10,9 +10,9 @@ from numba import types
 from numba.core.errors import NumbaError
 
 from ppmpy.particles.cells import Lists
-from ppmpy.particles.values import Particle, Vector, load, merge, or_zero, store, vector_at
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import FAST, jit
+from ppmpy.runtime.jit.pair_values import Particle, Vector, load, merge, or_zero, store, vector_at
 
 #: How the loop treats a listed pair: as it stands; in both orders, for a one-sided kernel on lists that hold
 #: each pair once; or keeping one side's share, for a symmetric kernel on lists that hold each pair twice.
@@ -70,7 +70,9 @@ class PairKernel:
         try:
             return float(self._loops[shape](*lists, cutoff**2, p.x, q.x, *arrays, arguments))
         except NumbaError as error:
-            raise InputError(f"the pair kernel {self.name} does not compile: {_gist(error)}") from None
+            raise InputError(
+                f"the pair kernel {self.name} does not compile: {_short_message(error)}"
+            ) from None
 
 
 def pair_kernel(
@@ -115,7 +117,7 @@ def _types(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     }
 
 
-def _gist(error: Exception) -> str:
+def _short_message(error: Exception) -> str:
     """numba's account of the fault and the line that it is in, without the stages that it passed."""
     lines = re.sub(r"\x1b\[\d+m", "", str(error)).splitlines()
     text = "\n".join(line for line in lines if line.strip() and not line.startswith(("Failed in", "During:")))

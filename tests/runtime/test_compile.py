@@ -63,7 +63,7 @@ inner = jit(lambda x: x + offset())
 BROKEN = """
 import sys
 import numba
-from numba.core import compiler, dispatcher, serialize
+from numba.core import compiler, dispatcher
 {before}
 from ppmpy.runtime.jit import jit
 import callee
@@ -78,7 +78,14 @@ except numba.TypingError as error:
 
 #: Code that changes numba before ppmpy is imported, and after the callee is made.
 CHANGES = {
-    "an import fails": ("", "del serialize.dumps"),
+    "an import fails": (
+        "import builtins\nplain = builtins.__import__\n"
+        "def moved(name, scope=None, *rest, **options):\n"
+        "    ours = (scope or {}).get('__name__', '').startswith('ppmpy')\n"
+        "    return plain(name + '_gone' * (ours and name.startswith('numba.core')), scope, *rest, **options)\n"
+        "builtins.__import__ = moved",
+        "",
+    ),
     "the cache has another name": (
         "import inspect, textwrap\n"
         "for name in ('__init__', 'compile'):\n"
@@ -124,3 +131,13 @@ def test_a_changed_numba_costs_the_cache_alone_and_no_stale_kernel_is_loaded(tmp
 
 def test_only_the_first_process_warns_of_a_lost_cache(tmp_path):
     assert run_broken(tmp_path, 1, *CHANGES["saving has gone"], ranks=2) == (["4 -1"] * 2, 1)
+
+
+def test_an_entry_whose_argument_class_has_moved_is_replaced(tmp_path):
+    script = "from ppmpy.runtime.jit import jit\nfrom {} import Pair\nprint(jit(lambda p: p.a)(Pair(1, 2)))"
+    for name in ("old", "new"):
+        module = tmp_path / f"{name}.py"
+        module.write_text("import collections\nPair = collections.namedtuple('Pair', 'a b')")
+        done = launch("-B", "-c", script.format(name), cwd=tmp_path, env={"PPMPY_CACHE": str(tmp_path)})
+        assert (done.stdout, done.stderr) == ("1\n", "")
+        module.unlink()

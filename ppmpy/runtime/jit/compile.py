@@ -141,7 +141,7 @@ class _SharedCache:
         if stored is None and len(self._locks) == 1:
             self._locks[0].enter_context(_locked(path.with_suffix(".lock")))
             stored = _read(path)
-        return None if stored is None else CompileResult._rebuild(context, *pickle.loads(stored))
+        return None if stored is None else CompileResult._rebuild(context, *stored)
 
     def _save(self, signature: Any, result: Any) -> None:
         from numba.core.serialize import dumps
@@ -164,12 +164,13 @@ class _SharedCache:
         return cache_folder() / "kernels" / f"{self._kernel.py_func.__name__}-{key.hexdigest()[:32]}.bin"
 
 
-def _read(path: Path) -> bytes | None:
+def _read(path: Path) -> Any:
+    """The entry, or None if it is missing, is damaged, or names a class that has since moved."""
     try:
         content = path.read_bytes()
-    except OSError:
+        return pickle.loads(content[32:]) if hashlib.sha256(content[32:]).digest() == content[:32] else None
+    except (OSError, ImportError, AttributeError):
         return None
-    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
 
 
 @contextlib.contextmanager
