@@ -1,12 +1,13 @@
 """Scalar and vector fields on a mesh, and their derivatives."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain.boundaries import FREE, Condition
+from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.layout import GHOSTS, Slabs
 from ppmpy.mesh.placement import Placement
 from ppmpy.mesh.wall_ghosts import fill_ghosts
@@ -14,8 +15,8 @@ from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 
-if TYPE_CHECKING:
-    from ppmpy.mesh.mesh import Mesh
+#: The type of ``Field.mesh``. A field needs only a ``Grid``, but gives back the ``Mesh`` that made it.
+M = TypeVar("M", bound=Grid)
 
 #: Central differences, as {offset: weight}, for (which derivative, order of accuracy).
 _DIFFERENCES: dict[tuple[int, int], dict[int, float]] = {
@@ -26,7 +27,7 @@ _DIFFERENCES: dict[tuple[int, int], dict[int, float]] = {
 }
 
 
-class Field:
+class Field(Generic[M]):
     """Values at the nodes of a mesh, made by ``Mesh.field``. Every method is collective.
 
     Derivatives are central differences of ``order`` 2 or 4. Their results have free walls.
@@ -35,7 +36,7 @@ class Field:
         walls: The condition at each wall, by name.
     """
 
-    def __init__(self, mesh: "Mesh", values: np.ndarray, walls: Mapping[str, Condition]) -> None:
+    def __init__(self, mesh: M, values: np.ndarray, walls: Mapping[str, Condition]) -> None:
         self.mesh, self.walls = mesh, dict(walls)
         self._values = np.ascontiguousarray(values)
 
@@ -60,7 +61,7 @@ class Field:
 
     def ghosted(self) -> np.ndarray:
         """A copy of ``values`` inside two layers of up-to-date ghosts, from other ranks or the walls."""
-        padded = self.mesh._halo.get(self._values)
+        padded = self.mesh.halo.get(self._values)
         fill_ghosts(self.mesh, self.walls, padded)
         return padded
 
@@ -78,26 +79,26 @@ class Field:
         whole = Slabs(self.mesh.layout, 1).forward(self._values)
         return whole.copy() if self.mesh.comm.rank == 0 else None
 
-    def gradient(self, *, order: int = 2) -> "Field":
+    def gradient(self, *, order: int = 2) -> "Field[M]":
         """A field with one more index, the last, for the axis of the derivative."""
         padded = self.ghosted()
         parts = [self._difference(padded, axis, 1, order) for axis in range(self.mesh.box.dimension)]
         return self._derived(np.stack(parts, axis=-1))
 
-    def laplacian(self, *, order: int = 2) -> "Field":
+    def laplacian(self, *, order: int = 2) -> "Field[M]":
         padded = self.ghosted()
         return self._derived(
             sum(self._difference(padded, a, 2, order) for a in range(self.mesh.box.dimension))
         )
 
-    def divergence(self, *, order: int = 2) -> "Field":
+    def divergence(self, *, order: int = 2) -> "Field[M]":
         dimension = self.mesh.box.dimension
         if self.components[-1:] != (dimension,):
             raise InputError(f"a divergence needs {dimension} components, not the shape {self.components}")
         padded = self.ghosted()
         return self._derived(sum(self._difference(padded[..., a], a, 1, order) for a in range(dimension)))
 
-    def curl(self, *, order: int = 2) -> "Field":
+    def curl(self, *, order: int = 2) -> "Field[M]":
         """In 2D, the curl of a vector is a scalar, and that of a scalar is (d/dy, -d/dx) of it."""
         kind = (self.mesh.box.dimension, *self.components)
         if kind not in ((3, 3), (2, 2), (2,)):
@@ -131,7 +132,7 @@ class Field:
             total += term
         return total
 
-    def _derived(self, values: ArrayLike) -> "Field":
+    def _derived(self, values: ArrayLike) -> "Field[M]":
         return Field(self.mesh, np.asarray(values), dict.fromkeys(self.walls, FREE))
 
 

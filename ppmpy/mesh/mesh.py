@@ -1,4 +1,4 @@
-"""A regular mesh over a box, shared out among the ranks."""
+"""A regular mesh over a box: making fields on it, depositing particles, and remeshing them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,58 +7,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain import Box
-from ppmpy.domain.boundaries import Condition, Conditions, conditions
-from ppmpy.mesh import remeshing
-from ppmpy.mesh.field import Field
-from ppmpy.mesh.halo import Halo
-from ppmpy.mesh.layout import GHOSTS, Layout
+from ppmpy.domain.boundaries import Conditions
+from ppmpy.mesh.field import Field, shifted
+from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.placement import Placement
 from ppmpy.particles import Particles
-from ppmpy.runtime.checks import per_axis
+from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import Comm, collective, world
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective, world
 
 
-class Mesh:
+class Mesh(Grid):
     """``box`` cut into ``shape`` cells, with a node at the centre of each. Collective, as are its methods.
 
     ``walls`` says what holds where the box is closed, for fields that do not say otherwise: "neumann", "dirichlet",
     "free", a ``Dirichlet`` or a ``Neumann``, or a dict of those under "x", "x-", "x+", "y" and so on.
 
-    Attributes:
-        spacing, cell_volume: The size of a cell.
-        offset, block: The first node that this rank owns, and how many along each axis.
+    Attributes, beside those of ``Grid``:
         dropped: Per property, the net strength that fell under the threshold in the last ``remesh``.
     """
 
     def __init__(
         self, box: Box, shape: int | Sequence[int], *, walls: Conditions = "neumann", comm: Comm | None = None
     ) -> None:
-        self.box, self.comm = box, world(comm)
-        self.shape = per_axis("shape", shape, box.dimension, least=GHOSTS)
-        self.spacing = box.lengths / self.shape
-        self.cell_volume = float(self.spacing.prod())
-        self.walls = conditions(box, walls)
-        self.layout = Layout.even(self.comm, self.shape)
-        self.offset, self.block = self.layout.offset, self.layout.block
-        self._halo = Halo(self.layout, box.periodic)
+        super().__init__(box, shape, walls, world(comm))
         self.dropped: dict[str, np.ndarray] = {}
-
-    def __repr__(self) -> str:
-        return f"Mesh({self.box}, shape={self.shape})"
 
     def dm(self, components: int = 1) -> Any:
         """The DMDA, whose global vectors are laid out as ``Field.values``: its x is the mesh's last axis."""
-        return self._halo.dm(components)
-
-    def coordinates(self) -> tuple[np.ndarray, ...]:
-        """x, y, z of the nodes owned here, shaped to broadcast against each other. Not collective."""
-        indices = self.layout.indices()
-        return np.ix_(*(self.box.lower[a] + (i + 0.5) * self.spacing[a] for a, i in enumerate(indices)))
-
-    def _walls_with(self, walls: Conditions | None) -> dict[str, Condition]:
-        """The mesh's walls with ``walls`` laid over them. Not collective."""
-        return self.walls if walls is None else conditions(self.box, walls, self.walls)
+        return self.halo.dm(components)
 
     def field(
         self,
@@ -66,7 +43,7 @@ class Mesh:
         *,
         components: int | None = None,
         walls: Conditions | None = None,
-    ) -> Field:
+    ) -> Field["Mesh"]:
         """A new field from a number, this rank's block, or a function of x, y, z.
 
         A tuple of those, given or returned by the function, makes a vector field.
@@ -82,7 +59,7 @@ class Mesh:
                 block[...] = given
             except (TypeError, ValueError) as error:
                 raise InputError(f"the values do not fit a block of {self.block + extra}: {error}") from None
-        return Field(self, block, self._walls_with(walls))
+        return Field(self, block, self.walls_with(walls))
 
     def deposit(
         self,
@@ -91,13 +68,13 @@ class Mesh:
         *,
         kernel: str = "m4",
         walls: Conditions | None = None,
-    ) -> Field:
+    ) -> Field["Mesh"]:
         """The strength per volume: sum over p of strength_p W(x - x_p) / cell_volume.
 
         ``strength`` is a property's name, a number, or an array with a row per particle. ``kernel`` is "m4",
         or a B-spline: "nearest", "linear" (cloud in cell), "quadratic", "cubic" or "quartic".
         """
-        placement, held = Placement(self, particles, kernel), self._walls_with(walls)
+        placement, held = Placement(self, particles, kernel), self.walls_with(walls)
         density = placement.deposit(placement.strengths(strength), held)
         density /= self.cell_volume
         return Field(self, density, held)
@@ -119,15 +96,38 @@ class Mesh:
         ``margin`` nodes of such a place. What the other nodes held is kept in ``dropped``, and with
         ``restore`` it is shared among the new particles. An id is the node's index in C order.
         """
-        fresh, self.dropped = remeshing.remesh(
-            Placement(self, particles, kernel),
-            particles.topology,
-            [names] if isinstance(names, str) else names,
-            self._walls_with(walls),
-            threshold=threshold,
-            margin=margin,
-            restore=restore,
-        )
+        placement, held = Placement(self, particles, kernel), self.walls_with(walls)
+        names = [names] if isinstance(names, str) else names
+        if not names or {"x", "ids"} & set(names):
+            raise InputError(f"remeshing needs the names of one or more strengths, not {list(names)}")
+        if not 0 <= threshold < 1:
+            raise InputError(
+                f"the threshold is a fraction of the largest strength, in [0, 1), not {threshold}"
+            )
+        whole("the margin", margin, least=0)
+        nodes = {name: placement.deposit(placement.strengths(name), held) for name in names}
+        kept = np.zeros(self.block, bool)
+        for values in nodes.values():
+            size = _magnitude(values, len(self.block))
+            kept |= size > threshold * allreduce(self.comm, size.max(initial=0), MPI.MAX)
+        for _ in range(margin):
+            kept = _grown(self, kept)
+
+        strengths, dropped = {}, {}
+        for name, values in nodes.items():
+            own = strengths[name] = values[kept]
+            dropped[name], total = allreduce(self.comm, [values[~kept].sum(axis=0), abs(own).sum(axis=0)])
+            if restore:
+                # In proportion to magnitude, which keeps signs. A component with nothing left has equal shares.
+                count = max(int(allreduce(self.comm, len(own))), 1)
+                own += dropped[name] * np.where(
+                    total > 0, abs(own) / np.where(total > 0, total, 1), 1 / count
+                )
+        indices = np.argwhere(kept) + self.offset
+        x = self.box.lower + (indices + 0.5) * self.spacing
+        fresh = Particles(particles.topology)
+        fresh.add(x, ids=np.ravel_multi_index(tuple(indices.T), self.shape), **strengths)
+        self.dropped = dropped
         return fresh
 
     def distortion(self, particles: Particles, strength: str | ArrayLike = 1.0) -> float:
@@ -137,4 +137,25 @@ class Mesh:
         ``strength``, so that the weak rim of a cloud hardly counts. A deposit errs by about as much, so
         remesh before it reaches the error that you accept.
         """
-        return remeshing.distortion(Placement(self, particles, "m4"), strength)
+        placement = Placement(self, particles, "m4")
+        weights, walls = _magnitude(placement.strengths(strength), 1), self.walls_with("neumann")
+        counts = Field(self, placement.deposit(np.ones(len(weights)), walls), walls)
+        excess = placement.interpolate(counts.ghosted()) - 1
+        squares, total = allreduce(self.comm, [weights @ excess**2, weights.sum()])
+        return float(np.sqrt(squares / total)) if total else 0.0
+
+
+def _magnitude(values: np.ndarray, leading: int) -> np.ndarray:
+    """The largest absolute component, which unlike a sum of squares cannot underflow."""
+    size = abs(values)
+    while size.ndim > leading:
+        size = np.maximum.reduce([size[..., c] for c in range(size.shape[-1])])
+    return size
+
+
+def _grown(mesh: Mesh, kept: np.ndarray) -> np.ndarray:
+    """``kept`` and the nodes next to it along an axis."""
+    padded, grown = mesh.halo.get(kept.astype(float)) > 0, kept.copy()
+    for axis in range(kept.ndim):
+        grown |= shifted(padded, mesh.block, axis, -1) | shifted(padded, mesh.block, axis, 1)
+    return grown

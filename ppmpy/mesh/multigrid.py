@@ -8,16 +8,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise, product
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ppmpy.domain.boundaries import Condition
+from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.layout import Layout
 from ppmpy.mesh.petsc import check_indices, load, set_up, solve, viewing
-
-if TYPE_CHECKING:
-    from ppmpy.mesh.mesh import Mesh
 
 _COARSEST = 200  # nodes, solved directly
 _ROWS_AT_A_TIME = 1 << 16
@@ -31,7 +29,7 @@ class Multigrid:
     """Solves (-laplace + screening^2) u = f, with zero values on the walls. Collective."""
 
     def __init__(
-        self, mesh: "Mesh", walls: Mapping[str, Condition], screening: float, *, tolerance: float, prefix: str
+        self, mesh: Grid, walls: Mapping[str, Condition], screening: float, *, tolerance: float, prefix: str
     ) -> None:
         petsc = self._petsc = load(mesh.comm)
         self._mesh, self._walls, self._screening = mesh, walls, screening

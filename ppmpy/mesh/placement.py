@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh import kernels
+from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.wall_ghosts import fold_ghosts
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, collective
 from ppmpy.runtime.route import Route
-
-if TYPE_CHECKING:
-    from ppmpy.mesh.mesh import Mesh
 
 #: Particles are visited tile by tile, so that the nodes they touch stay in the cache.
 _TILES = {1: (4096,), 2: (32, 128), 3: (4, 8, 512)}
@@ -36,7 +34,7 @@ class Placement:
     A particle that lies in another rank's block of the mesh is sent there for the transfer.
     """
 
-    def __init__(self, mesh: "Mesh", particles: Particles | ArrayLike, kernel: str) -> None:
+    def __init__(self, mesh: Grid, particles: Particles | ArrayLike, kernel: str) -> None:
         self.mesh, self._table = mesh, kernels.polynomials(kernel)
         self._particles = particles if isinstance(particles, Particles) else None
         self._frame = _frame(mesh)
@@ -68,14 +66,14 @@ class Placement:
 
     def deposit(self, values: np.ndarray, walls: Mapping[str, Condition]) -> np.ndarray:
         """The strength that each owned node receives."""
-        extra, block = values.shape[1:], self.mesh._halo.padded
+        extra, block = values.shape[1:], self.mesh.halo.padded
         nodes = np.zeros((prod(extra), prod(block)))
         local = _in_order(values.reshape(self._count, len(nodes)), self._local.slots)
         self._transfer(self._local, local, nodes, True)
         self._transfer(self._guests, _in_order(self._route.send(local), self._guests.slots), nodes, True)
         padded = np.ascontiguousarray(nodes.T).reshape(block + extra)
         fold_ghosts(self.mesh, walls, padded)
-        return self.mesh._halo.put(padded)
+        return self.mesh.halo.put(padded)
 
     def interpolate(self, padded: np.ndarray) -> np.ndarray:
         """The values of a ghosted block at this rank's particles."""
@@ -88,7 +86,7 @@ class Placement:
         return local.take(self._local.slots, axis=0).reshape(self._count, *extra)
 
     def _transfer(self, group: _Sorted, values: np.ndarray, nodes: np.ndarray, to_mesh: bool) -> None:
-        block = (1, 1, *self.mesh._halo.padded)[-3:]
+        block = (1, 1, *self.mesh.halo.padded)[-3:]
         strides, x = np.array([block[1] * block[2], block[2], 1]), group.x[: group.here]
         kernels.transfer(x, self._frame, self._table, strides, values, nodes.reshape(-1), to_mesh)
 
@@ -115,7 +113,7 @@ def _in_order(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return out
 
 
-def _positions(mesh: "Mesh", particles: Particles | ArrayLike) -> np.ndarray:
+def _positions(mesh: Grid, particles: Particles | ArrayLike) -> np.ndarray:
     if isinstance(particles, Particles):
         if particles.comm.Compare(mesh.comm) == MPI.UNEQUAL:
             raise InputError("the particles and the mesh are on different ranks; give both the same comm=")
@@ -128,14 +126,14 @@ def _positions(mesh: "Mesh", particles: Particles | ArrayLike) -> np.ndarray:
     return x
 
 
-def _frame(mesh: "Mesh") -> np.ndarray:
+def _frame(mesh: Grid) -> np.ndarray:
     box, nodes = mesh.box, np.array(mesh.shape, float)
     far = 1e9 * box.lengths * box.periodic  # a position that has not been wrapped yet is still inside
     columns = [box.lower, nodes / box.lengths, np.nextafter(nodes, 0), nodes * box.periodic, mesh.offset]
     return np.column_stack([*columns, box.lower - far, box.upper + far])
 
 
-def _codes(mesh: "Mesh") -> tuple[np.ndarray, int]:
+def _codes(mesh: Grid) -> tuple[np.ndarray, int]:
     """Per axis and cell, the terms of a tile's number and of a rank's; and the number of tiles.
 
     A cell outside this rank's block adds the number of tiles, so that it sorts after them all.

@@ -51,7 +51,7 @@ class Poisson:
             raise InputError(f"the screening is an inverse length, finite and at least 0, not {screening}")
         if not 0 < tolerance < 1:
             raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}")
-        self.mesh, self.walls, self.iterations = mesh, mesh._walls_with(walls), 0
+        self.mesh, self.walls, self.iterations = mesh, mesh.walls_with(walls), 0
         parities = {condition.mirror_sign for condition in self.walls.values()}
         self.method = _choose(method, parities)
         self._singular, self._neutralise = not screening and parities <= {1}, neutralise

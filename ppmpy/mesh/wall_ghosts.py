@@ -1,24 +1,20 @@
 """What holds at the walls of a mesh, expressed as the values of the ghost nodes beyond them."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ppmpy.domain.boundaries import Condition
+from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.layout import GHOSTS
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import collective
-
-if TYPE_CHECKING:
-    from ppmpy.mesh.mesh import Mesh
-
 
 #: Ghosts 1 and 2 beyond a free wall, from the parabola (or line) through the nodes nearest to it.
 _EXTRAPOLATION = {3: ((3, -3, 1), (6, -8, 3)), 2: ((2, -1), (3, -2))}
 
 
-def fill_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
+def fill_ghosts(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) -> None:
     """Set the ghosts beyond the walls. Collective if any wall has a value."""
     if all(condition.homogeneous for condition in walls.values()):
         _fill(mesh, walls, padded)
@@ -27,7 +23,7 @@ def fill_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray
             _fill(mesh, walls, padded)
 
 
-def _fill(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
+def _fill(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) -> None:
     for name, axis, layers in _touched(mesh, walls, padded):
         condition = walls[name]
         value = None if condition.homogeneous else _evaluate(mesh, name, condition, layers.shape[1:])
@@ -40,7 +36,7 @@ def _fill(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> N
             layers[GHOSTS - 1 - depth] = ghost
 
 
-def fold_ghosts(mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray) -> None:
+def fold_ghosts(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) -> None:
     """The transpose of ``fill_ghosts``: hand what lies beyond the walls to the nodes inside."""
     for name, axis, layers in _touched(mesh, walls, padded):
         for depth in range(GHOSTS):
@@ -58,7 +54,7 @@ def _rule(condition: Condition, depth: int, nodes: int) -> list[tuple[int, int]]
 
 
 def _touched(
-    mesh: "Mesh", walls: Mapping[str, Condition], padded: np.ndarray
+    mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray
 ) -> Iterator[tuple[str, int, np.ndarray]]:
     """The walls that this rank touches, each with a view of ``padded`` whose first axis points inwards."""
     for name in sorted(walls) if not mesh.layout.idle else ():
@@ -70,7 +66,7 @@ def _touched(
             yield name, axis, layers[::-1]
 
 
-def _evaluate(mesh: "Mesh", name: str, condition: Condition, shape: tuple[int, ...]) -> np.ndarray:
+def _evaluate(mesh: Grid, name: str, condition: Condition, shape: tuple[int, ...]) -> np.ndarray:
     value = condition.value
     if callable(value):
         box, normal = mesh.box, "xyz".index(name[0])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppmpy.domain import Box
+from ppmpy.mesh.field import Field
 from ppmpy.mesh.fourier import Convolution, wavenumbers
 from ppmpy.mesh.mesh import Mesh
 from ppmpy.mesh.placement import Placement
@@ -87,7 +88,7 @@ class P3M:
 
         density = placement.deposit(q, {}) / mesh.cell_volume
         smooth = np.stack([self._convolution.apply(density, symbol) for symbol in self._symbols], axis=-1)
-        far = placement.interpolate(mesh._halo.get(smooth))
+        far = placement.interpolate(Field(mesh, smooth, mesh.walls).ghosted())
         # The mesh includes each particle's own cloud, and its mean is zero where that of the whole should be.
         own = q * self.alpha / (2 * np.pi**1.5) + net / (4 * self.alpha**2 * mesh.box.lengths.prod())
         sums = {"potential": far[:, 0] - own, "force": q[:, None] * far[:, 1:]}
