@@ -1,5 +1,7 @@
 """The region of space that a simulation lives in."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -64,6 +66,10 @@ class Box:
         if not np.isfinite(x[row]).all():
             raise InputError(f"{what}, which is not finite; check the forces and the time step")
         raise InputError(f"{what}, outside {self}; reflect or remove particles that pass a closed wall")
+
+    def widened(self, distance: Any) -> Any:
+        """A little more than ``distance``, so that a search loses no pair to rounding before the exact test."""
+        return distance * (1 + 1e-12) + 1e-14 * np.abs([self.lower, self.upper]).max()
 
 
 @jit

@@ -42,7 +42,7 @@ class Lists(NamedTuple):
     partners: np.ndarray
 
 
-class Grid:
+class CellGrid:
     """Cells at least ``reach`` wide on each of this rank's subdomains."""
 
     def __init__(self, topology: Topology, reach: float) -> None:

@@ -13,7 +13,7 @@ class Halo:
     """A plan that lays particles out in slots, one for each image in or near each subdomain. Collective.
 
     A particle crosses to a rank once, and its images are made there. It need not be with its owner, nor
-    inside a periodic box, so the plan is right before a migration too, if dearer.
+    inside a periodic box, so the plan is also right before a migration, though it then sends more.
 
     Attributes:
         sources: For each slot, its row among the owned particles followed by those received.
@@ -48,7 +48,7 @@ class Halo:
         return self.images & self._closed != 0
 
     def sort(self, order: np.ndarray) -> None:
-        """Put the slots in their final order, and let go of what only served to find it."""
+        """Put the slots in their final order, and drop ``subdomains`` and ``wrapped``, which only served to sort."""
         self.sources, self.images = self.sources[order], self.images[order]
         del self.subdomains, self.wrapped
 

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.domain import Box
-from ppmpy.domain.boundaries import each_wall
-from ppmpy.domain.layers import Layers
 from ppmpy.particles import cells, kernels
-from ppmpy.particles.halo import Halo
 from ppmpy.particles.kernels import PairKernel, Side
+from ppmpy.particles.lists import PairLists
 from ppmpy.particles.particles import Particles
-from ppmpy.runtime.checks import not_negative, one_of, positive
+from ppmpy.runtime.checks import one_of
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
@@ -22,7 +19,7 @@ from ppmpy.runtime.timers import timers
 _SCHEMES = {"diagonal": cells.DIAGONAL, "half-shell": cells.HALF_SHELL, "one-sided": cells.ONE_SIDED}
 
 
-class Neighbours:
+class Neighbours(PairLists):
     """The pairs of particles closer than ``cutoff``. Collective, as is every method.
 
     The lists reach ``skin`` further, and are rebuilt when next used once a particle has moved half of that,
@@ -41,6 +38,7 @@ class Neighbours:
         builds: How often the lists have been built.
         ghosts: For each row that ``get`` returns, of the second set if there is one, whether it lies outside
             its subdomain.
+        halos, lists: For operators that keep a weight for each pair; see ``PairLists``.
     """
 
     def __init__(
@@ -58,15 +56,11 @@ class Neighbours:
         one_of("scheme", scheme, _SCHEMES)
         self._sets = [particles] if other is None or other is particles else [particles, other]
         particles.topology.require_same_space(self._sets[-1].topology)
-        self._mirrors = np.zeros((2, box.dimension), bool)
-        for wall, flag in each_wall(box, mirrors).items():
-            self._mirrors[wall % 2, wall // 2] = flag
-        _check_reach(box, cutoff, skin, self._mirrors[0] | self._mirrors[1])
-        self.particles, self.cutoff, self.skin = particles, float(cutoff), float(skin)
-        self._scheme = _SCHEMES[scheme] if len(self._sets) == 1 else cells.BETWEEN
+        listing = _SCHEMES[scheme] if len(self._sets) == 1 else cells.BETWEEN
+        super().__init__(box, cutoff, skin, listing, mirrors)
+        self.particles = particles
         self._automatic = automatic
         self.builds = 0
-        self._listed = 0
         self._handed_out = 1  # the build whose layout the caller last saw
         self._walls = np.where(box.periodic, [[-np.inf], [np.inf]], [box.lower, box.upper])
         self._build()
@@ -84,8 +78,8 @@ class Neighbours:
             particles.migrate()
         self._build()
 
-    def _refresh(self) -> None:
-        """If the lists have expired, build them anew, and leave each particle where it is stored."""
+    def refresh(self) -> None:
+        """As ``update``, but without migrating. Call it before using ``halos`` and ``lists`` directly."""
         if self._expired():
             self._build()
 
@@ -99,45 +93,38 @@ class Neighbours:
                 f"{kernel!r} is not a pair kernel; decorate it with @pair_kernel(reads=..., adds=...)"
             )
         arguments = kernel.arguments(parameters)
-        self._refresh()
+        self.refresh()
         sides = [self._side(kernel, k) for k in range(len(self._sets))]
         mode = kernels.AS_LISTED
         if self._scheme != cells.BETWEEN and kernel.symmetric == (self._scheme == cells.ONE_SIDED):
             mode = kernels.OWN_SHARE if kernel.symmetric else kernels.BOTH_ORDERS
         with timers("pairs"):
-            total = kernel.run(mode, self._lists, self.cutoff, sides[0], sides[-1], arguments)
-        for particles, halo, side in zip(self._sets, self._halos, sides, strict=True):
+            total = kernel.run(mode, self.lists, self.cutoff, sides[0], sides[-1], arguments)
+        for particles, halo, side in zip(self._sets, self.halos, sides, strict=True):
             for name, slots in side.adds.items():
                 halo.put(slots, particles[name])
         return float(allreduce(self.particles.comm, total))
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """This rank's pairs: rows i and j in the arrays that ``get`` returns, and x_j - x_i."""
-        self._refresh()
+        self.refresh()
         self._handed_out = self.builds
-        x = [halo.positions(particles.x) for particles, halo in zip(self._sets, self._halos, strict=True)]
-        i, j = (
-            np.repeat(np.arange(len(x[0])), np.diff(self._lists.starts)),
-            self._lists.partners.astype(np.int64),
-        )
-        dx = x[-1].take(j, axis=0) - x[0].take(i, axis=0)
-        near = np.flatnonzero(sum(column**2 for column in dx.T) < self.cutoff**2)
-        return i[near], j[near], dx.take(near, axis=0)
+        return self._close_pairs([particles.x for particles in self._sets])
 
     def get(self, name: str, *, other: bool = False) -> np.ndarray:
         """Ghost get: a property of the particles in this rank's subdomains and of their ghosts.
 
         With ``other`` it is that of the second set. Positions are those of the images.
         """
-        self._refresh()
+        self.refresh()
         self._handed_out = self.builds
         self._sets[-other].agree_on_properties()
-        values, halo = self._sets[-other][name], self._halos[-other]
+        values, halo = self._sets[-other][name], self.halos[-other]
         return halo.positions(values) if name == "x" else halo.get(values)
 
     def put(self, name: str, values: ArrayLike, *, other: bool = False) -> None:
         """Ghost put: add ``values``, laid out as ``get`` returns them, to a property of their owners."""
-        particles, halo, values = self._sets[-other], self._halos[-other], np.asarray(values)
+        particles, halo, values = self._sets[-other], self.halos[-other], np.asarray(values)
         owned, shape = particles[name], (len(halo), *particles[name].shape[1:])
         misfit = values.shape != shape or (
             values.size and not np.can_cast(values.dtype, owned.dtype, "same_kind")
@@ -155,7 +142,7 @@ class Neighbours:
         halo.put(values.astype(owned.dtype, copy=False), owned)
 
     def _side(self, kernel: PairKernel, k: int) -> Side:
-        particles, halo = self._sets[k], self._halos[k]
+        particles, halo = self._sets[k], self.halos[k]
         sides = "pq" if len(self._sets) == 1 else "pq"[k]
         particles.agree_on_properties()
         reads: dict[str, np.ndarray] = {}
@@ -176,44 +163,20 @@ class Neighbours:
         expired = self._changed()
         for particles, origin in zip(self._sets, self._origins, strict=True):
             limit = (self.skin / 2) ** 2 if self._automatic else np.inf
-            expired = expired or _strayed(particles.x, origin, limit, *self._walls)
+            expired = expired or _moved_too_far(particles.x, origin, limit, *self._walls)
         return bool(allreduce(self.particles.comm, int(expired), MPI.MAX))
 
     def _build(self) -> None:
-        topology = self.particles.topology
-        box = topology.box
-        # A little more, so that rounding loses no pair on its way to the exact test.
-        reach = (self.cutoff + self.skin) * (1 + 1e-12) + 1e-14 * np.abs([box.lower, box.upper]).max()
-        below = np.full(box.dimension, 0.0 if self._scheme == cells.DIAGONAL else reach)
-        below[-1] *= self._scheme != cells.HALF_SHELL
-        layers = [Layers.around(box, 0, 0)] * (len(self._sets) - 1)
-        layers.append(Layers.around(box, below, reach, self._mirrors))
-        self._halos = [Halo(topology, s.x, s.ids, one) for s, one in zip(self._sets, layers, strict=True)]
-        with timers("neighbour lists"):
-            grid = cells.Grid(topology, reach)
-            binned = [grid.sort(halo, one) for halo, one in zip(self._halos, layers, strict=True)]
-            vars(self).pop("_lists", None)  # so that the old and the new are not held at once
-            self._lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
-        self._listed = len(self._lists.partners)
-        self.ghosts = binned[-1].flags != 0
+        self._search(self.particles.topology, [(particles.x, particles.ids) for particles in self._sets])
         self._origins = [particles.x.copy() for particles in self._sets]
         self._revisions = [particles.revision for particles in self._sets]
         self.builds += 1
 
 
-def _check_reach(box: Box, cutoff: float, skin: float, mirrored: np.ndarray) -> None:
-    positive("the cutoff", cutoff)
-    not_negative("the skin", skin)
-    for axis, length in enumerate(box.lengths):
-        side = f"which is {length} long along {'xyz'[axis]}"
-        if box.periodic[axis] and cutoff > length / 2:
-            raise InputError(f"the cutoff {cutoff} is more than half of the periodic box, {side}")
-        if (box.periodic[axis] or mirrored[axis]) and cutoff + skin > length:
-            raise InputError(f"the cutoff {cutoff} and the skin {skin} reach further than the box, {side}")
-
-
 @jit
-def _strayed(x: np.ndarray, origin: np.ndarray, limit: float, lower: np.ndarray, upper: np.ndarray) -> bool:
+def _moved_too_far(
+    x: np.ndarray, origin: np.ndarray, limit: float, lower: np.ndarray, upper: np.ndarray
+) -> bool:
     """Whether any squared displacement is above the limit or is not finite, or a wall has been passed."""
     limit = min(limit, 1e300)
     for p in range(len(x)):

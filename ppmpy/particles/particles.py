@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ppmpy.domain import Topology
 from ppmpy.domain.hilbert import hilbert_order
 from ppmpy.particles.columns import Columns, as_column, common_schema
+from ppmpy.particles.lists import pairs_within
 from ppmpy.runtime.errors import InputError, suggestion
 from ppmpy.runtime.mpi import MPI, allreduce, collective, offset_and_total
 from ppmpy.runtime.random import FIRST_CHILD_ID
@@ -17,23 +18,36 @@ _NO_ROWS = np.empty(0, np.int64)
 class Particles:
     """Particles on a topology. ``x``, ``ids`` and ``particles[name]`` are views of those owned here.
 
-    A view holds until particles are next added, removed, migrated or reordered.
+    A view holds until particles are next added, removed, migrated, reordered or replaced.
+
+    Attributes:
+        revision: Grows whenever this rank's rows or the topology change, so that plans know they are stale.
     """
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.comm = topology.comm
-        self.revision = 0  # counts the changes of this rank's rows, so that plans know when they are stale
+        self.revision = 0
         self._data = Columns({"x": np.empty((0, topology.box.dimension)), "ids": np.empty(0, np.int64)})
 
     @classmethod
     def from_owned(
         cls, topology: Topology, x: np.ndarray, ids: np.ndarray, **properties: np.ndarray
     ) -> "Particles":
-        """Take over arrays of particles that this rank already owns, in their order and without a copy."""
+        """A set made of arrays that this rank already owns, in their order, with no copy, check or message."""
         particles = cls(topology)
         particles._data = Columns({"x": x, "ids": ids, **properties})
         return particles
+
+    def take_over(self, other: "Particles") -> None:
+        """Replace the topology, positions, ids and properties by copies of ``other``'s. Call it on all ranks.
+
+        Whatever holds this set, such as a ``Neighbours``, follows. The box and the ranks must be the same.
+        """
+        self.topology.require_same_space(other.topology)
+        self.topology = other.topology
+        self._data = Columns({name: values.copy() for name, values in other._data.items()})
+        self.revision += 1
 
     def __len__(self) -> int:
         """The number of particles that this rank owns."""
@@ -152,12 +166,8 @@ class Particles:
 
     def pairs(self, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Ids i and j, and x_j - x_i, of each pair closer than ``cutoff``, on one rank. Collective."""
-        from ppmpy.particles.neighbours import Neighbours
-
-        neighbours = Neighbours(self, cutoff)
-        i, j, dx = neighbours.pairs()
-        ids = neighbours.get("ids")
-        return ids[i], ids[j], dx
+        self.agree_on_properties()
+        return pairs_within(self.topology, self.x, self.ids, cutoff)
 
     def gather(self, name: str) -> np.ndarray | None:
         """A property of all particles in the order of their ids, on rank 0; None elsewhere. Collective."""

@@ -30,7 +30,7 @@ class Search:
     """
 
     def __init__(self, particles: Particles) -> None:
-        self.particles = particles
+        self.particles, self._box = particles, particles.topology.box
         self._build()
 
     def within(self, points: ArrayLike, radius: ArrayLike, *, norm: float = 2) -> Found:
@@ -65,7 +65,7 @@ class Search:
         bound = self._kth(x, np.arange(len(x)), ranks, k, norm)
         if self.particles.comm.size > 1:
             bound = self._kth(x, *self._ranks_within(x, bound, norm), k, norm)
-        found = self._within(x, self._widened(bound), norm)
+        found = self._within(x, self._box.widened(bound), norm)
         first = np.searchsorted(found.rows, np.arange(len(x)))[:, None] + np.arange(k)
         return found.ids[first], found.distances[first]
 
@@ -75,9 +75,8 @@ class Search:
         particles = self.particles
         self._seen = particles.x.copy(), particles.ids.copy()
         self._x = self._inside(particles.x, particles.ids)
-        box = particles.topology.box
         self._tree = KDTree(
-            self._from_corner(self._x), boxsize=box.lengths * box.periodic, balanced_tree=False
+            self._from_corner(self._x), boxsize=self._box.lengths * self._box.periodic, balanced_tree=False
         )
         bounds = self._x.min(axis=0, initial=np.inf), self._x.max(axis=0, initial=-np.inf), len(particles)
         self._lower, self._upper, self._counts = map(
@@ -94,22 +93,15 @@ class Search:
 
     def _inside(self, x: ArrayLike, ids: np.ndarray | None) -> np.ndarray:
         with collective(self.particles.comm):
-            x = self.particles.topology.box.as_positions(x).copy()
-            self.particles.topology.box.confine(x, ids)
+            x = self._box.as_positions(x).copy()
+            self._box.confine(x, ids)
         return x
 
     def _from_corner(self, x: np.ndarray) -> np.ndarray:
-        box = self.particles.topology.box
-        return np.minimum(x - box.lower, np.nextafter(box.lengths, 0))
-
-    def _widened(self, radii: np.ndarray) -> np.ndarray:
-        """A little more, since the tree rounds differently from the exact test."""
-        box = self.particles.topology.box
-        return radii * (1 + 1e-12) + 1e-14 * np.abs([box.lower, box.upper]).max()
+        return np.minimum(x - self._box.lower, np.nextafter(self._box.lengths, 0))
 
     def _nearest_image(self, dx: np.ndarray) -> np.ndarray:
-        box = self.particles.topology.box
-        return dx - box.periodic * box.lengths * np.round(dx / box.lengths)
+        return dx - self._box.periodic * self._box.lengths * np.round(dx / self._box.lengths)
 
     def _gaps(self, x: np.ndarray, rank: int, norm: float) -> np.ndarray:
         """From each point to the box around a rank's particles."""
@@ -118,7 +110,7 @@ class Search:
         return np.linalg.norm(outside.clip(0), norm, axis=1)
 
     def _ranks_within(self, x: np.ndarray, radii: np.ndarray, norm: float) -> tuple[np.ndarray, np.ndarray]:
-        ranks, radii = np.flatnonzero(self._counts), self._widened(radii)
+        ranks, radii = np.flatnonzero(self._counts), self._box.widened(radii)
         rows = [np.flatnonzero(self._gaps(x, rank, norm) <= radii) for rank in ranks.tolist()]
         return np.concatenate([ranks[:0], *rows]), np.repeat(ranks, [len(some) for some in rows])
 
@@ -136,7 +128,7 @@ class Search:
         route = Route(comm, ranks, rows)
         x, radii, numbers = route.send(x), route.send(radii), route.send_packed(route.rows)
         lists = self._tree.query_ball_point(
-            self._from_corner(x), self._widened(radii), p=norm, return_sorted=False
+            self._from_corner(x), self._box.widened(radii), p=norm, return_sorted=False
         )
         asked = np.repeat(np.arange(len(x)), [len(some) for some in lists])
         hits = np.fromiter(chain.from_iterable(lists), np.int64, len(asked))

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from ppmpy.geometry.sampling.region import Region
-from ppmpy.operators.lattice.exchange import Exchange, Series
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.rows import chunks
+from ppmpy.stepping.operator import SymmetricOperator
 
 MAX_TERMS = 20_000_000
 _PARTICLES_BETWEEN_PAUSES = 2e7
@@ -71,7 +71,7 @@ class Chebyshev:
 
     def __init__(
         self,
-        operator: Exchange,
+        operator: SymmetricOperator,
         field: np.ndarray,
         regions: Sequence[Region],
         tolerance: float,
@@ -108,12 +108,9 @@ class Chebyshev:
             sweeps = self._sweeps_at_once(last - self._done)
             a, b, c = (2 * scale, 2.0, -1.0) if self._done else (scale, 1.0, 0.0)
             shares = self._weights[self._done + 1 :][:sweeps]
-            series = (
-                Series(self._field, np.pad(shares, (0, sweeps - len(shares))))
-                if self._done and len(shares)
-                else None
-            )
-            sums = operator.recur(self._current, self._previous, a, b, c, sweeps, series)
+            series = self._field, np.pad(shares, (0, sweeps - len(shares)))
+            adding = self._done and len(shares)
+            sums = operator.recur(self._current, self._previous, a, b, c, sweeps, series if adding else None)
             if sweeps % 2:
                 self._current, self._previous = self._previous, self._current
             k = self._done = self._done + sweeps
@@ -169,7 +166,9 @@ class Chebyshev:
         return [sums[0], *(region.local_amount(self._operator.sizes, vector) for region in self._regions)]
 
 
-def _level_and_depth(operator: Exchange, field: np.ndarray, regions: Sequence[Region]) -> tuple[float, float]:
+def _level_and_depth(
+    operator: SymmetricOperator, field: np.ndarray, regions: Sequence[Region]
+) -> tuple[float, float]:
     """(a, b) if the field is a + b × the fraction inside the only region, as after a bleach; else (mean, 0)."""
     comm, sizes = operator.ghosts.comm, operator.sizes
     amount, size = allreduce(comm, [sizes @ field, sizes.sum()])

@@ -4,6 +4,7 @@ Each returns the new state and leaves ``u`` as it was. ``f`` may communicate, an
 every time, but must keep the particles in their order.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,3 +35,8 @@ def rk4(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
 
 #: A step is stable for du/dt = -λu while λ dt is at most this.
 STABILITY_LIMIT: dict[Stepper, float] = {euler: 2.0, rk2: 2.0, rk4: 2.785}
+
+
+def longest_step(stepper: Stepper, rate: float) -> float:
+    """The longest stable step where no mode decays faster than ``rate``. An unknown stepper gets Euler's."""
+    return STABILITY_LIMIT.get(stepper, 2.0) / rate if rate else math.inf

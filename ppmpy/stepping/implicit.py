@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 
 from ppmpy.mesh import petsc as library
-from ppmpy.operators.lattice.compact import CompactExchange
-from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.runtime.errors import RunError
 from ppmpy.runtime.mpi import MPI, allreduce, offset_and_total
 from ppmpy.runtime.timers import timers
+from ppmpy.stepping.operator import SymmetricOperator
 
 #: Operators, each with its diffusivity, whose owned values lie end to end in the state.
-Parts = Sequence[tuple[Exchange, float]]
+Parts = Sequence[tuple[SymmetricOperator, float]]
 
 _MOST_STAGES = 60
 _FINEST_TOLERANCE = 1e-11
@@ -38,9 +37,9 @@ _MULTIGRID: dict[str, dict[str, object]] = {
     "pc_gamg_": {"threshold": 0.02},
     "mg_levels_": {"ksp_type": "chebyshev", "ksp_max_it": 1, "pc_type": "jacobi"},
 }
-#: Costs in matrix products: of a sweep of the compact operator, of a set-up, and of a stage per e-fold of
-#: accuracy. Then, in rows of such a product, the overhead of a call and the time to load PETSc.
-_COMPACT_SWEEP, _SETUP, _STAGE = 0.2, 320.0, 4.0
+#: Costs in matrix products: of a set-up, and of a stage per e-fold of accuracy. Then, in rows of such a
+#: product, the overhead of a call and the time to load PETSc.
+_SETUP, _STAGE = 320.0, 4.0
 _CALL, _IMPORT = 3e3, 5e7
 
 
@@ -141,7 +140,7 @@ def _conserving(euler: "_BackwardEuler", change: Any) -> np.ndarray:
 class _BackwardEuler:
     """Solves (V - σ V A) y = σ V A u for the change y of one step of length σ, the ``shift``."""
 
-    def __init__(self, operator: Exchange) -> None:
+    def __init__(self, operator: SymmetricOperator) -> None:
         self.operator, comm = operator, operator.ghosts.comm
         self._petsc = library.load(comm)
         self._first, self._count = offset_and_total(comm, len(operator.sizes))
@@ -207,8 +206,8 @@ def implicit_is_cheaper(parts: Parts, times: Sequence[float], tolerance: float) 
     digits, series, implicit = log(1 / max(tolerance, _FINEST_TOLERANCE)), 0.0, 0.0
     for operator, diffusivity in parts:
         count = int(allreduce(operator.ghosts.comm, len(operator.sizes)))
-        sweep = _COMPACT_SWEEP if isinstance(operator, CompactExchange) else 1.0
-        series += sweep * (count + _CALL) * sqrt(diffusivity * steps.sum() * operator.bound * digits)
+        sweep = operator.sweep_cost * (count + _CALL)
+        series += sweep * sqrt(diffusivity * steps.sum() * operator.bound * digits)
         if diffusivity and len(steps):
             # A step that is short beside the time gone by meets a smooth field, and needs few stages.
             stages = (2 + digits * np.sqrt(steps / steps.cumsum())).sum()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import ppmpy as ppm
+from ppmpy.operators import PSE
 from ppmpy.runtime.timers import timers
 from tests.particles.scenes import DECOMPOSITIONS, distribute, everywhere, unit_box
 
@@ -97,3 +98,27 @@ def test_bad_particles_are_named_on_all_ranks_and_change_nothing(comm):
     particles.x[particles.ids == 1, 1] = -0.5
     with pytest.raises(ppm.InputError, match=r"particle 1 is at \[0.7, -0.5\]"):
         particles.migrate()
+
+
+@pytest.mark.parametrize("count", [200, 300])
+def test_neighbours_and_operators_follow_a_set_that_takes_over_another(comm, count):
+    box, random = ppm.Box((0, 0), (1, 1), periodic=True), np.random.default_rng(0)
+
+    def cloud(axis, count, *names):
+        particles = ppm.Particles(ppm.Topology.slab(box, axis=axis, comm=comm))
+        x = random.random((count, 2))[comm.rank :: comm.size]
+        particles.add(x, **{name: np.sin(7 * x[:, 0]) for name in names})
+        return particles
+
+    particles, other = cloud(0, 200, "u", "old"), cloud(1, count, "u", "new")
+    neighbours, pse = ppm.Neighbours(particles, 0.1, automatic=False), PSE(particles, spacing=0.07)
+    particles.take_over(other)
+    assert particles.topology is other.topology
+    assert particles.properties == ("new", "u")
+    i, j, dx = neighbours.pairs()
+    ids = neighbours.get("ids")
+    assert all(map(np.array_equal, (ids[i], ids[j], dx), other.pairs(0.1)))
+    assert np.array_equal(pse("u"), PSE(other, spacing=0.07)("u"))
+    assert not np.shares_memory(particles["u"], other["u"])
+    with pytest.raises(ppm.InputError, match="same box"):
+        particles.take_over(ppm.Particles(ppm.Topology(ppm.Box((0, 0), (2, 1)), comm=comm)))

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import ppmpy as ppm
 from ppmpy.stepping import euler, rk2, rk4, velocity_verlet
-from ppmpy.stepping.explicit import STABILITY_LIMIT
+from ppmpy.stepping.explicit import STABILITY_LIMIT, longest_step
 from tests.particles.scenes import distribute
 
 
@@ -36,3 +36,9 @@ def test_velocity_verlet_follows_oscillators_of_two_masses_at_second_order():
             velocity_verlet(particles, forces, 2 / steps, mass="mass")
         errors.append(particles.x[:, 0] - np.cos(2 / np.sqrt(mass)))
     assert errors[0] / errors[1] == pytest.approx(4, abs=0.01)
+
+
+def test_the_longest_step():
+    assert longest_step(rk4, 10.0) == STABILITY_LIMIT[rk4] / 10
+    assert longest_step(lambda f, t, u, dt: u, 10.0) == longest_step(euler, 10.0)
+    assert longest_step(rk2, 0.0) == np.inf

@@ -4,10 +4,11 @@ import numpy as np
 
 from ppmpy.geometry.sampling.compartment import Faces, SampledCompartment
 from ppmpy.operators.lattice import strips, wavefront
-from ppmpy.operators.lattice.exchange import Exchange, Links, Series
+from ppmpy.operators.lattice.exchange import Exchange, Links
 from ppmpy.operators.lattice.stages import StageSweep
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.timers import timers
+from ppmpy.stepping.operator import Series
 
 #: No particle exchanges faster than this many times one in the interior. Slivers at the wall would be up
 #: to hundreds of times faster, and the fastest particle sets the number of sweeps for all.
@@ -21,12 +22,14 @@ class CompactExchange(Exchange):
     It is second order, keeps concentrations non-negative, and is closed at the walls.
     """
 
+    sweep_cost = 0.2
+
     def __init__(self, compartment: SampledCompartment) -> None:
         self.ghosts, self.sizes = compartment.ghosts, compartment.particles["volume"]
         spacing, faces = compartment.lattice.spacing, compartment.faces
         self._unit = compartment.lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
         whole = (spacing[0] / spacing) ** 2
-        self._low_enough = 4.001 * float((spacing**-2).sum())  # the interior's own, as in a plain box
+        self._good_bound = 4.001 * float((spacing**-2).sum())  # that of a box without slivers
         above = faces.above(self.ghosts.owned)
         limit = np.empty(len(faces.below), np.float32)
         cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
@@ -62,15 +65,10 @@ class CompactExchange(Exchange):
         return Links(starts, other, weight * self._unit)
 
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._run(x, y, (self._unit, 0.0, 0.0, 1.0), 1)
+        self._run(x, y, (self._unit, 0.0, 0.0, 1.0), 1, None)
 
     def _run(
-        self,
-        u: np.ndarray,
-        v: np.ndarray,
-        factors: tuple[float, ...],
-        sweeps: int,
-        series: Series | None = None,
+        self, u: np.ndarray, v: np.ndarray, factors: tuple[float, ...], sweeps: int, series: Series | None
     ) -> np.ndarray:
         if sweeps not in self._schedules:
             self._schedules[sweeps] = wavefront.schedule(*self._strips, self._keys, self._shape, sweeps)

@@ -1,7 +1,5 @@
 """Diffusion on the particles of a compartment or of a membrane."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,12 +7,12 @@ from ppmpy.geometry.membrane.membrane import Membrane
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.operators.diffusivity import diffusivities
 from ppmpy.operators.lattice.choice import exchange_on
-from ppmpy.operators.scattered.kernel_operator import checked_rows, columns_of
+from ppmpy.operators.scattered.kernel_operator import checked_rows, columns_of, floats_to_diffuse
 from ppmpy.runtime.checks import not_negative, one_of, positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.stepping.chebyshev import Chebyshev
-from ppmpy.stepping.explicit import STABILITY_LIMIT, Stepper, rk2
+from ppmpy.stepping.explicit import Stepper, longest_step, rk2
 
 
 class Diffusion:
@@ -62,8 +60,7 @@ class Diffusion:
 
     def max_step(self, *, stepper: Stepper = rk2) -> float:
         """The longest step that Gershgorin's bound proves stable."""
-        fastest = self._scale * self._exchange.bound
-        return STABILITY_LIMIT.get(stepper, 2.0) / fastest if fastest else math.inf
+        return longest_step(stepper, self._scale * self._exchange.bound)
 
     def advance(self, name: str, duration: float, *, tolerance: float = 1e-6) -> None:
         """Let the property ``name`` diffuse for ``duration``, by one Chebyshev series.
@@ -71,9 +68,8 @@ class Diffusion:
         The root-mean-square error is at most ``tolerance`` times the standard deviation of the start.
         """
         self._require_unmoved()
-        u, tau = checked_rows(self.particles, name), self._scale * not_negative("the duration", duration)
-        if u.dtype.kind != "f":
-            raise InputError(f"{name!r} must hold floats to diffuse, not values of type {u.dtype}")
+        u = floats_to_diffuse(self.particles, name)
+        tau = self._scale * not_negative("the duration", duration)
         if not 1e-14 <= positive("the tolerance", tolerance) <= 0.1:
             raise InputError(f"the tolerance must lie between 1e-14 and 0.1, not {tolerance}")
         columns = np.array(columns_of(u), float, order="C")

@@ -10,6 +10,7 @@ from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
+from ppmpy.stepping.operator import Series
 
 #: Spare rows at the end of a work vector, which kernels may read but never depend on.
 PADDING = 4
@@ -28,13 +29,6 @@ class Links(NamedTuple):
     weight: np.ndarray
 
 
-class Series(NamedTuple):
-    """A sum to which each of an even number of sweeps adds its result, times its entry in ``shares``."""
-
-    total: np.ndarray
-    shares: np.ndarray
-
-
 class Exchange:
     """The operator (A u)_i = Σ_j w_ij (u_j - u_i) / V_i, with w_ij = w_ji, which stands for the Laplacian.
 
@@ -42,8 +36,10 @@ class Exchange:
     ``sizes`` holds V for the owned particles: volumes, or areas on a membrane.
     """
 
-    #: A bound that is not worth improving on.
-    _low_enough = 0.0
+    #: The time of one sweep, in products of a CSR matrix with the same links.
+    sweep_cost = 1.0
+    #: The search for ``bound`` stops once it is this low.
+    _good_bound = 0.0
 
     def __init__(self, ghosts: GhostPlan, sizes: np.ndarray, links: Links) -> None:
         self.ghosts, self.sizes, self._links = ghosts, sizes, links
@@ -77,9 +73,10 @@ class Exchange:
         sums = np.empty((sweeps, 3))
         for k in range(sweeps):
             self.ghosts.get(u)
-            sums[k] = _sweep(*self._links, self.sizes, u, v, float(a), float(b), float(c))
+            sums[k] = _sweep(self._links, self.sizes, u, v, float(a), float(b), float(c))
             if series is not None and k % 2:
-                _add_two(series.total, series.shares[k - 1], u, series.shares[k], v)
+                total, shares = series
+                _add_two(total, shares[k - 1], u, shares[k], v)
             u, v = v, u
         timers.local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
@@ -91,6 +88,7 @@ class Exchange:
         return result
 
     def links(self) -> Links:
+        """The weights w_ij of the owned particles."""
         return self._links
 
     def matrix(self) -> Any:
@@ -116,32 +114,25 @@ class Exchange:
             bound = min(bound, float(allreduce(self.ghosts.comm, _largest_ratio(y, x, owned), MPI.MAX)))
             if bound == 0:
                 return 0.0
-            if bound <= self._low_enough:
+            if bound <= self._good_bound:
                 break
             y *= 1 / bound
             x *= 0.05  # keeps x positive where a particle has no links
             x += y
         digit = 10.0 ** (floor(log10(bound)) - 2)
-        return ceil(bound / digit + 0.0137) * digit  # the odd margin keeps round values off the step
+        return ceil(bound / digit + 0.0137) * digit  # the margin keeps a round bound clear of a jump
 
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = |A| x, with the magnitude of each entry."""
         self.ghosts.get(x)
-        _magnitudes(*self._links, self.sizes, x, y)
+        _magnitudes(self._links, self.sizes, x, y)
 
 
 @jit(fastmath=FAST)
 def _sweep(
-    starts: np.ndarray,
-    other: np.ndarray,
-    weight: np.ndarray,
-    sizes: np.ndarray,
-    u: np.ndarray,
-    v: np.ndarray,
-    a: float,
-    b: float,
-    c: float,
+    links: Links, sizes: np.ndarray, u: np.ndarray, v: np.ndarray, a: float, b: float, c: float
 ) -> tuple[float, float, float]:
+    starts, other, weight = links
     total = square = cross = 0.0
     for first in range(0, len(sizes), _BLOCK):
         part = part_square = part_cross = 0.0
@@ -151,11 +142,9 @@ def _sweep(
                 flux += weight[link] * (u[np.uint32(other[link])] - own)
             v[i] = new = a * flux / sizes[i] + (b * own + c * v[i])
             amount = sizes[i] * new
-            part, part_square, part_cross = (
-                part + amount,
-                part_square + amount * new,
-                part_cross + amount * own,
-            )
+            part += amount
+            part_square += amount * new
+            part_cross += amount * own
         total, square, cross = total + part, square + part_square, cross + part_cross
     return total, square, cross
 
@@ -167,9 +156,8 @@ def _add_two(total: np.ndarray, a: float, u: np.ndarray, b: float, v: np.ndarray
 
 
 @jit
-def _magnitudes(
-    starts: np.ndarray, other: np.ndarray, weight: np.ndarray, sizes: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> None:
+def _magnitudes(links: Links, sizes: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    starts, other, weight = links
     for i in range(len(sizes)):
         diagonal = rest = 0.0
         for link in range(starts[i], starts[i + 1]):

@@ -69,18 +69,22 @@ class Derivative(KernelOperator):
         width = positive(
             "the width", self.spacing.max() * max(1, (degree + 1) / 2.5) if width is None else width
         )
-        self._list(width, (2.5 if corrected else 3.5) * width if cutoff is None else cutoff, "one-sided")
+        self._find_neighbours(
+            width, (2.5 if corrected else 3.5) * width if cutoff is None else cutoff, "one-sided"
+        )
         self._corrected, self._powers = corrected, moments.exponents(dimension, range(1, degree + 1))
         wanted = moments.wanted_moments(self._powers, factors, width)
-        self._given = wanted if corrected else self._on_lattice(GAUSSIAN, 0, self._powers, wanted[None])[0]
+        self._given = (
+            wanted if corrected else self._fit_to_lattice(GAUSSIAN, 0, self._powers, wanted[None])[0]
+        )
         self._prepare()
 
-    def _weigh(self, volumes: np.ndarray) -> None:
-        halo = self._neighbours._halos[0]
+    def _compute_weights(self, volumes: np.ndarray) -> None:
+        halo = self._neighbours.halos[0]
         x, real = halo.positions(self.particles.x), ~(self._neighbours.ghosts | halo.mirrored)
         volumes = halo.get(volumes)
         kernel = self.width, self._powers, self._given, bool(self._corrected)
-        starts, partners = self._neighbours._lists
+        starts, partners = self._neighbours.lists
         with timers("pairs"):
             self._weights, self._own, failed = _weights(starts, partners, x, volumes, real, *kernel)
         ids = halo.get(self.particles.ids)
@@ -93,7 +97,7 @@ class Derivative(KernelOperator):
                 )
 
     def _sum(self, u: np.ndarray) -> np.ndarray:
-        return _weighted_sum(*self._neighbours._lists, self._weights, self._own, u)
+        return _weighted_sum(*self._neighbours.lists, self._weights, self._own, u)
 
 
 @jit(fastmath=FAST)

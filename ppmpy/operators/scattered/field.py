@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ppmpy.domain.boundaries import Conditions
 from ppmpy.operators.scattered.images import Images
 from ppmpy.particles import Particles
+from ppmpy.particles.cells import Lists
 from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
@@ -42,25 +43,21 @@ def evaluate(
     values = neighbours.get(strength, other=True)
     shape = values.shape[1:]
     values = values.reshape(-1, math.prod(shape)) / np.float64(math.sqrt(math.pi) * width) ** box.dimension
-    slots, sign, _ = images.image_values(neighbours._halos[1].images)
+    slots, sign, _ = images.image_values(neighbours.halos[1].images)
     values[slots] *= sign[:, None]
     here, there = neighbours.get("x") / width, neighbours.get("x", other=True) / width
     factors = (1.0, 0.0) if order == 2 else (box.dimension / 2 + 1, -1.0)
     field = np.zeros((len(x), *shape))
-    neighbours._halos[0].put(_mollify(*neighbours._lists, here, there, values, *factors), field)
+    neighbours.halos[0].put(_mollify(neighbours.lists, here, there, values, *factors), field)
     return field
 
 
 @jit(fastmath=FAST)
 def _mollify(
-    starts: np.ndarray,
-    partners: np.ndarray,
-    here: np.ndarray,
-    there: np.ndarray,
-    values: np.ndarray,
-    constant: float,
-    slope: float,
+    lists: Lists, here: np.ndarray, there: np.ndarray, values: np.ndarray, constant: float, slope: float
 ) -> np.ndarray:
+    """At each point ``here``, Σ (constant + slope r²) exp(-r²) values over its partners ``there``."""
+    starts, partners = lists
     field = np.zeros((len(here), values.shape[1]))
     for i in range(len(here)):
         for j in partners[starts[i] : starts[i + 1]]:

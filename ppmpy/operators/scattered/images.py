@@ -30,10 +30,8 @@ class Images:
                     f"mirror particles meet Dirichlet(a finite number) and Neumann(0), but not {condition}"
                 )
             if condition.mirror_sign < 0:
-                self.sign[1 + wall % 2, wall // 2], self.offset[1 + wall % 2, wall // 2] = (
-                    -1,
-                    2 * float(value),
-                )
+                place, axis = 1 + wall % 2, wall // 2
+                self.sign[place, axis], self.offset[place, axis] = -1, 2 * float(value)
 
     def require_zero(self, user: str) -> None:
         """Refuse fixed values other than zero, which strengths alone cannot express."""
@@ -47,9 +45,7 @@ class Images:
         slots = np.flatnonzero(images)
         sign, offset = np.ones(len(slots)), np.zeros(len(slots))
         for axis, place in enumerate(places(images[slots], self.sign.shape[1]).T):
-            sign, offset = (
-                self.sign[place, axis] * sign,
-                self.sign[place, axis] * offset + self.offset[place, axis],
-            )
+            sign = self.sign[place, axis] * sign
+            offset = self.sign[place, axis] * offset + self.offset[place, axis]
         changed = (sign != 1) | (offset != 0)
         return slots[changed], sign[changed], offset[changed]

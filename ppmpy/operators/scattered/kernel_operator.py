@@ -21,11 +21,7 @@ class KernelOperator(ABC):
     """A weight for each listed pair, worked out again when the particles move or a property in it changes."""
 
     def __init__(
-        self,
-        particles: Particles,
-        volume: str | float | None,
-        spacing: ArrayLike | None,
-        images: Images,
+        self, particles: Particles, volume: str | float | None, spacing: ArrayLike | None, images: Images
     ) -> None:
         dimension = particles.topology.box.dimension
         self.particles = particles
@@ -49,14 +45,14 @@ class KernelOperator(ABC):
         return self._apply(values)
 
     @abstractmethod
-    def _weigh(self, volumes: np.ndarray) -> None:
+    def _compute_weights(self, volumes: np.ndarray) -> None:
         """Work out the weights from the owned particles' volumes. Collective."""
 
     @abstractmethod
     def _sum(self, u: np.ndarray) -> np.ndarray:
         """The operator in each slot, given the value in each."""
 
-    def _list(self, width: float, cutoff: float, scheme: str) -> None:
+    def _find_neighbours(self, width: float, cutoff: float, scheme: str) -> None:
         self.width, cutoff = width, positive("the cutoff", cutoff)
         if np.prod(2 * cutoff / self.spacing) > _MOST_NEIGHBOURS:
             raise InputError(f"the cutoff {cutoff} spans far too many spacings of {self.spacing.min():.3g}")
@@ -65,7 +61,7 @@ class KernelOperator(ABC):
             self.particles, self.cutoff, scheme=scheme, mirrors=self._images.mirrors
         )
 
-    def _on_lattice(self, kind: int, falloff: int, powers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def _fit_to_lattice(self, kind: int, falloff: int, powers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Polynomials that, times the profile over r^falloff, have these moments on a lattice of particles."""
         z = moments.lattice_points(self.spacing, self.cutoff) / self.width
         weights = np.array([moments.profile(kind, r2) / r2 ** (falloff / 2) for r2 in (z**2).sum(axis=1)])
@@ -78,7 +74,8 @@ class KernelOperator(ABC):
         return found
 
     def _prepare(self) -> None:
-        self._neighbours._refresh()
+        """Bring the lists and the weights up to date. Collective."""
+        self._neighbours.refresh()
         current = [self.particles[name] for name in self._watched]
         same = self._builds == self._neighbours.builds and all(map(np.array_equal, current, self._seen))
         if allreduce(self.particles.comm, int(same), MPI.MIN):
@@ -88,13 +85,17 @@ class KernelOperator(ABC):
             if np.ndim(given) > 1:
                 raise InputError(f"the volume {self._volume!r} must be one number for each particle")
             volumes = np.full(len(self.particles), given, float)
-            refuse(self.particles, ~(np.isfinite(volumes) & (volumes > 0)), "a positive volume", volumes)
-        self._mirrored = self._images.image_values(self._neighbours._halos[0].images)
-        self._weigh(volumes)
+            if (bad := ~(np.isfinite(volumes) & (volumes > 0))).any():
+                row = bad.argmax()
+                raise InputError(
+                    f"particle {self.particles.ids[row]} needs a positive volume, not {volumes[row]}"
+                )
+        self._mirrored = self._images.image_values(self._neighbours.halos[0].images)
+        self._compute_weights(volumes)
         self._builds, self._seen = self._neighbours.builds, [values.copy() for values in current]
 
     def _apply(self, values: np.ndarray) -> np.ndarray:
-        halo, (slots, sign, offset) = self._neighbours._halos[0], self._mirrored
+        halo, (slots, sign, offset) = self._neighbours.halos[0], self._mirrored
         columns = columns_of(values)
         result = np.zeros(columns.shape)
         for column, out in zip(columns, result, strict=True):
@@ -124,7 +125,10 @@ def columns_of(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), int(np.prod(values.shape[1:]))).T
 
 
-def refuse(particles: Particles, bad: np.ndarray, need: str, values: np.ndarray) -> None:
-    """Name the first owned particle for which ``bad`` is true, if any."""
-    for row in np.flatnonzero(bad)[:1]:
-        raise InputError(f"particle {particles.ids[row]} needs {need}, not {values[row].tolist()}")
+def floats_to_diffuse(particles: Particles, name: str) -> np.ndarray:
+    """The property ``name``, which must hold floats since it is advanced in place. Collective."""
+    particles.agree_on_properties()
+    values = particles[name]
+    if values.dtype.kind != "f":
+        raise InputError(f"{name!r} must hold floats to diffuse, not values of type {values.dtype}")
+    return values

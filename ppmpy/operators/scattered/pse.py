@@ -13,7 +13,7 @@ from ppmpy.domain.layers import INSIDE, places
 from ppmpy.operators.diffusivity import diffusivities
 from ppmpy.operators.scattered import moments
 from ppmpy.operators.scattered.images import Images
-from ppmpy.operators.scattered.kernel_operator import KernelOperator
+from ppmpy.operators.scattered.kernel_operator import KernelOperator, floats_to_diffuse
 from ppmpy.operators.scattered.moments import monomials, profile
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import one_of, positive
@@ -21,7 +21,7 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
-from ppmpy.stepping.explicit import STABILITY_LIMIT, Stepper, rk2
+from ppmpy.stepping.explicit import Stepper, longest_step, rk2
 
 
 class PSE(KernelOperator):
@@ -62,7 +62,7 @@ class PSE(KernelOperator):
             raise InputError(f"the Gaussian kernel has order 2 or 4, and the algebraic one 2, not {order!r}")
         super().__init__(particles, volume, spacing, Images(particles.topology.box, walls, "neumann"))
         width = positive("the width", self.spacing.max() if width is None else width)
-        self._list(width, (2 + order / 2) * width if cutoff is None else cutoff, "diagonal")
+        self._find_neighbours(width, (2 + order / 2) * width if cutoff is None else cutoff, "diagonal")
         self._diffusivity, self._kind = diffusivity, moments.PROFILES[kernel]
         self._watched += [diffusivity] if isinstance(diffusivity, str) else []
         dimension = len(self.spacing)
@@ -70,13 +70,13 @@ class PSE(KernelOperator):
         # One polynomial for each entry D_ab, whose term in the operator is ∂_a ∂_b.
         unit = np.eye(dimension, dtype=int)
         wanted = [moments.wanted_moments(self._powers, {tuple(a + b): 1}, width) for a in unit for b in unit]
-        self._polynomials = self._on_lattice(self._kind, 2, self._powers, np.array(wanted))
+        self._polynomials = self._fit_to_lattice(self._kind, 2, self._powers, np.array(wanted))
         self._prepare()
 
     def max_step(self, *, stepper: Stepper = rk2) -> float:
         """The longest step that Gershgorin's bound proves stable. Collective."""
         self._prepare()
-        return STABILITY_LIMIT.get(stepper, 2.0) / self._fastest if self._fastest else math.inf
+        return longest_step(stepper, self._fastest)
 
     def advance(self, name: str, duration: float, *, dt: float | None = None, stepper: Stepper = rk2) -> None:
         """Let the property ``name`` diffuse for ``duration``, in equal steps of at most ``dt``. Collective.
@@ -84,10 +84,7 @@ class PSE(KernelOperator):
         The default is half of ``max_step``, at which weights that are positive keep u positive.
         Volumes and diffusivities stay as they are at the start.
         """
-        self.particles.agree_on_properties()
-        u, limit = self.particles[name], self.max_step(stepper=stepper)
-        if u.dtype.kind != "f":
-            raise InputError(f"{name!r} must hold floats to diffuse, not values of type {u.dtype}")
+        u, limit = floats_to_diffuse(self.particles, name), self.max_step(stepper=stepper)
         if dt is not None and positive("the step", dt) > limit:
             raise InputError(f"the step {dt} may be unstable; the limit for these particles is {limit:.6g}")
         steps = (
@@ -96,8 +93,8 @@ class PSE(KernelOperator):
         for _ in range(steps):
             u[...] = stepper(lambda t, values: self._apply(values), 0.0, u, duration / steps)
 
-    def _weigh(self, volumes: np.ndarray) -> None:
-        halo, dimension = self._neighbours._halos[0], len(self.spacing)
+    def _compute_weights(self, volumes: np.ndarray) -> None:
+        halo, dimension = self._neighbours.halos[0], len(self.spacing)
         values = diffusivities(self.particles, self._diffusivity)
         values = halo.get(values) if isinstance(self._diffusivity, str) else values
         if values.ndim == 1:
@@ -114,7 +111,7 @@ class PSE(KernelOperator):
         values = np.broadcast_to(values.reshape(-1, len(polynomials)), (len(halo), len(polynomials)))
         x, self._volumes = halo.positions(self.particles.x), halo.get(volumes)
         kernel = self._kind, self.width, self.cutoff, powers, np.ascontiguousarray(polynomials)
-        starts, partners = self._neighbours._lists
+        starts, partners = self._neighbours.lists
         with timers("pairs"):
             self._weights, totals = _weights(starts, partners, x, self._volumes, values.copy(), *kernel)
         rates = np.zeros(len(volumes))
@@ -122,7 +119,7 @@ class PSE(KernelOperator):
         self._fastest = 2 * float(allreduce(self.particles.comm, rates.max(initial=0), MPI.MAX))
 
     def _sum(self, u: np.ndarray) -> np.ndarray:
-        return _exchange(*self._neighbours._lists, self._weights, u) / self._volumes
+        return _exchange(*self._neighbours.lists, self._weights, u) / self._volumes
 
 
 @jit(fastmath=FAST)
