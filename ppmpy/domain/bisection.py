@@ -11,7 +11,7 @@ from ppmpy.runtime.mpi import Comm, allreduce
 
 _BINS = 64
 _GOOD_ENOUGH = 0.004  # a cut that misses its share by less than this is judged by its shape alone
-_LOYALTY = 2.0  # a cut that turns sends half of its particles elsewhere
+_SAME_AXIS_BONUS = 2.0  # a cut that changes its axis sends half of its particles to another rank
 
 
 @dataclass
@@ -50,7 +50,7 @@ def bisect(
     nodes = 1
     favour = np.ones((len(axis), len(shape))) / np.asarray(cost)
     if previous_axes is not None and len(previous_axes) == len(axis):
-        favour[previous_axes[:, None] == np.arange(len(shape))] *= _LOYALTY
+        favour[previous_axes[:, None] == np.arange(len(shape))] *= _SAME_AXIS_BONUS
     while level:
         axes, planes = _choose_cuts(
             comm, level, cells, weights, member, spacing * favour[[p.node for p in level]]

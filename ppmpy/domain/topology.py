@@ -29,7 +29,8 @@ class Topology:
     """A decomposition of ``box`` over the ranks of ``comm``. Collective, as are the other constructors.
 
     This one gives each rank an equal volume. Subdomain ``s`` spans ``lower[s]`` to ``upper[s]``
-    and belongs to rank ``ranks[s]``. A point on a cut belongs to the upper side.
+    and belongs to rank ``ranks[s]``. A point on a cut belongs to the upper side. ``cuts`` is the tree of
+    cuts whose leaves are the subdomains.
     """
 
     def __init__(self, box: Box, *, comm: Comm | None = None) -> None:
@@ -38,7 +39,7 @@ class Topology:
 
     @classmethod
     def from_cuts(cls, box: Box, comm: Comm, cuts: Cuts, ranks: ArrayLike | None = None) -> "Topology":
-        """From a tree of cuts. By default each subdomain goes to the rank of its number."""
+        """The topology of a tree of cuts that all ranks hold. Subdomain s goes to ``ranks[s]``, or to rank s."""
         topology = cls.__new__(cls)
         topology._assign(box, comm, cuts, ranks)
         return topology
@@ -51,12 +52,12 @@ class Topology:
     @classmethod
     def slab(cls, box: Box, *, axis: int = -1, comm: Comm | None = None) -> "Topology":
         """One slab per rank, stacked along ``axis``."""
-        return cls.cartesian(box, shape=_grid(box, world(comm).size, _only(box, axis)), comm=comm)
+        return cls.cartesian(box, shape=_grid(box, world(comm).size, _axis_mask(box, axis)), comm=comm)
 
     @classmethod
     def pencil(cls, box: Box, *, axis: int = 0, comm: Comm | None = None) -> "Topology":
-        """One pencil per rank, each spanning the box along ``axis``. A line has no choice but to be cut."""
-        across = ~_only(box, axis) | (box.dimension == 1)
+        """One pencil per rank, each spanning the box along ``axis``. A box in 1D is cut along its only axis."""
+        across = ~_axis_mask(box, axis) | (box.dimension == 1)
         return cls.cartesian(box, shape=_grid(box, world(comm).size, across), comm=comm)
 
     @classmethod
@@ -143,7 +144,7 @@ class Topology:
             )
 
 
-def _only(box: Box, axis: int) -> np.ndarray:
+def _axis_mask(box: Box, axis: int) -> np.ndarray:
     if axis not in range(-box.dimension, box.dimension):
         raise InputError(f"a box in {box.dimension} dimensions has no axis {axis!r}")
     return np.arange(box.dimension) == axis % box.dimension

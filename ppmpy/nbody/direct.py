@@ -59,20 +59,21 @@ def _squares(values: np.ndarray) -> np.ndarray:
 def _draw(comm: Comm, x: np.ndarray, importance: np.ndarray) -> tuple[np.ndarray, ...]:
     """Draw distinct positions in proportion to their importance, by priority sampling. Collective.
 
-    A position's lot is its hash, so the sample does not depend on the rank count. Returns the positions, how
-    many targets each stands for, which of them are this rank's, and their columns here.
+    A position's lot, its random number, is its hash, so the sample does not depend on the rank count.
+    Returns the positions, how many targets each stands for, which of them are this rank's, and their
+    columns here.
     """
     digits = np.zeros(x.shape[1], np.int64)
     for axis in x:
         digits = random.child_ids(0, digits ^ axis.view(np.int64))
-    columns, table = _foremost(random.uniforms(0, digits), importance, np.ones(len(digits)))
+    columns, table = _first_by_priority(random.uniforms(0, digits), importance, np.ones(len(digits)))
     offers = np.zeros((_SAMPLE + 1, 3 + len(x)))
     offers[: len(columns)] = np.vstack([table, x[:, columns]]).T
     gathered = np.empty((comm.size * len(offers), offers.shape[1]))
     comm.Allgather(offers, gathered)
 
     filled = np.flatnonzero(gathered[:, 0])
-    best, (lots, importance, counts) = _foremost(*gathered[filled, :3].T)
+    best, (lots, importance, counts) = _first_by_priority(*gathered[filled, :3].T)
     chances = np.minimum(importance * lots[-1] / importance[-1], 1) if len(best) > _SAMPLE else 1.0
     drawn = filled[best[:_SAMPLE]]
     mine = drawn // len(offers) == comm.rank
@@ -80,8 +81,10 @@ def _draw(comm: Comm, x: np.ndarray, importance: np.ndarray) -> tuple[np.ndarray
     return places, (counts / chances)[:_SAMPLE], mine, columns[drawn[mine] % len(offers)]
 
 
-def _foremost(lots: np.ndarray, importance: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pool equal lots. Return a place and the three values of those with the least lot / importance."""
+def _first_by_priority(
+    lots: np.ndarray, importance: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Merge points with equal lots, and keep those with the least lot / importance: their indices and values."""
     order = np.argsort(lots)
     starts = np.flatnonzero(np.diff(lots[order], prepend=0))
     places, importance = order[starts], np.add.reduceat(importance[order], starts)

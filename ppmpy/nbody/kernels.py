@@ -138,7 +138,7 @@ class _Laplace(Kernel):
         self, x: np.ndarray, sources: Sources, blocks: Blocks, smoothing: float, out: np.ndarray
     ) -> None:
         loop = pair_loop(sources.dimension, sources.has_charges, sources.has_dipoles, len(out) > 1)
-        loop(x, sources.table, *blocks, smoothing**2, out)
+        loop(x, sources.table, blocks, smoothing**2, out)
 
 
 #: The free-space Green's function of minus the Laplacian, by dimension.

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from ppmpy.nbody.blocks import Blocks
 from ppmpy.runtime.jit import FAST, jit
 
 _BUFFER = 512  # sources at a time, which stay in the first-level cache while the targets pass
@@ -52,20 +53,13 @@ def _fill(
 @cache
 def pair_loop(dimension: int, charges: bool, dipoles: bool, gradient: bool) -> Callable[..., None]:
     """A loop that adds ``Kernel``'s sums for K = 1 / (4 pi r), or K = -log(r) / (2 pi) in 2D, to ``out``."""
-    solid = dimension == 3
-    scale = 1 / (4 * math.pi) if solid else 1 / (2 * math.pi)
+    in_3d = dimension == 3
+    scale = 1 / (4 * math.pi) if in_3d else 1 / (2 * math.pi)
     moment = dimension + charges
 
     @jit(fastmath=FAST)
-    def laplace(
-        x: np.ndarray,
-        table: np.ndarray,
-        targets: np.ndarray,
-        offsets: np.ndarray,
-        spans: np.ndarray,
-        core: float,
-        out: np.ndarray,
-    ) -> None:
+    def laplace(x: np.ndarray, table: np.ndarray, blocks: Blocks, core: float, out: np.ndarray) -> None:
+        targets, offsets, spans = blocks
         near = np.empty((len(table), _BUFFER))
         for block in range(len(targets)):
             span, done = offsets[block], int(np.int64(0))  # a literal 0 would compile _fill twice
@@ -76,10 +70,10 @@ def pair_loop(dimension: int, charges: bool, dipoles: bool, gradient: bool) -> C
                     potential = gx = gy = gz = 0.0
                     for j in range(count):
                         rx, ry = xi - near[0, j], yi - near[1, j]
-                        rz = zi - near[2, j] if solid else 0.0
+                        rz = zi - near[2, j] if in_3d else 0.0
                         square = rx * rx + ry * ry + rz * rz
                         outer = square if square > core else core
-                        if solid:
+                        if in_3d:
                             value = 1 / math.sqrt(outer) if outer > 0 else 0.0
                             inverse = value * value
                             slope = -value * inverse
@@ -93,7 +87,7 @@ def pair_loop(dimension: int, charges: bool, dipoles: bool, gradient: bool) -> C
                             radial = near[dimension, j] * slope
                         if dipoles:
                             dx, dy = near[moment, j], near[moment + 1, j]
-                            dz = near[moment + 2, j] if solid else 0.0
+                            dz = near[moment + 2, j] if in_3d else 0.0
                             along = slope * (dx * rx + dy * ry + dz * rz)
                             potential -= along
                             radial += dimension * along * inverse if square >= core else 0.0
@@ -103,7 +97,7 @@ def pair_loop(dimension: int, charges: bool, dipoles: bool, gradient: bool) -> C
                     if gradient:
                         out[1, i] += scale * gx
                         out[2, i] += scale * gy
-                        if solid:
+                        if in_3d:
                             out[3, i] += scale * gz
 
     return laplace

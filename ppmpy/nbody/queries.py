@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppmpy.nbody import inputs
+from ppmpy.nbody.blocks import Blocks
 from ppmpy.nbody.inputs import Points
 from ppmpy.nbody.near import NearField
 from ppmpy.nbody.tree import Tree
@@ -35,7 +36,7 @@ def within(
     tree = Tree(comm, y, x, leaf_size=_LEAF_SIZE, reach=radius)
     near = NearField(tree)
     y = near.with_ghosts(y.take(tree.source_order, axis=1))
-    i, j = _pairs(tree.targets, y, *near.blocks, radius**2, x is None).T
+    i, j = _pairs(tree.targets, y, near.blocks, radius**2, x is None).T
     rows, found = tree.target_order[i], near.with_ghosts(ids[None, tree.source_order])[0, j]
     dx = y.T[j] - tree.targets.T[i]
     distances = np.linalg.norm(dx, axis=1)
@@ -44,15 +45,9 @@ def within(
 
 
 @jit
-def _pairs(
-    x: np.ndarray,
-    y: np.ndarray,
-    targets: np.ndarray,
-    offsets: np.ndarray,
-    spans: np.ndarray,
-    limit: float,
-    same: bool,
-) -> np.ndarray:
+def _pairs(x: np.ndarray, y: np.ndarray, blocks: Blocks, limit: float, same: bool) -> np.ndarray:
+    """The columns (i, j) of the blocks' pairs whose squared distance is at most ``limit``."""
+    targets, offsets, spans = blocks
     found = np.empty((0, 2), np.int64)
     for writing in range(2):  # the first pass counts
         count = 0

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -73,12 +72,6 @@ def potential(
     comm: Comm | None = None,
 ) -> np.ndarray:
     """The potential alone, as ``evaluate`` with the same arguments finds it. Collective."""
-    options: dict[str, Any] = {
-        "smoothing": smoothing,
-        "method": method,
-        "tolerance": tolerance,
-        "leaf_size": leaf_size,
-    }
     return evaluate(
         sources,
         charges,
@@ -86,8 +79,11 @@ def potential(
         targets=targets,
         gradient=False,
         kernel=kernel,
+        smoothing=smoothing,
+        method=method,
+        tolerance=tolerance,
+        leaf_size=leaf_size,
         comm=comm,
-        **options,
     ).potential
 
 

@@ -14,6 +14,11 @@ class Timers:
     >>> with timers("forces"):
     ...     compute()
     >>> timers.report()["forces"]["max"]
+
+    Attributes:
+        local_seconds: This rank's seconds, by phase.
+        local_bytes_sent: The bytes that this rank has sent to others along a ``Route``.
+        local_particle_sweeps: The particles that this rank has swept, once for each sweep.
     """
 
     def __init__(self) -> None:
