@@ -12,9 +12,6 @@ from cases import ER
 from harness import HERE, PEER_PYTHON, measure, record
 
 import ppmpy as ppm
-from ppmpy.case.reader import read_case
-from ppmpy.case.simulation import Simulation
-from ppmpy.runtime.mpi import world
 
 FREE, FREE_DT, CONFINED, CONFINED_DT = 1_000_000, 1e-6, 20_000, 1.3e-6
 BOXES = (40, 20)  # nm, for Smoldyn's partition; each halving makes its set-up eight times as long
@@ -59,11 +56,11 @@ def er():
         "time": {"end": 1.0},
         "solver": {"spacing": "4 nm", "method": "brownian", "molecules": CONFINED, "step": CONFINED_DT},
     }
-    simulation = Simulation(read_case(case), world())
-    solver, surface = simulation.timeline.solver, simulation.compartments["er"].geometry
-    list(solver.advance([], CONFINED_DT, True))
+    solver = ppm.prepare(ppm.load_case(case)).solver
+    surface = solver.model.compartments["er"].geometry
+    solver.run(CONFINED_DT)
     began = time.process_time()
-    list(solver.advance([], 501 * CONFINED_DT, True))
+    solver.run(501 * CONFINED_DT)
     ours = 1e9 * (time.process_time() - began) / 500 / CONFINED
 
     lines = [

@@ -8,9 +8,7 @@ import time
 import gray_scott_problem as problem
 from harness import HERE, PEER_PYTHON, measure, record
 
-from ppmpy.case.reader import read_case
-from ppmpy.case.simulation import Simulation
-from ppmpy.runtime.mpi import world
+import ppmpy as ppm
 
 ERRORS = (1e-2, 1e-3, 1e-4)
 TOLERANCES = [10 ** (-k / 16) for k in range(16, 73)]  # finely spaced, as py-pde's step counts are
@@ -32,12 +30,11 @@ def solve(cells, tolerance, exact):
         "time": {"end": problem.END, "record": []},
         "solver": {"spacing": 1, "tolerance": tolerance},
     }
-    simulation = Simulation(read_case(case), world())
+    simulation = ppm.prepare(ppm.load_case(case))
     began = time.perf_counter()
-    for _ in simulation.timeline.run(take_snapshot=print):
-        pass
+    simulation.run()
     seconds = time.perf_counter() - began
-    error = problem.error(simulation.model.state.reshape(2, cells, cells, cells), exact)
+    error = problem.error(simulation.solver.model.state.reshape(2, cells, cells, cells), exact)
     return {"tolerance": tolerance, "seconds": seconds, "error": error}
 
 

@@ -12,8 +12,7 @@ from cases import DATA, ER, real_er
 from harness import measure, record
 from scipy import sparse
 
-from ppmpy.case.reader import read_case
-from ppmpy.case.simulation import Simulation
+import ppmpy as ppm
 from ppmpy.mesh.petsc import load, set_up, solve
 from ppmpy.runtime.mpi import world
 
@@ -24,13 +23,13 @@ SETTINGS = {"auto": ("auto", 2e-3), "implicit": ("implicit", 1e-2), "sdirk": ("c
 
 def simulation(times, stepper, tolerance):
     settings = {"time.record": times, "solver.stepper": stepper, "solver.tolerance": tolerance}
-    return Simulation(read_case(real_er(0.004), settings), world())
+    run = ppm.prepare(ppm.load_case(real_er(0.004), settings=settings))
+    run.needs_final_state = False  # as in ppmpy.run
+    return run
 
 
 def by_ppmpy(run):
-    for _ in run.timeline.run(print):
-        pass
-    return [row[1] for row in run.timeline.solver.rows[1:]]
+    return list(run.run().curves.values())[1][1:]
 
 
 def by_sdirk(run, times, *, first_steps=3, steps=2, rtol=0.01, keep=30.0):
@@ -38,8 +37,8 @@ def by_sdirk(run, times, *, first_steps=3, steps=2, rtol=0.01, keep=30.0):
 
     The defaults are the fastest settings found that reach 0.001.
     """
-    petsc, model, gamma = load(world()), run.model, 1 - 0.5**0.5
-    run.timeline.events[0].apply(run.timeline.solver)
+    petsc, model, gamma = load(world()), run.solver.model, 1 - 0.5**0.5
+    run.solver.convert(model.species[0], None, model.description.bleach.region, 1.0, 0)
     operator, u = model.species[0].operator, model.state
     scale = 1 / operator.sizes.mean()
     rates = (operator.matrix() * (DIFFUSIVITY * scale)).tocsr()
@@ -71,7 +70,7 @@ def by_sdirk(run, times, *, first_steps=3, steps=2, rtol=0.01, keep=30.0):
                 right.array[:] = rates @ u * (gamma * dt)
                 solve(solver, right, change, "a step")
                 u += weight * change.array
-        curve.append(model.observe()[0])
+        curve.append(next(iter(model.observe().values())))
     return curve
 
 
@@ -85,7 +84,7 @@ def time_one(name):
         seconds.append(time.perf_counter() - start)
     error = float(abs(curve - expected).max())
     assert error <= 0.001, f"{name} is {error} off"
-    return {"seconds": min(seconds), "error": error} | ({"picks": run.stepper} if name == "auto" else {})
+    return {"seconds": min(seconds), "error": error} | ({"picks": run.solver.label} if name == "auto" else {})
 
 
 if __name__ == "__main__":

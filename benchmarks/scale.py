@@ -35,14 +35,14 @@ def whole_run(particles, end):
 
 def saving(particles, end):
     """A checkpoint inside a stretch, and the same ranks writing as many bytes to plain files and syncing them."""
-    from ppmpy.simulation import checkpoints as checkpoint
-    from ppmpy.case.reader import read_case
-    from ppmpy.case.simulation import Simulation
+    import ppmpy as ppm
     from ppmpy.runtime.mpi import world
+    from ppmpy.simulation import checkpoints
 
     comm = world()
-    simulation = Simulation(read_case(reticulum(particles, end)), comm)
-    next(simulation.timeline.run(None))
+    simulation = ppm.prepare(ppm.load_case(reticulum(particles, end)))
+    simulation.add(ppm.Simulation.stop, ppm.WallClock(0))
+    simulation.run()
     with tempfile.TemporaryDirectory() as own:
         folder = Path(comm.bcast(own))
 
@@ -53,15 +53,18 @@ def saving(particles, end):
             comm.Barrier()
             return best_of(lambda: (work(), comm.Barrier()), 1)
 
+        def save():
+            checkpoints.save(folder, simulation.solver, {}, simulation.timeline)
+
         def write_plain():
             with (Path(own) / "plain").open("wb") as file:
                 file.write(content)
                 os.fsync(file.fileno())
 
-        checkpoint.save(folder, simulation)
+        save()
         size = comm.bcast((folder / "checkpoint.h5").stat().st_size if comm.rank == 0 else None)
         content = os.urandom(size // comm.size)
-        pairs = [(timed(lambda: checkpoint.save(folder, simulation)), timed(write_plain)) for _ in range(4)]
+        pairs = [(timed(save), timed(write_plain)) for _ in range(4)]
     ours, plain = map(min, zip(*pairs, strict=True))
     return {"bytes": size, "checkpoint_s": ours, "plain_write_s": plain, "ratio": ours / plain}
 
@@ -72,7 +75,7 @@ def planning(particles, end):
     from ppmpy.runtime.mpi import world
 
     case = read_case(reticulum(particles, end))
-    return plan([case.compartments["er"].build()], case.solver.spacing, [64, 512, 4096], world())
+    return plan([case.compartments["er"].geometry], case.solver.spacing, [64, 512, 4096], world())
 
 
 def job(work, particles, end, ranks):

@@ -20,7 +20,7 @@ def triad(a, b, c):
 
 def compare(tables):
     case = read_case(tables)
-    operator = CompactExchange(sample(case.compartments["er"].build(), spacing=case.solver.spacing))
+    operator = CompactExchange(sample(case.compartments["er"].geometry, spacing=case.solver.spacing))
     count = len(operator.sizes)
     csr = operator.matrix()
     csr.sort_indices()

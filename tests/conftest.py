@@ -4,6 +4,7 @@
 Plain ``pytest`` runs the other tests.
 """
 
+import itertools
 import os
 import sys
 import time
@@ -115,6 +116,20 @@ def comm(request):
 def shared_path(comm, tmp_path):
     """A temporary folder that is the same on all ranks of ``comm``."""
     return comm.bcast(tmp_path)
+
+
+@pytest.fixture
+def stop_after(monkeypatch):
+    """Make runs pause after every step or few sweeps; ``stop_after(n)`` lets the clock run out at pause n."""
+    monkeypatch.setattr("ppmpy.stepping.chebyshev._PARTICLES_BETWEEN_PAUSES", 1.5e5)
+    monkeypatch.setattr("ppmpy.simulation.simulation._SECONDS_BETWEEN_PAUSES", 0)
+    monkeypatch.setattr("ppmpy.io.archive.BLOCK_ROWS", 500)
+
+    def arm(pauses):
+        count = itertools.count(1)
+        monkeypatch.setattr("ppmpy.simulation.triggers.Deadline.is_due", lambda self: next(count) == pauses)
+
+    return arm
 
 
 @pytest.fixture(scope="session")

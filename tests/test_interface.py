@@ -1,7 +1,8 @@
 """What ppmpy promises to keep: its Python names and signatures, its flags, and the keys of its case files.
 
-``interface.txt`` lists them. Lines may be added, and so may optional keywords and choices; nothing may leave or change.
-After an addition, renew the list with ``python -m tests.test_interface > tests/interface.txt``.
+Only what ``interface.txt`` lists is promised. A member that it leaves out is internal, with or without an underscore.
+Lines are added, and never removed or changed; where a call gains a keyword, it gains a line.
+``python -m tests.test_interface`` prints the lines that could be added.
 """
 
 import argparse
@@ -12,23 +13,48 @@ import textwrap
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
+import pytest
+
 import ppmpy
-from ppmpy.simulation.results import Results
 from ppmpy.cli.main import _parser
 from ppmpy.geometry.sampling.compartment import SampledCompartment
-from ppmpy.simulation.ensembles import Statistics
 from ppmpy.methods.p3m import Coulomb
 from ppmpy.nbody.sums import Sum
 from ppmpy.particles.queries import Found
+from ppmpy.simulation.ensembles import Statistics
+from ppmpy.simulation.model.settings import OutputSettings, SolverSettings, TimeSettings
+from ppmpy.simulation.results import Results
+from ppmpy.simulation.sampled.solver import ModelSolver
 from tests.case.test_reference import TABLES
 from tests.support import ROOT, launch
 
-#: What calls return, and users never make.
-RETURNED = SampledCompartment, Coulomb, Found, Results, Statistics, Sum, type(ppmpy.timers)
+#: What calls return and users never make, by the names that the list gives them.
+RETURNED = {
+    "Compartment": SampledCompartment,
+    "Model.time": TimeSettings,
+    "Model.solver": SolverSettings,
+    "Model.output": OutputSettings,
+    **{
+        kind.__name__: kind
+        for kind in (Coulomb, Found, ModelSolver, Results, Statistics, Sum, type(ppmpy.timers))
+    },
+}
+PROMISED = (Path(__file__).parent / "interface.txt").read_text().splitlines()
 SPECIAL = re.compile(r"__(call|len|contains|[gs]etitem|delitem|r?(or|and|sub))__")
 
 
 def signature(function):
+    if hasattr(function, "model_fields"):
+        defaults = {
+            name: one.get_default(call_default_factory=True) for name, one in function.model_fields.items()
+        }
+        shown = {
+            name: {} if hasattr(value, "model_fields_set") else value for name, value in defaults.items()
+        }
+        keys = (
+            name if function.model_fields[name].is_required() else f"{name}={shown[name]!r}" for name in shown
+        )
+        return f"(*, {', '.join(keys)})"
     found = inspect.signature(getattr(function, "py_func", function))
     kept = [one.replace(annotation=one.empty) for one in found.parameters.values() if one.name != "self"]
     text = str(found.replace(parameters=kept, return_annotation=found.empty))
@@ -50,18 +76,18 @@ def members(name, kind):
         yield f"{name}.{member}{signature(value) if callable(value) else ''}"
 
 
-def python_names(module=ppmpy):
+def python_names(module=ppmpy, with_members=True):
     for short in module.__all__:
         name, value = f"{module.__name__}.{short}", getattr(module, short)
         if inspect.ismodule(value):
-            yield from python_names(value)
+            yield from python_names(value, with_members)
         elif value is ppmpy.vector or value is ppmpy.timers or value is ppmpy.Field:
             yield name
         else:
             yield name + (
                 "" if isinstance(value, type) and issubclass(value, Exception) else signature(value)
             )
-        if isinstance(value, type):
+        if isinstance(value, type) and with_members:
             yield from members(name, value)
 
 
@@ -82,13 +108,58 @@ def case_keys():
             yield f"{title}: {field.alias or name}{default}" + "".join(f" | {one}" for one in choices)
 
 
-def interface():
-    returned = (line for kind in RETURNED for line in members(kind.__name__, kind))
+def offered():
+    returned = (line for name, kind in RETURNED.items() for line in members(name, kind))
     return [*python_names(), *returned, *flags(), *case_keys()]
 
 
-def test_the_interface_is_the_listed_one():
-    assert interface() == (Path(__file__).parent / "interface.txt").read_text().splitlines()
+def parameters(line):
+    """The positional parameters and the keyword-only ones of a listed call, each with its default or None."""
+    found = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
+    positional = [*found.posonlyargs, *found.args]
+    defaults = [None] * (len(positional) - len(found.defaults)) + found.defaults
+    pairs = zip(positional, defaults, strict=True), zip(found.kwonlyargs, found.kw_defaults, strict=True)
+    first, keywords = ([(one.arg, value and ast.unparse(value)) for one, value in part] for part in pairs)
+    return (len(found.posonlyargs), first, bool(found.vararg), bool(found.kwarg)), dict(keywords)
+
+
+def extends(now, then):
+    """Whether a line only adds optional keywords or choices to an earlier one, or makes a keyword optional."""
+    if " | " in then:
+        return now.split(" | ")[0] == then.split(" | ")[0] and set(now.split(" | ")) >= set(then.split(" | "))
+    if ": " in then or "(" not in then or now.partition("(")[:2] != then.partition("(")[:2]:
+        return False
+    (first, keywords), (earlier_first, earlier) = parameters(now), parameters(then)
+    kept = all(name in keywords and default in (None, keywords[name]) for name, default in earlier.items())
+    return (
+        first == earlier_first and kept and all(keywords[name] for name in keywords.keys() - earlier.keys())
+    )
+
+
+def test_every_promise_holds():
+    lines = offered()
+    assert not [
+        then for then in PROMISED if then not in lines and not any(extends(now, then) for now in lines)
+    ]
+
+
+def test_every_exported_name_flag_and_case_key_is_listed():
+    assert not {*python_names(with_members=False), *flags(), *case_keys()} - set(PROMISED)
+
+
+@pytest.mark.parametrize(
+    ("now", "holds"),
+    [
+        ("f(a, *, b=0, c=1, d=None)", True),
+        ("f(a, *, b, c=1, d)", False),
+        ("f(a, *, b, c=2)", False),
+        ("f(a, *, b)", False),
+        ("f(x, *, b, c=1)", False),
+        ("g(a, *, b, c=1)", False),
+    ],
+)
+def test_only_optional_keywords_may_be_added(now, holds):
+    assert extends(now, "f(a, *, b, c=1)") == holds
 
 
 def test_the_manual_names_everything_public():
@@ -98,7 +169,7 @@ def test_the_manual_names_everything_public():
 
 
 def test_examples_and_the_manual_use_only_public_names():
-    public = {line.partition("(")[0] for line in python_names()} | {f"ppmpy.{one}" for one in ppmpy.__all__}
+    public = {line.partition("(")[0] for line in PROMISED} | {f"ppmpy.{one}" for one in ppmpy.__all__}
     for path in [*(ROOT / "examples").glob("*.py"), *(ROOT / "docs").glob("*.md"), ROOT / "README.md"]:
         text = path.read_text()
         for module, names in re.findall(r"from (ppmpy[\w.]*) import (.*)", text):
@@ -115,4 +186,4 @@ def test_importing_the_package_starts_neither_mpi_nor_numba():
 
 
 if __name__ == "__main__":
-    print("\n".join(interface()))
+    print("\n".join(line for line in offered() if line not in PROMISED))

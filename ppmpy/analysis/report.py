@@ -14,8 +14,8 @@ from ppmpy.geometry.sources.base import Geometry
 from ppmpy.io.atomic import write_bytes
 from ppmpy.runtime.mpi import on_root
 from ppmpy.runtime.units import duration
-from ppmpy.solver.sampled.model import SampledSpecies
-from ppmpy.solver.sampled.solver import ModelSolver
+from ppmpy.simulation.sampled.model import SampledSpecies
+from ppmpy.simulation.sampled.solver import ModelSolver
 
 _MAX_FIELDS = 4
 _WIDE = 50  # curves whose peaks differ by more get a logarithmic axis

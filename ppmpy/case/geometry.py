@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    ConfigDict,
     Field,
     SerializeAsAny,
     StrictInt,
@@ -38,6 +39,10 @@ File = Annotated[Path, BeforeValidator(_beside_the_case)]
 
 class CompartmentTable(Table):
     """What every kind of compartment has."""
+
+    model_config = ConfigDict(
+        revalidate_instances="never"
+    )  # checked again as this class, a kind would lose its keys
 
     exclude: Annotated[list[str], AS_LIST] = Field(default_factory=list)
 

@@ -1,7 +1,7 @@
 """The tables of a case file. Most are the parts of a model as they stand; the others are translated here."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
@@ -12,12 +12,12 @@ from ppmpy.reactions.reaction import Reaction
 from ppmpy.runtime.errors import InputError, at
 from ppmpy.simulation.model.compartment import Compartment
 from ppmpy.simulation.model.model import Model, ModelKeys
-from ppmpy.simulation.model.table import Formula, Name, Table
+from ppmpy.simulation.model.table import NOT_NEGATIVE, Formula, Name, Table
 
 
 class ReactionTable(Table):
     equation: str = Field(max_length=1000)
-    rate: Formula | None = None
+    rate: Annotated[Formula, NOT_NEGATIVE] | None = None
     reverse: Formula | None = None
     law: Formula | None = None
     on: str | None = None

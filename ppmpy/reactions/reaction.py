@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import groupby
+from numbers import Real
 from typing import Any
 
 from ppmpy.runtime.checks import not_negative, positive
@@ -68,6 +69,8 @@ class Reaction:
         self.reactants, self.products = _names(reactants), _names(products)
         self.rate, self.reverse, self.law, self.on, self.region = rate, reverse, law, on, region
         self._require_one_rate()
+        if isinstance(rate, Real):
+            self.rate = not_negative(f"the rate of {self}", rate, finite=self.order < 2)
         self.radius = 0.0 if radius is None else positive(f"the radius of {self}", radius)
         self.separation = not_negative(f"the separation of {self}", separation)
         #: What messages call it. A model puts its own key here, such as "reactions[2]".

@@ -42,7 +42,7 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
     (tmp_path / "clean.toml").write_text(TEMPLATE, encoding="utf-8")
     saved = TEMPLATE.replace("um^2", "µm²").replace(" um", " µm").replace("\n", "\r\n")
     (tmp_path / "saved.toml").write_bytes(saved.encode(encoding))
-    assert read_case(tmp_path / "saved.toml") == read_case(tmp_path / "clean.toml")
+    assert read_case(tmp_path / "saved.toml").describe() == read_case(tmp_path / "clean.toml").describe()
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,8 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 
-from ppmpy.case import geometry
-from ppmpy.simulation.model import processes
-from ppmpy.simulation.model import model as schema
-from ppmpy.case.image import ImageTable
+from ppmpy.case import geometry, schema
+from ppmpy.simulation.model import processes, settings, species
 from tests.support import ROOT
 
 PAGE = (ROOT / "docs" / "case-file.md").read_text()
@@ -17,18 +15,18 @@ TABLES = {
     "The case file": schema.Case,
     "[compartments.NAME]": geometry.CompartmentTable,
     "A closed surface": geometry.SurfaceTable,
-    "An image": ImageTable,
+    "An image": geometry.ImageTable,
     **{f'"{shape}"': table for shape, table in geometry.SHAPES.items()},
-    "[species.NAME]": schema.SpeciesTable,
-    "[time]": schema.TimeTable,
+    "[species.NAME]": species.Species,
+    "[time]": settings.TimeSettings,
     "[regions.NAME]": geometry.RegionTable,
-    "[[reactions]]": processes.ReactionTable,
-    "[[transport]]": processes.TransportTable,
-    "[[boundaries]]": processes.BoundaryTable,
-    "[bleach]": processes.BleachTable,
-    "[[events]]": processes.EventTable,
-    "[solver]": schema.SolverTable,
-    "[output]": schema.OutputTable,
+    "[[reactions]]": schema.ReactionTable,
+    "[[transport]]": processes.Transport,
+    "[[boundaries]]": schema.BoundaryTable,
+    "[bleach]": processes.Bleach,
+    "[[events]]": processes.Event,
+    "[solver]": settings.SolverSettings,
+    "[output]": settings.OutputSettings,
 }
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import trimesh
 
-from ppmpy.simulation import progress
 from ppmpy.cli.main import main
+from ppmpy.simulation import progress
 from tests.cases import NETWORK, changed, ppmpy, read_curves, write_case
 from tests.support import command, environment, launch
 
@@ -95,7 +95,7 @@ def test_under_mpirun_the_message_comes_once(files, words):
 
 def test_an_exception_on_one_rank_ends_the_job(files):
     script = (
-        "import sys\nfrom ppmpy.cli.main import main\nfrom ppmpy.operators import strips\n"
+        "import sys\nfrom ppmpy.cli.main import main\nfrom ppmpy.operators.lattice import strips\n"
         "from mpi4py import MPI\nif MPI.COMM_WORLD.rank == 1: strips.sweep = None\nmain(sys.argv[1:])"
     )
     assert launch("-c", script, "run", files, ranks=2, status=1).stderr.count("Traceback") == 1

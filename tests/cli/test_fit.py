@@ -7,9 +7,9 @@ from ppmpy.analysis.frap.experiment import find_experiment, with_response
 from ppmpy.analysis.frap.fit import fit
 from ppmpy.analysis.frap.recovery import Recording, normalise
 from ppmpy.case.reader import read_case
-from ppmpy.case.simulation import Simulation
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
+from ppmpy.simulation.sampled.model import SampledModel
 from tests.support import ROOT, launch
 
 ROD = """
@@ -47,7 +47,7 @@ def rod(tmp_path):
 def fitted(case, recoveries, comm=MPI.COMM_SELF):
     experiment = find_experiment(case)
     return with_response(
-        Simulation(case, comm),
+        SampledModel(case, comm),
         experiment,
         lambda response: [fit(recovery, response, experiment.observed) for recovery in recoveries],
         lambda spread, share: None,

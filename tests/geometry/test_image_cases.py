@@ -29,7 +29,7 @@ def test_the_keys_of_an_image_reach_its_geometry(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((2, 6, 8, 10)))
     table = {"file": tmp_path / "a.npy", "voxel": ["20 nm", "0.03 µm", 0.05], "labels": 2, "channel": 2}
     table["crop"] = {"lower": ["40 nm", 0, 0], "upper": [1, 1, "0.1 micron"]}
-    geometry = read_case(frap_case(table)).compartments["a"].build()
+    geometry = read_case(frap_case(table)).compartments["a"].geometry
     np.testing.assert_allclose(geometry.bounds, [(0.04, 0, 0), (0.2, 0.24, 0.1)])
     assert geometry.walls == "smooth"
     with pytest.raises(InputError, match="did you mean 'smooth'"):

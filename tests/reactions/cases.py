@@ -3,9 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ppmpy.case.reader import read_case
-from ppmpy.simulation.results import curves
-from ppmpy.case.simulation import Simulation
+import ppmpy as ppm
 
 PER_AMOUNT = 602.214076
 
@@ -59,15 +57,14 @@ class Run:
     """A finished run: ``run["a.total"]`` is a curve, and ``run.field("a")`` the last values in id order."""
 
     def __init__(self, tables, comm=MPI.COMM_SELF, settings=None):
-        self.simulation = Simulation(read_case(tables, settings), comm)
-        self.model, self.solver = self.simulation.model, self.simulation.timeline.solver
-        self.lowest = np.inf
-        for _ in self.simulation.timeline.run(self._look):
-            pass
-        self.curves = curves(self.simulation)
+        model = ppm.load_case(tables, settings=settings, comm=comm)
+        simulation, self.lowest = ppm.prepare(model, comm=comm), np.inf
+        self.solver, self.model = simulation.solver, simulation.solver.model
+        simulation.add(self._look, ppm.At(model.output.snapshots))
+        self.curves = simulation.run().curves
         self.times = self.curves["time_s"]
 
-    def _look(self, number, time):
+    def _look(self, simulation):
         self.lowest = min(self.lowest, self.model.state.min(initial=np.inf))
 
     def __getitem__(self, column):

@@ -39,7 +39,7 @@ def test_the_er_inside_its_plasma_membrane_trades_with_the_cytosol(data):
         "solver": {"spacing": "10 nm", "tolerance": 1e-4},
     }
     run = Run(case)
-    volume, total = run.simulation.compartments["cytosol"].volume, run["ca_er.total"] + run["ca.total"]
+    volume, total = run.model.compartments["cytosol"].volume, run["ca_er.total"] + run["ca.total"]
     area = run["ca.total"][1] / (5 * 100 * 1e-6)
     print(f"cytosol {volume:.5f} um^3, drift {np.ptp(total) / total[0]:.2g}, crossed area {area:.4f} um^2")
     assert volume == pytest.approx(0.4173, rel=0.002)

@@ -6,10 +6,6 @@ import pytest
 from mpi4py import MPI
 
 import ppmpy
-from ppmpy.simulation import checkpoints as checkpoint
-from ppmpy.case.reader import read_case
-from ppmpy.simulation.results import curves
-from ppmpy.case.simulation import Simulation
 from tests.reactions.cases import Run
 from tests.reactions.test_kinetics import fast_front
 from tests.reactions.test_stochastic import crossing
@@ -21,29 +17,19 @@ CASES = {
 }
 
 
-def leg(case, comm, folder, pauses):
-    """Go on from the folder's checkpoint, to the end or for so many pauses."""
-    stored, simulation = checkpoint.Stored.find(folder, case, comm), Simulation(case, comm)
-    if stored:
-        stored.restore(simulation)
-    for count, _ in enumerate(simulation.timeline.run(lambda number, time: None), 1):
-        if count == pauses:
-            checkpoint.save(folder, simulation)
-            return None
-    return curves(simulation)
-
-
 @pytest.mark.ranks(3, 5)
 @pytest.mark.parametrize("name", CASES)
-def test_legs_on_other_rank_counts_give_the_same_curves(comm, shared_path, monkeypatch, name):
-    monkeypatch.setattr("ppmpy.simulation.sampled.solver._VALUES_BETWEEN_PAUSES", 1)  # a pause after each stage
-    case, whole = read_case(CASES[name]), Run(CASES[name])
+def test_legs_on_other_rank_counts_give_the_same_curves(comm, shared_path, stop_after, name):
+    """The pauses fall between the stages of a step too."""
+    whole = Run(CASES[name])
     for ranks, pauses in ((3, 37), (1, 41)):
+        stop_after(pauses)
         part = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)
         if part:
-            assert leg(case, part, shared_path, pauses) is None
+            assert not ppmpy.run(CASES[name], shared_path, resume=True, comm=part).finished
         comm.Barrier()
-    for column, values in leg(case, comm, shared_path, None).items():
+    stop_after(0)
+    for column, values in ppmpy.run(CASES[name], shared_path, resume=True, comm=comm).curves.items():
         np.testing.assert_allclose(values, whole[column], rtol=1e-10, atol=1e-14)
 
 

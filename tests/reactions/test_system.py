@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ppmpy.case.reader import read_case
-from ppmpy.case.simulation import Simulation
 from ppmpy.methods.continuum.system import System
+from ppmpy.simulation.sampled.model import SampledModel
 from tests.reactions.cases import nested, reaction
 
 SPECIES = {
@@ -25,7 +25,7 @@ CASE = nested(
 @pytest.mark.parametrize("strips", [1, 7, 4096])
 def test_one_pass_gives_the_stage_the_slope_and_the_error(comm, monkeypatch, strips):
     monkeypatch.setattr("ppmpy.operators.lattice.stages._STRIPS", strips)
-    model = Simulation(read_case(CASE), comm).model
+    model = SampledModel(read_case(CASE), comm)
     system, random = System(model), np.random.default_rng(comm.rank)
     vectors = tuple(system.vector() for _ in range(4))
     for vector in vectors:
@@ -45,7 +45,7 @@ def test_one_pass_gives_the_stage_the_slope_and_the_error(comm, monkeypatch, str
 
 
 def test_the_stiffness_is_the_largest_sum_of_slopes(comm):
-    model = Simulation(read_case(CASE), comm).model
+    model = SampledModel(read_case(CASE), comm)
     model.state[:] = np.random.default_rng(comm.rank).random(len(model.state))
     kinetics = next(one for one in model.kinetics if not one.sites.couplings)
     a, b, x = model.named("a").concentration, model.named("b").concentration, kinetics.sites.x[:, 0]

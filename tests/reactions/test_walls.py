@@ -28,7 +28,7 @@ def test_a_pump_and_a_leak_balance():
     species = {"a": ("in er", 5, 0), "b": ("in cell", 5, 1)}
     case = nested(species, end=4, transport=[pump, CROSSING | {"permeability": 1}], parameters=parameters)
     run = Run(case)
-    inner, outer = (run.simulation.compartments[name].volume for name in ("er", "cell"))
+    inner, outer = (run.model.compartments[name].volume for name in ("er", "cell"))
     free = brentq(lambda b: 3 * b / (0.5 + b) - ((1 - b) * outer / inner - b), 0, 1)
     np.testing.assert_allclose(run.field("b"), free, rtol=1e-4)
 

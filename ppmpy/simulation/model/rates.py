@@ -12,6 +12,7 @@ from ppmpy.runtime.units import unit_of
 from ppmpy.simulation.model.formulas import Formulas
 from ppmpy.simulation.model.processes import Boundary, Transport
 from ppmpy.simulation.model.species import Location, Species
+from ppmpy.simulation.model.table import not_negative
 
 _FLUX = (unit_of(micromolar=1, um=1, s=-1), "a flux")
 
@@ -147,9 +148,7 @@ class RateReader:
                 raise InputError(
                     f"it cannot depend on the species {used[0]}; give the whole rate as {way}"
                 ) from None
-            if isinstance(tree, float) and tree < 0:
-                raise InputError(f"must not be negative, but is {tree:g}")
-        return tree
+            return not_negative(tree) if isinstance(tree, float) else tree
 
     def _law(self, key: str, given: float | str, unit: str, kind: str) -> Tree:
         with at(key):

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.units import number_or_formula, unit_of
-from ppmpy.simulation.model.table import Table
+from ppmpy.simulation.model.table import Table, not_negative
 
 #: The unit of a diffusivity, and its name in messages.
 DIFFUSIVITY = ("um^2/s", "a diffusivity")
@@ -28,22 +28,15 @@ class Location(NamedTuple):
         return unit_of(micromolar=1, um=self.membrane), name
 
 
-def _not_negative(value: Any, unit: str, kind: str) -> float | str:
-    given = number_or_formula(value, unit, kind)
-    if isinstance(given, float) and given < 0:
-        raise InputError(f"must not be negative, but is {given:g}")
-    return given
-
-
 def _initial(value: Any, info: ValidationInfo) -> float | str:
-    return _not_negative(value, *Location("", bool(info.data.get("on"))).measure())
+    return not_negative(number_or_formula(value, *Location("", bool(info.data.get("on"))).measure()))
 
 
 def _diffusivity(value: Any) -> Any:
     """One entry; or the rows of a tensor, from those or from its diagonal."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(value, list | tuple):
-        return _not_negative(value, *DIFFUSIVITY)
+        return not_negative(number_or_formula(value, *DIFFUSIVITY))
     if len(value) == 3 and not any(isinstance(row, list | tuple) for row in value):
         value = [[entry if row == column else 0 for column in range(3)] for row, entry in enumerate(value)]
     if len(value) != 3 or not all(isinstance(row, list | tuple) and len(row) == 3 for row in value):

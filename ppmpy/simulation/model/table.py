@@ -21,7 +21,6 @@ from pydantic import (
 from ppmpy.runtime.errors import InputError, suggestion
 from ppmpy.runtime.units import convert, length_unit
 
-
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
 else:
@@ -120,8 +119,9 @@ def _positive(value: float) -> float:
     return value
 
 
-def _not_negative(value: float) -> float:
-    if value < 0:
+def not_negative(value: float | str) -> float | str:
+    """An expression is left for later."""
+    if isinstance(value, float) and value < 0:
         raise InputError(f"must not be negative, but is {value:g}")
     return value
 
@@ -136,7 +136,7 @@ def _one_or_three(value: Any) -> Any:
     return _three(value) if isinstance(value, list | tuple) else [value] * 3
 
 
-POSITIVE, NOT_NEGATIVE = AfterValidator(_positive), AfterValidator(_not_negative)
+POSITIVE, NOT_NEGATIVE = AfterValidator(_positive), AfterValidator(not_negative)
 
 Length = Annotated[float, quantity("um", "a length")]
 Size = Annotated[Length, POSITIVE]

@@ -315,7 +315,7 @@ def test_a_long_step_gets_a_warning_with_a_step_that_does(options, words):
         (lambda: Brownian(SQUARE, {"a": 1}, dt=1, scheme="tame"), "did you mean 'tamed'"),
         (lambda: Brownian(SQUARE, {"alpha": 1}, dt=1).scatter("alpah", 3), "did you mean 'alpha'"),
         (lambda: Brownian(SQUARE, {"a": 1}, dt=0.3).run(1), "0.9 and 1.2"),
-        (lambda: Reaction(["a", "b"], "c", rate=1), "radius"),
+        (lambda: Brownian(SQUARE, {"a": 1}, dt=1, reactions=[Reaction(["a", "a"], [], rate=1)]), "radius"),
         (lambda: Reaction("a", "b", rate=np.inf), "finite"),
     ],
 )

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import tifffile
@@ -7,11 +5,9 @@ import trimesh
 
 import ppmpy as ppm
 from ppmpy.case.reader import read_case
-from ppmpy.case.simulation import Simulation
 from ppmpy.geometry import LevelSet
 from ppmpy.geometry.enclosure import beside, height, inside, is_inside, slot_of
 from ppmpy.methods.brownian.bouncing import walk
-from ppmpy.runtime.clock import Clock
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI
 from tests.cases import NETWORK, changed, ppmpy, read_curves, real_case, table, write_case
@@ -24,11 +20,10 @@ def brownian(case, **solver):
 
 
 def finished(case, comm=MPI.COMM_SELF):
-    """The solver at the end of a case."""
-    timeline = Simulation(read_case(case), comm).timeline
-    for _ in timeline.run(lambda number, time: None):
-        pass
-    return timeline.solver
+    """The solver at the end of a case, with the ``rows`` of its curves."""
+    simulation = ppm.prepare(read_case(case), comm=comm)
+    simulation.solver.rows = table(simulation.run())
+    return simulation.solver
 
 
 @jit
@@ -88,7 +83,7 @@ def test_no_step_ends_outside(watched, step):
     solver = finished(brownian(case, molecules=1000, step=step))
     assert watched == {"steps": 1000 * round(3e-3 / solver.dt), "outside": 0}
     solver.particle_sets()["gfp"].x[:, 2] += 0.02  # the watch does see those that are outside
-    list(solver.advance([], 3.003e-3, False))
+    list(solver.advance(3.003e-3))
     assert watched["outside"] > 100
 
 
@@ -191,11 +186,10 @@ SMALL = brownian(
 
 
 @pytest.mark.ranks(4)
-def test_legs_on_changing_rank_counts_give_the_same_molecules(comm, shared_path, monkeypatch):
+def test_legs_on_changing_rank_counts_give_the_same_molecules(comm, shared_path, stop_after):
     stopped = 0
     for ranks, pauses in [(3, 2), (1, 2), (4, 3), (2, 0)]:
-        count = itertools.count(1)
-        monkeypatch.setattr(Clock, "wishes", lambda self, count=count, at=pauses: (next(count) == at,) * 2)
+        stop_after(pauses)
         leg = comm.Split(comm.rank < ranks)
         if comm.rank < ranks:
             stopped += not ppm.run(SMALL, shared_path / "legs", resume=True, comm=leg).finished

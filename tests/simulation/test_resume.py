@@ -1,4 +1,3 @@
-import itertools
 import shutil
 from pathlib import Path
 
@@ -7,10 +6,7 @@ import pytest
 
 import ppmpy as ppm
 from ppmpy.io import archive
-from ppmpy.simulation.sampled import solver
-from ppmpy.runtime.clock import Clock
 from ppmpy.runtime.mpi import MPI
-from ppmpy.stepping import chebyshev
 from tests.cases import NETWORK, changed, read_curves, table
 
 SMALL = changed(NETWORK, solver={"spacing": "25 nm"})
@@ -24,20 +20,6 @@ CASES = {
     "euler": changed(SMALL, solver={"spacing": "25 nm", "stepper": "euler"}, time={"end": "0.2 ms"}),
     "membrane": changed(SMALL, species={"gfp": {"on": "er", "diffusivity": 10}}),
 }
-
-
-@pytest.fixture
-def stop_after(monkeypatch):
-    """Make the solvers pause every few sweeps, and the clock run out at a chosen pause."""
-    monkeypatch.setattr(chebyshev, "_PARTICLES_BETWEEN_PAUSES", 1.5e5)
-    monkeypatch.setattr(solver, "_VALUES_BETWEEN_PAUSES", 1.5e5)
-    monkeypatch.setattr(archive, "BLOCK_ROWS", 500)
-
-    def arm(pauses):
-        count = itertools.count(1)
-        monkeypatch.setattr(Clock, "wishes", lambda self: (next(count) == pauses,) * 2)
-
-    return arm
 
 
 @pytest.mark.ranks(5)

@@ -46,7 +46,7 @@ def test_a_failing_run_stops_all_ranks(comm):
 @pytest.mark.parametrize(
     ("simulate", "runs", "words"),
     [
-        (lambda seed, comm: 1, 0, "positive whole number"),
+        (lambda seed, comm: 1, 0, "runs must be a whole number of at least 1"),
         (lambda seed, comm: None, 3, "real numbers"),
         (lambda seed, comm: np.zeros(seed % 3), 9, "shape"),
         (lambda seed, comm: {f"n{seed % 2}": 1}, 9, "of the 9 runs"),
