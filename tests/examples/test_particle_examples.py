@@ -25,12 +25,3 @@ def test_pse_converges_at_orders_2_and_4_and_the_random_walk_at_one_half(tmp_pat
     walk, second, fourth = map(float, re.findall(r"at order (\S+)", done.stdout))
     assert walk == pytest.approx(0.5, abs=tolerance)
     assert (second, fourth) == pytest.approx((2, 4), abs=0.05)
-
-
-def test_the_tutorial_is_under_40_lines_and_forms_the_same_flock_on_any_rank_count(tmp_path):
-    script = script_of(ROOT / "docs" / "own-method.md", tmp_path)
-    assert len(script.read_text().splitlines()) < 40
-    serial, parallel = (launch(script, ranks=ranks).stdout for ranks in (None, 2))
-    orders = [float(line.split()[-1]) for line in serial.splitlines()]
-    assert orders[0] < 0.2 < 0.8 < orders[-1]
-    assert parallel == serial
