@@ -84,7 +84,9 @@ def time_one(name):
         seconds.append(time.perf_counter() - start)
     error = float(abs(curve - expected).max())
     assert error <= 0.001, f"{name} is {error} off"
-    return {"seconds": min(seconds), "error": error} | ({"picks": run.solver.label} if name == "auto" else {})
+    return {"seconds": min(seconds), "error": error} | (
+        {"picks": run.solver.method_name} if name == "auto" else {}
+    )
 
 
 if __name__ == "__main__":

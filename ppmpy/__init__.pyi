@@ -12,9 +12,9 @@ from .particles.mapping import Mapping
 from .particles.neighbours import Neighbours
 from .particles.particles import Particles
 from .particles.queries import Search
-from .particles.values import vector
 from .reactions.reaction import Reaction
 from .runtime.errors import InputError, RunError
+from .runtime.jit.pair_values import vector
 from .runtime.timers import timers
 from .simulation.ensembles import ensemble
 from .simulation.model.compartment import Compartment

@@ -69,7 +69,9 @@ def command(options: Namespace) -> int:
     memory = particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK
     memory += on_membranes * max(factor, 1) ** 2 * membrane.BYTES_PER_PARTICLE
     say(f"memory: about {memory / 1e9:.2g} GB in all")
-    growth = particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.solver.label, 2)
+    growth = (
+        particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.solver.method_name, 2)
+    )
     seconds = duration(float(f"{_solve_seconds(simulation) * growth:.2g}"))
     say(
         f"expected time: about {seconds} of solving on {comm.size} rank{'s' * (comm.size > 1)}, projected from a trial"

@@ -94,7 +94,10 @@ class Checkpoint:
         return mesh.field(values, walls=walls)
 
     def refill(self, name: str, present: Particles | Field | None) -> Particles | Field:
-        """Put what is stored into ``present``, so that the lists and operators that hold it stay valid."""
+        """Put what is stored into ``present``, so that the lists and operators that hold it stay valid.
+
+        Particles that have no such set, or whose box has changed, come back as a new one.
+        """
         if isinstance(present, Field):
             present.values = self.field(name, present.mesh).values
             return present
@@ -104,11 +107,12 @@ class Checkpoint:
                     f"the stored field {name!r} needs its mesh; make the field when the solver is made"
                 )
             return self.particles(name)
-        same_box = present.topology.box == _box(self._described("particles", name))
-        loaded = self.particles(name, present.topology if same_box else None)
+        if present.topology.box != _box(self._described("particles", name)):
+            return self.particles(name)
+        loaded = self.particles(name, present.topology)
         ours, theirs = np.argsort(present.ids), np.argsort(loaded.ids)
         unmoved = all(np.array_equal(present[key][ours], loaded[key][theirs]) for key in ("ids", "x"))
-        if allreduce(present.comm, int(not (same_box and unmoved))):
+        if allreduce(present.comm, int(not unmoved)):
             present.take_over(loaded)
             return present
         # The particles of a sampled geometry must keep their order.

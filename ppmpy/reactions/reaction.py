@@ -78,15 +78,7 @@ class Reaction:
         self._spellings: dict[str, str] = {}
 
     def __repr__(self) -> str:
-        """The equation, as in "2 a + b <-> c"."""
-        sides = [
-            [(len(list(same)), name) for name, same in groupby(side)]
-            for side in (self.reactants, self.products)
-        ]
-        left, right = (
-            " + ".join(f"{n} {name}" if n > 1 else str(name) for n, name in side) or "0" for side in sides
-        )
-        return f"{left} {'->' if self.reverse is None else '<->'} {right}"
+        return self._written(empty_side="nothing")
 
     @property
     def order(self) -> int:
@@ -95,7 +87,7 @@ class Reaction:
     @property
     def equation(self) -> str:
         """The equation as its case file spelt it, unless it has been changed since."""
-        return self._spellings.get(str(self), str(self))
+        return self._spellings.get(str(self), self._written(empty_side="0"))
 
     def keep_spelling(self, text: str) -> None:
         """Results and checkpoints quote a case file's own words."""
@@ -141,6 +133,16 @@ class Reaction:
     def species(self) -> list[str]:
         """The species that it changes or reads."""
         return list(dict.fromkeys([*self.changes(), *self.reads()]))
+
+    def _written(self, empty_side: str) -> str:
+        """The equation, as in "2 a + b <-> c"."""
+        sides = []
+        for side in (self.reactants, self.products):
+            counted = [(len(list(same)), name) for name, same in groupby(side)]
+            sides.append(
+                " + ".join(f"{n} {name}" if n > 1 else str(name) for n, name in counted) or empty_side
+            )
+        return (" -> " if self.reverse is None else " <-> ").join(sides)
 
     def _require_one_rate(self) -> None:
         if (self.rate is None) == (self.law is None):

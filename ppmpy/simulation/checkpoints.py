@@ -23,11 +23,11 @@ class MismatchError(InputError):
 
 def save(folder: Path, solver: Solver, settings: Mapping[str, Any], timeline: Timeline) -> None:
     """Write the folder's checkpoint. At every moment the folder holds a complete one, if it did. Collective."""
-    tables, values = solver.pack()
+    tables, values = solver.checkpoint_contents()
     values["solver"]["rows"] = timeline.curves.table()
     values |= {
         "case": settings,
-        "stepper": solver.label,
+        "stepper": solver.method_name,
         "end": timeline.end,
         "passed": timeline.passed,
         "records": list(timeline.curves.times),
@@ -62,15 +62,15 @@ class StoredRun:
     def restore(self, solver: Solver, timeline: Timeline) -> None:
         """Put a fresh solver and its timeline into the stored state. Collective."""
         with self._explaining():
-            if solver.label != self.stepper:
-                raise MismatchError(f"the solver was {self.stepper}, and now is {solver.label}")
+            if solver.method_name != self.stepper:
+                raise MismatchError(f"the solver was {self.stepper}, and now is {solver.method_name}")
             self._check_times(timeline)
-            timeline.curves.columns = self._values.get("columns") or list(solver.row())
+            timeline.curves.columns = self._values.get("columns") or list(solver.observed_row())
             timeline.curves.rows, timeline.passed = (
                 self._values["solver"]["rows"].tolist(),
                 self._values["passed"],
             )
-            solver.unpack(self._archive)
+            solver.load_checkpoint(self._archive)
 
     def _check_times(self, timeline: Timeline) -> None:
         values = self._values

@@ -45,7 +45,7 @@ class Output:
 
     def open(self) -> bool:
         """Claim the folder, and go on from its checkpoint or else clear it. Returns whether the run is resumed."""
-        for name in self._solver.row():
+        for name in self._solver.observed_row():
             if not (isinstance(name, str) and re.fullmatch(r'[^=+\-@\s,"][^,"\r\n]*', name)):
                 raise InputError(
                     f'a CSV file cannot have the header {name!r}; begin it with a letter, and use no , or "'
@@ -66,7 +66,7 @@ class Output:
         """The particles in one file and the mesh fields in another, each with an index of the times so far."""
         times = [one for one in self._timeline.snapshots if one <= at]
         with self.writing():
-            points, fields = self._solver.snapshot()
+            points, fields = self._solver.snapshot_contents()
             if points:
                 files = {f"snapshot_{k:04d}.vtkhdf": one for k, one in enumerate(times)}
                 write_points(self.folder / list(files)[-1], self._comm, points, at)

@@ -43,14 +43,14 @@ def summarise(solver: Solver, seconds: dict[str, float]) -> dict[str, Any]:
         "ranks": comm.size,
         "particles": sum(per_rank),
         "particles_per_rank": per_rank,
-        "stepper": solver.label,
+        "stepper": solver.method_name,
         "seconds": comm.bcast(seconds),
         "bytes_sent": phases.pop("bytes_sent"),
         "phase_seconds": phases,
         "particle_sweeps": int(allreduce(comm, timers.local_particle_sweeps)),
         "warnings": list(solver.warnings),
         "versions": comm.bcast(_versions() if comm.rank == 0 else None),
-        **solver.summary(),
+        **solver.summary_entries(),
     }
 
 

@@ -115,11 +115,11 @@ class Simulation:
         def on_a_ready_state(_: Simulation) -> None:
             self.solver.synchronise()
             row = None if isinstance(trigger, WallClock) else self.row_now()
-            before = self.solver.row() if row else {}
+            before = self.solver.observed_row() if row else {}
             operation(self)
             if row:
                 # What has not changed stays as recorded, which may be more exact than a fresh look.
-                after, columns = self.solver.row(), self.timeline.curves.columns
+                after, columns = self.solver.observed_row(), self.timeline.curves.columns
                 row[1:] = [
                     old if after[key] == before[key] else after[key]
                     for key, old in zip(columns, row[1:], strict=True)
@@ -139,11 +139,11 @@ class Simulation:
             )
         self._has_run = True
         with contextlib.ExitStack() as stack:
-            self.solver.plan(self._stops()[1:], self.timeline.curves.times)
+            self.solver.plan_stops(self._stops()[1:], self.timeline.curves.times)
             resumed = self._open(self.output, stack) if self.output else False
             ranks, particles = self.comm.size, allreduce(self.comm, self.solver.local_size()[0])
             place = f"{particles:,} particles on {ranks} rank{'s' * (ranks > 1)}"
-            self._log.say(f"{place}, {self.solver.label} stepper{', resumed' * resumed}")
+            self._log.say(f"{place}, {self.solver.method_name} stepper{', resumed' * resumed}")
             for warning in self.solver.warnings:
                 self._log.say(f"warning: {warning}")
             solving = time.perf_counter()
@@ -209,16 +209,16 @@ class Simulation:
     def _pauses(self) -> Generator[float, None, None]:
         """Advance, and yield the share done wherever the run may be left."""
         solver, timeline, stops = self.solver, self.timeline, self._stops()
-        efforts = np.cumsum([0.0, *map(solver.effort, np.diff(stops))])
+        efforts = np.cumsum([0.0, *map(solver.relative_cost, np.diff(stops))])
         shares, pacing = efforts / (efforts[-1] or 1), _Pacing()
         for stop, before, after in zip(stops, [0.0, *shares], shares, strict=False):
             if stop <= timeline.passed:
                 continue
             if stop == timeline.start:
-                timeline.curves.add(stop, solver.row())
+                timeline.curves.add(stop, solver.observed_row())
             elif stop == timeline.end or not (solver.is_past(stop) or timeline.curves.last_time > stop):
                 needed = stop in self._at_times or stop in timeline.snapshots or self.needs_final_state
-                for part in solver.advance(stop, timeline.curves, needed):
+                for part in solver.advance_to(stop, timeline.curves, needed):
                     if pacing.count_step():
                         yield self._poll(pacing, before + part * (after - before))
             self._operate(stop)

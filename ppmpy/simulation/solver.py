@@ -66,8 +66,12 @@ class Solver:
             present = getattr(self, name, None)
             if isinstance(value, dict) and hasattr(present, "set_state"):
                 restore(present, value)
-            elif present is None or not isinstance(value, Particles | Field):
+            elif getattr(present, "particles", None) is None:
                 setattr(self, name, value)
+            elif present.particles is not value:  # type: ignore[union-attr]
+                raise InputError(
+                    f"the box of {name}.particles has changed; define get_state() without {name!r}"
+                )
 
     # What users call.
 
@@ -82,17 +86,19 @@ class Solver:
 
     def run(self, until: float) -> None:
         """Step to the time ``until``, which must lie a whole number of steps ahead."""
-        for _ in self.advance(until):
+        for _ in self.advance_to(until):
             pass
 
     # What a simulation calls. A model's solvers, which choose their own steps, override more of it.
 
     @property
-    def label(self) -> str:
+    def method_name(self) -> str:
         """What results and checkpoints call the method."""
         return type(self).__name__
 
-    def advance(self, until: float, curves: Curves | None = None, need_state: bool = True) -> Iterator[float]:
+    def advance_to(
+        self, until: float, curves: Curves | None = None, need_state: bool = True
+    ) -> Iterator[float]:
         """Go on to ``until``, and add the rows that are due on the way to ``curves``.
 
         It yields the share that is done, on all ranks alike, wherever the run could be stored and left.
@@ -104,7 +110,7 @@ class Solver:
                 if self.time > start:  # so that a run that is stopped at once still gains a step
                     yield (self.time - start) / (until - start)
             if curves is not None and number < len(due):
-                curves.add(target, self.row())
+                curves.add(target, self.observed_row())
         self.synchronise()
 
     def step_to(self, target: float) -> Iterator[None]:
@@ -114,11 +120,11 @@ class Solver:
             self.step()
             if self.steps != steps + 1:
                 raise InputError(
-                    f"{self.label} must leave step() and the count of steps alone; define take_step()"
+                    f"{self.method_name} must leave step() and the count of steps alone; define take_step()"
                 )
             yield
 
-    def row(self) -> dict[str, float]:
+    def observed_row(self) -> dict[str, float]:
         """``observe``, once its values are known to be numbers that the ranks agree on."""
         self.synchronise()
         values = self.observe()
@@ -150,12 +156,12 @@ class Solver:
             for k in range(0, steps, math.ceil(steps / _DEFAULT_RECORDS) or 1)
         ]
 
-    def plan(self, stops: Sequence[float], records: Sequence[float]) -> None:
+    def plan_stops(self, stops: Sequence[float], records: Sequence[float]) -> None:
         """Learn when the state and the rows will be needed, and refuse times that the steps do not meet."""
         for time in (*stops, *records):
             self._steps_to(time)
 
-    def effort(self, duration: float) -> float:
+    def relative_cost(self, duration: float) -> float:
         """What it costs to advance by ``duration``, in any unit, for the progress shown."""
         return duration
 
@@ -171,7 +177,7 @@ class Solver:
             )
         return settings
 
-    def snapshot(self) -> tuple[list[dict[str, np.ndarray]], dict[str, Field]]:
+    def snapshot_contents(self) -> tuple[list[dict[str, np.ndarray]], dict[str, Field]]:
         """The arrays of each set of particles, and the fields by name."""
         items = split(self.get_state())[1]
         sets = [item for item in items.values() if isinstance(item, Particles)]
@@ -184,13 +190,13 @@ class Solver:
             )
         return points, {name: item for name, item in items.items() if isinstance(item, Field)}
 
-    def summary(self) -> dict[str, Any]:
+    def summary_entries(self) -> dict[str, Any]:
         """Its own entries of summary.json."""
         return {}
 
     def local_size(self) -> tuple[int, int]:
         """The numbers of this rank's particles, and of the values that it would store."""
-        points, fields = self.snapshot()
+        points, fields = self.snapshot_contents()
         arrays = [
             *(array for one in points for array in one.values()),
             *(one.values for one in fields.values()),
@@ -208,19 +214,19 @@ class Solver:
                     raise InputError(f"{name!r} is on other ranks than its solver; give both the same comm=")
             if differing := [name for name in own | first if own.get(name) != first.get(name)]:
                 raise InputError(
-                    f"{differing[0]!r} of {self.label} differs between ranks, so a checkpoint cannot hold it; make "
-                    "it a property of particles, sum it over the ranks, or define get_state() without it"
+                    f"{differing[0]!r} of {self.method_name} differs between ranks, so a checkpoint cannot hold it; "
+                    "make it a property of particles, sum it over the ranks, or define get_state() without it"
                 )
 
-    def pack(self) -> tuple[dict[str, Table], dict[str, Any]]:
+    def checkpoint_contents(self) -> tuple[dict[str, Table], dict[str, Any]]:
         """The tables and the values of a checkpoint."""
         self.check_state()
         plain, items = split(state_of(self))
         tables, values = pack_items(items)
         return tables, values | {"solver": {"state": plain}}
 
-    def unpack(self, archive: Archive) -> None:
-        """Take up what ``pack`` gave, on any number of ranks."""
+    def load_checkpoint(self, archive: Archive) -> None:
+        """Take up what ``checkpoint_contents`` gave, on any number of ranks."""
         present, stored = state_of(self), Checkpoint(archive.path, comm=self.comm)
         items = split(present)[1]
         refilled = cache(lambda name: stored.refill(name, items.get(name)))

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.support import ROOT, launch, script_of
+from tests.support import ROOT, launch
 
 
 def test_lennard_jones_starts_at_the_crystals_energy_and_keeps_it_on_any_rank_count(tmp_path):

@@ -56,7 +56,11 @@ class Mixed(ppm.Solver):
     def observe(self):
         self.ball.particles["square"] = self.ball.particles["u"] ** 2
         moved, plain = self.sets["more"][0].sum("x")[0], self.pair.first + np.sum(self.history)
-        return {"square": self.ball.particles.sum("square"), "moved": moved, "plain": plain} | self.inner.observe()
+        return {
+            "square": self.ball.particles.sum("square"),
+            "moved": moved,
+            "plain": plain,
+        } | self.inner.observe()
 
 
 def mixed(comm):
@@ -67,9 +71,15 @@ def brownian(comm):
     surface = ppm.Adsorbing(20.0, 30)
     reactions = [ppm.Reaction([], "a", rate=2e3), ppm.Reaction(["a", "a"], "b", rate=300.0, radius=0.07)]
     walls = {"x-": surface, "x+": "absorbing"}
-    solver = methods.Brownian(SQUARE, {"a": 1, "b": 0.2}, dt=1e-3, walls=walls, reactions=reactions, comm=comm)
+    solver = methods.Brownian(
+        SQUARE, {"a": 1, "b": 0.2}, dt=1e-3, walls=walls, reactions=reactions, comm=comm
+    )
     solver.scatter("a", 200)
-    return solver, 0.012, lambda one: [one.mean_squared_displacement(), *one.absorbed().values(), *surface.bound]
+    return (
+        solver,
+        0.012,
+        lambda one: [one.mean_squared_displacement(), *one.absorbed().values(), *surface.bound],
+    )
 
 
 def hybrid(comm):
@@ -85,7 +95,11 @@ def hybrid(comm):
     )
     solver.add("a", 400.0)
     edges = np.linspace(0, 1, 30)
-    return solver, 0.024, lambda one: [*one.field("b").ravel(), *one.histogram("a", edges), *one.absorbed().values()]
+    return (
+        solver,
+        0.024,
+        lambda one: [*one.field("b").ravel(), *one.histogram("a", edges), *one.absorbed().values()],
+    )
 
 
 def gradient_walk(comm):
@@ -107,7 +121,11 @@ def chemotaxis_on_a_mesh(comm):
 
 def chemotaxis_by_green(comm):
     solver = _chemotaxis(comm, methods.GreenChemical(SQUARE, 1.0, bandwidth=0.05, comm=comm))
-    return solver, 0.024, lambda one: [one.cells.mean_squared_displacement(), one.cells.particles.sum("concentration")]
+    return (
+        solver,
+        0.024,
+        lambda one: [one.cells.mean_squared_displacement(), one.cells.particles.sum("concentration")],
+    )
 
 
 EVERY_KIND = [mixed, brownian, hybrid, gradient_walk, chemotaxis_on_a_mesh, chemotaxis_by_green]

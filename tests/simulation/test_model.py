@@ -38,7 +38,10 @@ CASE = {
 def from_objects():
     return ppm.Model(
         parameters={"k": "3 / s"},
-        compartments={"er": Ball(ORIGIN, 0.5), "cell": ppm.Compartment(Cuboid([-0.7] * 3, [0.7] * 3), exclude="er")},
+        compartments={
+            "er": Ball(ORIGIN, 0.5),
+            "cell": ppm.Compartment(Cuboid([-0.7] * 3, [0.7] * 3), exclude="er"),
+        },
         species={
             "a": ppm.Species(inside="er", diffusivity=1, initial="1 + noise"),
             "b": ppm.Species(inside="cell", diffusivity=np.arange(1, 4), initial="10 nM"),
@@ -94,7 +97,10 @@ def test_a_loaded_case_runs_and_is_recorded_as_it_was_changed(tmp_path):
         "compartments.er.radius": 0.4,
         "solver.stepper": "rk4",
     }
-    changed, stated = ppm.run(model, tmp_path / "a", resume=True), ppm.run(CASE, tmp_path / "b", settings=settings)
+    changed, stated = (
+        ppm.run(model, tmp_path / "a", resume=True),
+        ppm.run(CASE, tmp_path / "b", settings=settings),
+    )
     assert changed.summary["case"] == stated.summary["case"]
     np.testing.assert_array_equal(table(changed), table(stated))
     model.reactions[0].rate = 4
@@ -112,7 +118,9 @@ def test_an_operation_sets_and_sees_the_concentrations(comm, stepper):
         x = simulation.solver.particles("a").x[:, 0]
         amplitudes.append(comm.allreduce(simulation.solver.concentration("a") @ np.cos(np.pi * x)) / 32)
 
-    model = vessel(species={"a": ppm.Species(diffusivity=0.1)}, solver={"stepper": stepper, "tolerance": 1e-8})
+    model = vessel(
+        species={"a": ppm.Species(diffusivity=0.1)}, solver={"stepper": stepper, "tolerance": 1e-8}
+    )
     model.solver.step = 0.005 if stepper == "rk4" else None
     amplitudes, simulation = [], ppm.prepare(model, comm=comm)
     simulation.add(wave, ppm.At(0.25))
@@ -189,8 +197,14 @@ def changed(**keys):
         (lambda: ppm.Species(1.0), "only keywords"),
         (lambda: changed(diffusivity="1 um/s"), "species.a.diffusivity: '1 um/s' has the dimension"),
         (lambda: changed(inside="cel"), "did you mean 'cell'"),
-        (lambda: vessel(reactions=[ppm.Reaction("b", [], rate=1)]), r"reactions\[0\]: there is no species 'b'"),
-        (lambda: vessel(reactions=[ppm.Reaction("a", [], rate=len)]), "a number, a quantity or an expression"),
+        (
+            lambda: vessel(reactions=[ppm.Reaction("b", [], rate=1)]),
+            r"reactions\[0\]: there is no species 'b'",
+        ),
+        (
+            lambda: vessel(reactions=[ppm.Reaction("a", [], rate=len)]),
+            "a number, a quantity or an expression",
+        ),
         (lambda: vessel(reactions=[ppm.Reaction(["a", "a"], [], rate=1, radius=1)]), "no radius"),
         (lambda: vessel(regions={"spot": ppm.Box(0, 1)}), "regions.spot: a region is a geometry"),
         (lambda: ppm.Compartment("er.stl"), "expected a geometry"),

@@ -34,7 +34,9 @@ def test_operations_run_in_order_and_rows_and_snapshots_show_their_changes(comm,
 
     seen, simulation = [], ppm.Simulation(Decay(comm), end=0.4, snapshots=[0.2], out=shared_path)
     simulation.add(refill, ppm.At([0, 0.2]))
-    simulation.add(lambda one: seen.append((one.time, one.curves["mass"][-1])), ppm.Every(0.1, start=0.1, until=0.3))
+    simulation.add(
+        lambda one: seen.append((one.time, one.curves["mass"][-1])), ppm.Every(0.1, start=0.1, until=0.3)
+    )
     assert simulation.run().curves["mass"].tolist() == [128, 64, 128, 64, 32]
     assert seen == [(0.1, 64), (0.2, 128), (0.3, 64)]
     assert read_vtk(shared_path / "snapshot_0000.vtkhdf")[2]["mass"].tolist() == [2.0] * 64
@@ -81,7 +83,9 @@ def test_legs_on_changing_rank_counts_give_the_uninterrupted_run(comm, shared_pa
             assert results.finished == (pauses == 0)
         comm.Barrier()
     whole, _, look_at_whole = make(MPI.COMM_SELF)
-    np.testing.assert_allclose(table(results), table(ppm.Simulation(whole, end=end).run()), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(
+        table(results), table(ppm.Simulation(whole, end=end).run()), rtol=1e-9, atol=1e-12
+    )
     np.testing.assert_allclose(look(solver), look_at_whole(whole), rtol=1e-9, atol=1e-12)
 
 
@@ -97,7 +101,12 @@ def test_the_released_checkpoint_of_every_solver_resumes(comm, shared_path, make
     simulation.run()
     whole.run(end)
     assert times == [end]
-    np.testing.assert_allclose([*look(solver), *solver.observe().values()], [*look_at_whole(whole), *whole.observe().values()], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(
+        [*look(solver), *solver.observe().values()],
+        [*look_at_whole(whole), *whole.observe().values()],
+        rtol=1e-9,
+        atol=1e-12,
+    )
 
 
 def test_snapshots_hold_every_set_and_field(tmp_path):
@@ -106,17 +115,23 @@ def test_snapshots_hold_every_set_and_field(tmp_path):
     arrays = read_vtk(tmp_path / "sets" / "snapshot_0000.vtkhdf")[2]
     molecules = arrays["set_index"] == 0
     assert np.isnan(arrays["amounts"][molecules]).all()
-    assert (arrays["species"][molecules] == 1).sum() + arrays["amounts"][~molecules, 1].sum() == pytest.approx(solver.total("b"))
+    assert (arrays["species"][molecules] == 1).sum() + arrays["amounts"][
+        ~molecules, 1
+    ].sum() == pytest.approx(solver.total("b"))
     solver, end, _ = chemotaxis_on_a_mesh(MPI.COMM_SELF)
     ppm.Simulation(solver, end=end, snapshots=[0, end], out=tmp_path / "field").run()
     with h5py.File(tmp_path / "field" / "fields_0001.vtkhdf") as file:
-        np.testing.assert_array_equal(file["VTKHDF/PointData/chemical-field"][:].T, solver.chemical.field.values)
+        np.testing.assert_array_equal(
+            file["VTKHDF/PointData/chemical-field"][:].T, solver.chemical.field.values
+        )
 
 
 def test_an_ensemble_averages_the_curves_of_simulations(comm):
     def decay(seed, comm):
         reactions = [ppm.Reaction("a", [], rate=1.0)]
-        solver = ppm.methods.Brownian(ppm.Box(0, 1), {"a": 1}, dt=0.1, seed=seed, reactions=reactions, comm=comm)
+        solver = ppm.methods.Brownian(
+            ppm.Box(0, 1), {"a": 1}, dt=0.1, seed=seed, reactions=reactions, comm=comm
+        )
         solver.scatter("a", 50)
         return ppm.Simulation(solver, end=1, record=[0.5])
 
@@ -145,8 +160,14 @@ def variant(**methods):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        (variant(observe=lambda self: {"mass": self.cloud["mass"].sum()}), "'mass' another value on each rank"),
-        (variant(take_step=lambda self: setattr(self, "here", len(self.cloud))), "'here' of Variant differs between"),
+        (
+            variant(observe=lambda self: {"mass": self.cloud["mass"].sum()}),
+            "'mass' another value on each rank",
+        ),
+        (
+            variant(take_step=lambda self: setattr(self, "here", len(self.cloud))),
+            "'here' of Variant differs between",
+        ),
     ],
 )
 def test_what_holds_on_one_rank_only_is_refused(comm, shared_path, kind, words):
@@ -173,9 +194,18 @@ def test_state_that_cannot_be_stored_gets_a_warning(tmp_path):
         (lambda out: ppm.Simulation(Decay, end=1), "runs a Solver"),
         (lambda out: ppm.Simulation(ppm.Solver(0.1), end=1), "needs a method take_step"),
         (lambda out: ppm.Simulation(variant(step=lambda self: None)(), end=1), "define take_step"),
-        (lambda out: ppm.Simulation(variant(observe=lambda self: {"v": [1, 2]})(), end=1), "one real number for 'v'"),
-        (lambda out: ppm.Simulation(variant(observe=lambda self: {"=1": 1})(), end=1, out=out), "header '=1'"),
-        (lambda out: ppm.Simulation(variant(observe=lambda self: {f"c{self.steps}": 1})(), end=1), "at first"),
+        (
+            lambda out: ppm.Simulation(variant(observe=lambda self: {"v": [1, 2]})(), end=1),
+            "one real number for 'v'",
+        ),
+        (
+            lambda out: ppm.Simulation(variant(observe=lambda self: {"=1": 1})(), end=1, out=out),
+            "header '=1'",
+        ),
+        (
+            lambda out: ppm.Simulation(variant(observe=lambda self: {f"c{self.steps}": 1})(), end=1),
+            "at first",
+        ),
     ],
 )
 def test_bad_input_is_named_before_anything_is_written(tmp_path, make, words):

@@ -30,8 +30,13 @@ def test_the_flock_stops_on_a_signal_and_goes_on_with_other_ranks(tmp_path):
     (tmp_path / "whole").mkdir()
     launch(script, cwd=tmp_path / "whole")
     # Slow steps leave time for the signal.
-    script.write_text("import time\n" + text.replace("self.neighbours.update()", "self.neighbours.update(); time.sleep(0.1)"))
-    with subprocess.Popen(command(script, ranks=2), cwd=tmp_path, env=environment(), stdout=subprocess.PIPE, text=True) as job:
+    script.write_text(
+        "import time\n"
+        + text.replace("self.neighbours.update()", "self.neighbours.update(); time.sleep(0.1)")
+    )
+    with subprocess.Popen(
+        command(script, ranks=2), cwd=tmp_path, env=environment(), stdout=subprocess.PIPE, text=True
+    ) as job:
         while job.poll() is None and not (tmp_path / "flock" / "snapshot_0001.vtkhdf").exists():
             time.sleep(0.05)
         job.send_signal(signal.SIGUSR1)
@@ -39,4 +44,6 @@ def test_the_flock_stops_on_a_signal_and_goes_on_with_other_ranks(tmp_path):
     assert 50 <= read_curves(tmp_path / "flock")[-1, 0] < 200
     script.write_text(text)
     assert "on 3 ranks, Flock stepper, resumed" in launch(script, ranks=3, cwd=tmp_path).stdout
-    np.testing.assert_allclose(read_curves(tmp_path / "flock"), read_curves(tmp_path / "whole" / "flock"), atol=1e-8)
+    np.testing.assert_allclose(
+        read_curves(tmp_path / "flock"), read_curves(tmp_path / "whole" / "flock"), atol=1e-8
+    )

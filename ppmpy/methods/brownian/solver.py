@@ -81,7 +81,7 @@ class BrownianSolver(ModelSolver):
             counts.append([np.bincount(group, minlength=len(self.amounts)) for group in groups])
         return self.model.observe(list(allreduce(self.model.comm, counts) @ self.amounts))
 
-    def row(self) -> dict[str, float]:
+    def observed_row(self) -> dict[str, float]:
         """The molecules are counted as they are, so the concentrations need not be worked out."""
         return self.observe()
 

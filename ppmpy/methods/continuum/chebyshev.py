@@ -28,7 +28,7 @@ class ChebyshevSolver(ModelSolver):
         self._stretch: dict[str, Any] | None = None
         self._series: Chebyshev | None = None
 
-    def plan(self, stops: Sequence[float], records: Sequence[float]) -> None:
+    def plan_stops(self, stops: Sequence[float], records: Sequence[float]) -> None:
         self._tolerance = self.model.description.solver.tolerance / len(stops)
 
     def step_through(self, until: float, curves: Curves | None, need_state: bool) -> Iterator[float]:
@@ -49,7 +49,7 @@ class ChebyshevSolver(ModelSolver):
         self._require_field()
         return super().observe()
 
-    def effort(self, duration: float) -> float:
+    def relative_cost(self, duration: float) -> float:
         return sqrt(duration)
 
     def get_state(self) -> dict[str, Any]:

@@ -26,15 +26,20 @@ class ModelSolver(Solver):
 
     time_column = "time_s"
     time = 0.0
-    label = ""
+    method_name = ""
     #: Whether it follows single molecules, so that what it observes is only on average what is expected.
     random = False
     #: The attributes that a checkpoint keeps.
     stored: tuple[str, ...] = ("time",)
 
-    def __init__(self, model: SampledModel, label: str) -> None:
+    def __init__(self, model: SampledModel, method_name: str) -> None:
         # There is no fixed step to give to the base class.
-        self.model, self.label, self.comm, self.warnings = model, label, model.comm, list(model.warnings)
+        self.model, self.method_name, self.comm, self.warnings = (
+            model,
+            method_name,
+            model.comm,
+            list(model.warnings),
+        )
         self._advancing = False
 
     def concentration(self, species: str) -> np.ndarray:
@@ -57,7 +62,9 @@ class ModelSolver(Solver):
     def take_step(self) -> None:
         raise InputError("a model's solver has no fixed step; run its Simulation, and add operations to that")
 
-    def advance(self, until: float, curves: Curves | None = None, need_state: bool = True) -> Iterator[float]:
+    def advance_to(
+        self, until: float, curves: Curves | None = None, need_state: bool = True
+    ) -> Iterator[float]:
         if allreduce(self.comm, sum(one.particles.revision for one in self.model.locations.values())):
             raise InputError(
                 "a model's particles must stay as they were sampled; no operation may move or balance them"
@@ -71,7 +78,7 @@ class ModelSolver(Solver):
 
     def step_through(self, until: float, curves: Curves | None, need_state: bool) -> Iterator[float]:
         """By default the loop of every solver, around ``step_to``."""
-        return super().advance(until, curves, need_state)
+        return super().advance_to(until, curves, need_state)
 
     def read_model(self) -> None:
         """Take up ``model.state``, which an operation may have changed since the solver last advanced."""
@@ -99,7 +106,7 @@ class ModelSolver(Solver):
             target.concentration[rows] += source.concentration[rows] * (share * fraction.astype(float))
         source.concentration[rows] *= 1 - share * fraction.astype(float)
 
-    def row(self) -> dict[str, float]:
+    def observed_row(self) -> dict[str, float]:
         self.synchronise()
         return self.observe()
 
@@ -109,13 +116,13 @@ class ModelSolver(Solver):
     def default_records(self, end: float) -> list[float]:
         return TimeSettings(end=end).records()
 
-    def plan(self, stops: Sequence[float], records: Sequence[float]) -> None:
+    def plan_stops(self, stops: Sequence[float], records: Sequence[float]) -> None:
         pass
 
     def fixed_settings(self) -> dict[str, Any]:
         return self.model.description.fixed_keys()
 
-    def snapshot(self) -> tuple[list[dict[str, np.ndarray]], dict[str, Field]]:
+    def snapshot_contents(self) -> tuple[list[dict[str, np.ndarray]], dict[str, Field]]:
         """All compartments and membranes. A species is NaN where it does not live."""
         model, sets = self.model, []
         for location, where in model.locations.items():
@@ -129,7 +136,7 @@ class ModelSolver(Solver):
             sets.append({"x": particles.x, **species, **extras})
         return sets, {}
 
-    def summary(self) -> dict[str, Any]:
+    def summary_entries(self) -> dict[str, Any]:
         compartments = self.model.compartments
         return {
             "spacing_um": next(iter(compartments.values())).lattice.spacing.tolist(),
@@ -163,12 +170,12 @@ class ModelSolver(Solver):
     def check_state(self) -> None:
         pass
 
-    def pack(self) -> tuple[dict[str, Table], dict[str, Any]]:
+    def checkpoint_contents(self) -> tuple[dict[str, Table], dict[str, Any]]:
         values = {"geometry": storage.geometry_fingerprint(self.model), "solver": self.get_state()}
         sets = {f"set.{name}": particle_table(one) for name, one in self.particle_sets().items()}
         return storage.pack_arrays(self.model, self.work_arrays()) | sets, values
 
-    def unpack(self, archive: Archive) -> None:
+    def load_checkpoint(self, archive: Archive) -> None:
         storage.check_geometry(self.model, archive.values["geometry"])
         self.set_state(archive.values["solver"])
         storage.unpack_arrays(self.model, self.work_arrays(), archive)

@@ -83,7 +83,7 @@ def test_no_step_ends_outside(watched, step):
     solver = finished(brownian(case, molecules=1000, step=step))
     assert watched == {"steps": 1000 * round(3e-3 / solver.dt), "outside": 0}
     solver.particle_sets()["gfp"].x[:, 2] += 0.02  # the watch does see those that are outside
-    list(solver.advance(3.003e-3))
+    solver.run(3.003e-3)
     assert watched["outside"] > 100
 
 
