@@ -1,15 +1,17 @@
-"""Connected pieces of a graph, on one rank and across ranks."""
+"""Connected components of a graph, on one rank and across ranks."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.route import Route
 
 
 @jit
-def join(parent: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
+def _join(parent: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
     """Unite the sets of nodes ``one[k]`` and ``other[k]``, under the lower root. Negative nodes are skipped."""
     for k in range(len(one)):
         a, b = one[k], other[k]
@@ -25,42 +27,46 @@ def join(parent: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
 
 
 @jit
-def roots(parent: np.ndarray) -> np.ndarray:
+def _roots(parent: np.ndarray) -> np.ndarray:
     """Point every node straight at its root, in place."""
     for node in range(len(parent)):
         parent[node] = parent[parent[node]]
     return parent
 
 
-def label_pieces(ghosts: GhostPlan, ids: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the connected pieces, given the sets that ``join`` made of owned particles and ghosts. Collective.
+def component_roots(nodes: int, links: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """For each node, the lowest node of its component, as int32. ``links`` gives the two ends in batches."""
+    parent = np.arange(nodes, dtype=np.int32)
+    for one, other in links:
+        _join(parent, one.astype(np.int32, copy=False), other.astype(np.int32, copy=False))
+    return _roots(parent)
 
-    Returns each owned particle's local set, and for each local set the lowest id in its whole piece.
+
+def count_components(
+    ghosts: GhostPlan,
+    ids: np.ndarray,
+    links: Iterable[tuple[np.ndarray, np.ndarray]],
+    sizes: np.ndarray,
+    least: float,
+) -> int:
+    """The number of components, over all ranks, whose ``sizes`` add up to ``least`` or more. Collective.
+
+    ``ids`` and ``sizes`` are those of the owned particles. ``links`` joins rows of owned particles and ghosts.
     """
-    first = roots(parent) == np.arange(len(parent), dtype=parent.dtype)
-    local = (first.cumsum(dtype=np.int32) - 1)[parent]
-    lowest = np.full(np.count_nonzero(first), np.iinfo(np.int64).max)
-    np.minimum.at(lowest, local[: ghosts.owned], ids)
+    roots = component_roots(ghosts.owned + ghosts.count, links)
+    is_root = roots == np.arange(len(roots), dtype=roots.dtype)
+    local = (is_root.cumsum(dtype=np.int32) - 1)[roots]
+    # Each local component is labelled with its lowest id, which then spreads to other ranks through the ghosts.
+    labels = np.full(np.count_nonzero(is_root), np.iinfo(np.int64).max)
+    np.minimum.at(labels, local[: ghosts.owned], ids)
     while True:
-        before = lowest.copy()
-        np.minimum.at(
-            lowest, local[ghosts.owned :], ghosts.route.send_packed(lowest[local[ghosts.route.rows]])
-        )
-        if not allreduce(ghosts.comm, np.count_nonzero(lowest != before)):
-            return local[: ghosts.owned], lowest
-
-
-def piece_sizes(ghosts: GhostPlan, local: np.ndarray, lowest: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each local set of ``label_pieces``, the sum of ``sizes`` over its whole piece. Collective."""
-    partial = np.zeros(len(lowest))
-    np.add.at(partial, local, sizes)
-    route = Route(ghosts.comm, lowest % ghosts.comm.size)
-    piece = np.unique(route.send(lowest), return_inverse=True)[1]
-    partial[route.rows] = route.send_back(np.bincount(piece, route.send(partial)).astype(float)[piece])
-    return partial
-
-
-def count_pieces(comm: Comm, ids: np.ndarray, lowest: np.ndarray, sizes: np.ndarray, least: float) -> int:
-    """How many pieces have a size of ``least`` or more, given this rank's sorted ``ids``. Collective."""
-    heads = np.unique(lowest[sizes >= least])
-    return int(allreduce(comm, (np.searchsorted(ids, heads, "right") - np.searchsorted(ids, heads)).sum()))
+        before = labels.copy()
+        received = ghosts.route.send_packed(labels[local[ghosts.route.rows]])
+        np.minimum.at(labels, local[ghosts.owned :], received)
+        if not allreduce(ghosts.comm, np.count_nonzero(labels != before)):
+            break
+    local_sizes = np.zeros(len(labels))
+    np.add.at(local_sizes, local[: ghosts.owned], sizes)
+    route = Route(ghosts.comm, labels % ghosts.comm.size)
+    totals = np.bincount(np.unique(route.send(labels), return_inverse=True)[1], route.send(local_sizes))
+    return int(allreduce(ghosts.comm, np.count_nonzero(totals >= least)))

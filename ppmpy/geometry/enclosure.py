@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Lattice
+from ppmpy.geometry.lattice import Lattice, lower_bound
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.surface import Surface
 from ppmpy.geometry.sources.triangles import wall_triangles
+from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.jit import jit
 
 #: The bins are the lattice's cells, lowered by this share, so that no flat wall lies on their faces.
@@ -110,8 +111,7 @@ def _planes(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     normals = np.cross(edges[:, 0], edges[:, 1])
     solid = (normals**2).sum(axis=1) > 1e-24 * (edges**2).sum(axis=(1, 2)) ** 2
     triangles, normals = triangles[solid], normals[solid, None]
-    normals = np.concatenate([normals, np.cross(edges[solid], normals)], axis=1)
-    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    normals = unit(np.concatenate([normals, np.cross(edges[solid], normals)], axis=1))
     offsets = (normals * triangles[:, [0, 0, 1, 2]]).sum(axis=2, keepdims=True)
     return np.ascontiguousarray(triangles), np.concatenate([normals, offsets], axis=2)
 
@@ -191,10 +191,7 @@ def is_inside(walls: Enclosure, x: float, y: float, z: float) -> bool:
     """Whether the winding number is positive, counted along the point's row of bins from the lowest x."""
     o, h, planes, keys = walls.origin, walls.spacing, walls.planes, walls.keys
     row = math.floor((y - o[1]) / h[1]) * walls.strides[1] + math.floor((z - o[2]) / h[2]) * walls.strides[2]
-    b, above, winding = 0, len(keys), 0
-    while b < above:
-        middle = (b + above) // 2
-        b, above = (middle + 1, above) if keys[middle] < row else (b, middle)
+    b, winding = lower_bound(keys, row), 0
     while b < len(keys) and keys[b] - row <= (x - o[0]) / h[0]:
         for entry in range(walls.starts[b], walls.starts[b + 1]):
             t = walls.members[entry]

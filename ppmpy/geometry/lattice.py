@@ -92,11 +92,27 @@ def row_index(keys: np.ndarray) -> RowIndex:
     return RowIndex(keys[order], order)
 
 
+@jit(forceinline=True, _nrt=False)
+def lower_bound(keys: np.ndarray, key: int) -> int:
+    """The place of the first of the sorted ``keys`` that is not below ``key``."""
+    low, high = 0, len(keys)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
+    return low
+
+
 @jit
 def find_row(index: RowIndex, key: int) -> int:
     """The row of a key, or -1."""
-    low, high = 0, len(index.keys)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if index.keys[middle] < key else (low, middle)
-    return index.rows[low] if low < len(index.keys) and index.keys[low] == key else -1
+    place = lower_bound(index.keys, key)
+    return index.rows[place] if place < len(index.keys) and index.keys[place] == key else -1
+
+
+@jit
+def find_rows(index: RowIndex, keys: np.ndarray) -> np.ndarray:
+    """The row of each key, or -1."""
+    rows = np.empty(len(keys), np.int64)
+    for k in range(len(keys)):
+        rows[k] = find_row(index, keys[k])
+    return rows

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppmpy.domain import Topology
-from ppmpy.geometry.lattice import Lattice, RowIndex, find_row, row_index
+from ppmpy.geometry.lattice import Lattice, RowIndex, find_row, find_rows, row_index
 from ppmpy.geometry.levelset import levelset
 from ppmpy.geometry.levelset.levelset import LevelSet
 from ppmpy.geometry.sources.base import Geometry
@@ -52,7 +52,9 @@ class NarrowBand:
         )
         self._keys = self._ghosts.extended(self.particles.ids)
         self._index = row_index(self._keys)
-        self._above = _rows(self._index, (self._keys[:, None] + self._lattice.strides).ravel()).reshape(-1, 3)
+        self._above = find_rows(self._index, (self._keys[:, None] + self._lattice.strides).ravel()).reshape(
+            -1, 3
+        )
 
     def normals(self) -> np.ndarray:
         """The outward unit normal at each owned particle; NaN on the rim of the band. Collective."""
@@ -91,7 +93,9 @@ class NarrowBand:
     def _on_nodes(self) -> Level:
         lattice, values = self._lattice, self._values()
         return lambda at: values[
-            _rows(self._index, ((at - lattice.origin) / lattice.spacing).astype(np.int64) @ lattice.strides)
+            find_rows(
+                self._index, ((at - lattice.origin) / lattice.spacing).astype(np.int64) @ lattice.strides
+            )
         ]
 
 
@@ -119,14 +123,6 @@ def _share(level: LevelSet, lattice: Lattice, layers: float, comm: Comm) -> tupl
         found.append((keys[within], distance[within]))
     keys, distance = map(np.concatenate, zip(*found, strict=True))
     return keys, distance
-
-
-@jit
-def _rows(index: RowIndex, keys: np.ndarray) -> np.ndarray:
-    rows = np.empty(len(keys), np.int64)
-    for k in range(len(keys)):
-        rows[k] = find_row(index, keys[k])
-    return rows
 
 
 @jit

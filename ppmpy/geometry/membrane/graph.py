@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.domain.topology import GhostTargets
-from ppmpy.geometry.lattice import Lattice
+from ppmpy.geometry.lattice import Lattice, find_rows, row_index
 from ppmpy.geometry.membrane.patches import add_pairs, slots
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
@@ -57,7 +57,6 @@ def connect(
     wanted = np.unique(np.c_[rows, ranks][ranks != comm.rank], axis=0)
     ghosts = GhostPlan(comm, len(ids), GhostTargets(wanted[:, 0], wanted[:, 1]))
     ids = ghosts.extended(ids)
-    order = np.argsort(ids, kind="stable")
     return Graph(
-        ghosts, ids, rows.astype(np.int32), order[np.searchsorted(ids[order], other)].astype(np.int32), values
+        ghosts, ids, rows.astype(np.int32), find_rows(row_index(ids), other).astype(np.int32), values
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppmpy.geometry.components import count_pieces, join, label_pieces, piece_sizes
+from ppmpy.geometry.components import count_components
 from ppmpy.geometry.membrane.graph import connect
 from ppmpy.geometry.membrane.patches import Elements, Seams, cut_patches, slots, sums
 from ppmpy.geometry.membrane.wall import Contact, Wall
@@ -12,6 +12,7 @@ from ppmpy.geometry.sampling.sampling import refuse_if_too_large
 from ppmpy.geometry.sources.facets import facets, own_blocks
 from ppmpy.geometry.sources.marching import Triangles
 from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.geometry.vectors import unit
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce, collective
@@ -60,12 +61,12 @@ class Membrane:
         area = elements.area * (self.area / found if self.area != found else 1.0)
         ids, patch = np.unique(elements.ids // 6, return_inverse=True)
         totals = sums(patch, np.c_[area, area[:, None] * elements.x, elements.normal], len(ids))
-        self.patch_areas, self.normals = totals[:, 0].copy(), _unit(totals[:, 4:])
+        self.patch_areas, self.normals = totals[:, 0].copy(), unit(totals[:, 4:])
         centres, half = lattice.centres(ids // slots(lattice)), (0.5 - 1e-9) * lattice.spacing
         x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
         self.particles = Particles.from_owned(topology, x, ids, volume=self.patch_areas.copy())
         #: The same patches in flat elements, for what crosses the wall.
-        self.wall = Wall(compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds)
+        self.wall = Wall(compartment, elements.ids, elements.x, unit(elements.normal), area, elements.bounds)
         order = np.lexsort((-area, patch))
         self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
 
@@ -74,11 +75,8 @@ class Membrane:
         self.graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
         self.ghosts = self.graph.ghosts
         self._relieve_slivers()
-        parent = np.arange(len(self.graph.ids), dtype=np.int32)
-        join(parent, self.graph.one, self.graph.other)
-        local, lowest = label_pieces(self.ghosts, ids, parent)
-        sizes = piece_sizes(self.ghosts, local, lowest, self.patch_areas)
-        self.components = count_pieces(comm, ids, lowest, sizes, CRUMB * lattice.spacing.min() ** 2)
+        links, least = [(self.graph.one, self.graph.other)], CRUMB * lattice.spacing.min() ** 2
+        self.components = count_components(self.ghosts, ids, links, self.patch_areas, least)
 
     def contact(self, compartment: SampledCompartment) -> Contact:
         """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
@@ -130,7 +128,3 @@ def _cut(compartment: SampledCompartment) -> tuple[Elements, Seams]:
     )
     order = np.argsort(elements[0], kind="stable")
     return Elements(*(column[order] for column in elements)), Seams(*seams)
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-300)

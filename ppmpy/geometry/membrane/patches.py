@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.components import join, roots
+from ppmpy.geometry.components import component_roots
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.marching import Triangles
+from ppmpy.geometry.vectors import triangle_normals, unit
 from ppmpy.runtime.jit import jit
 
 # The cuts lie this far above the faces, in cells, so that no vertex, edge or flat wall lies in one.
@@ -66,8 +67,7 @@ def cut_patches(triangles: Triangles, lattice: Lattice, block: np.ndarray) -> tu
     patch = _patch_ids(triangles.vertices, labels, slots(lattice))
     own = np.flatnonzero((lattice.indices(key) >= block[0]).all(axis=1))
 
-    normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    normal /= np.linalg.norm(normal, axis=1, keepdims=True).clip(min=1e-300)
+    normal = unit(triangle_normals(corners))
     origin = lattice.origin + _NUDGE * spacing
     elements = _elements(patch[own], normal[triangle[own]], pieces[own], origin, spacing)
 
@@ -106,13 +106,13 @@ def _patch_ids(vertices: np.ndarray, labels: np.ndarray, per_cell: int) -> np.nd
     piece, side = np.nonzero(sides[:, None] >> np.arange(3) & 1)
     tail, head = vertices[triangle[piece], side], vertices[triangle[piece], (side + 1) % 3]
     order, new = _in_order(key[piece], np.minimum(tail, head) << 31 | np.maximum(tail, head))
-    parent, piece = np.arange(len(key), dtype=np.int32), piece[order].astype(np.int32)
-    join(parent, piece[:-1][~new[1:]], piece[1:][~new[1:]])
-    firsts = np.flatnonzero(roots(parent) == np.arange(len(key)))
+    piece = piece[order]
+    roots = component_roots(len(key), [(piece[:-1][~new[1:]], piece[1:][~new[1:]])])
+    firsts = np.flatnonzero(roots == np.arange(len(key)))
     firsts = firsts[np.argsort(key[firsts], kind="stable")]
     number = np.zeros(len(key), np.int64)
     number[firsts] = np.arange(len(firsts)) - np.searchsorted(key[firsts], key[firsts])
-    return key * per_cell + number[parent].clip(max=per_cell - 1)
+    return key * per_cell + number[roots].clip(max=per_cell - 1)
 
 
 def _elements(

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.rays import TracedGeometry
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
-from ppmpy.runtime.rows import chunks
 
 _DUST = 1e-5  # of a cell: what rounding leaves where two walls coincide
 # How overfull a cell may be. Rays measure all geometries alike; touching labels are each smoothed alone.
@@ -80,10 +79,5 @@ def find_overlap(one: SampledCompartment, other: SampledCompartment) -> Overlap 
 
 def _shared(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows, in both sorted lists, of the keys that they have in common."""
-    pairs = [np.empty((2, 0), np.int64)]
-    for part in chunks(len(others) if len(keys) else 0):
-        rows = np.searchsorted(keys, others[part]).clip(max=len(keys) - 1)
-        found = np.flatnonzero(keys[rows] == others[part])
-        pairs.append(np.array([rows[found], part.start + found]))
-    rows, theirs = np.concatenate(pairs, axis=1)
-    return rows, theirs
+    rows = find_rows(RowIndex(keys, np.arange(len(keys))), others)
+    return rows[rows >= 0], np.flatnonzero(rows >= 0)

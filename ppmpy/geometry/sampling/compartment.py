@@ -1,13 +1,13 @@
 """A geometry sampled into particles with partial volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.domain import Topology
-from ppmpy.geometry.components import count_pieces, join, label_pieces, piece_sizes
-from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.components import count_components
+from ppmpy.geometry.lattice import Cells, Lattice, row_index
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sources.base import Geometry, Measures
 from ppmpy.geometry.sources.shapes import Shape
@@ -34,6 +34,11 @@ class Faces(NamedTuple):
     def above(self, owned: int) -> np.ndarray:
         """For the owned particles, the row of the particle across each upper face, or -1."""
         return _invert(self.below, owned)
+
+    def links(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The rows on the two sides of each face, in batches of bounded size."""
+        for rows in chunks(len(self.below)):
+            yield np.arange(rows.start, rows.stop, dtype=np.int32).repeat(3), self.below[rows].ravel()
 
 
 class SampledCompartment:
@@ -64,12 +69,15 @@ class SampledCompartment:
         self.particles = Particles.from_owned(topology, lattice.centres(keys), keys, volume=volumes)
         targets = topology.ghost_targets(self.particles.x, below=lattice.spacing, above=lattice.spacing)
         self.ghosts = GhostPlan(comm, len(keys), targets)
-        self._kept_faces: Faces | None = self._link(cells)
+        ghost_index, open_ = row_index(self.ghosts.fetch(keys)), self.ghosts.extended(cells.open)
+        self._kept_faces: Faces | None = Faces(_find_below(keys, *ghost_index, lattice.strides, open_), open_)
         self.volume = float(allreduce(comm, volumes.sum()))
         self.area = measures.area
         if not measures.exact_area:
             self.area = float(allreduce(comm, self._wall_areas().sum())) - sum(hole.area for hole in holes)
-        self.components = count_pieces(comm, keys, *self._pieces()[1:], CRUMB * lattice.cell_volume)
+        self.components = count_components(
+            self.ghosts, keys, self.faces.links(), volumes, CRUMB * lattice.cell_volume
+        )
 
     @property
     def faces(self) -> Faces:
@@ -80,15 +88,6 @@ class SampledCompartment:
         """Free the faces, 24 bytes per particle, once all operators are built."""
         self._kept_faces = None
 
-    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each particle's local set, and per set the lowest id and the volume of its piece. Collective."""
-        below = self.faces.below
-        parent = np.arange(len(below), dtype=np.int32)
-        for rows in chunks(len(below)):
-            join(parent, np.arange(rows.start, rows.stop, dtype=np.int32).repeat(3), below[rows].ravel())
-        local, lowest = label_pieces(self.ghosts, self.particles.ids, parent)
-        return local, lowest, piece_sizes(self.ghosts, local, lowest, self.particles["volume"])
-
     def region(self, shape: Shape) -> Region:
         """The owned particles that a shape covers, each by the share of its cell that is inside."""
         return Region.covered_by(shape, self.particles.x, self.lattice.spacing)
@@ -97,12 +96,6 @@ class SampledCompartment:
         """The wall's area in each owned cell: by Gauss's theorem, what its open faces leave unbalanced."""
         full = self.lattice.cell_volume / self.lattice.spacing
         return _wall_areas(self.faces.open, self.faces.above(len(self.particles)), full)
-
-    def _link(self, cells: Cells) -> Faces:
-        ghost_keys = self.ghosts.fetch(cells.keys)
-        open_ = self.ghosts.extended(cells.open)
-        order = np.argsort(ghost_keys)
-        return Faces(_find_below(cells.keys, ghost_keys[order], order, self.lattice.strides, open_), open_)
 
 
 @jit

@@ -12,6 +12,7 @@ from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sampling.combine import nesting, sealed, subtract
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.memory import available_bytes
@@ -104,8 +105,9 @@ def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Latt
     for other in others:
         if not np.allclose(other, spacing, rtol=1e-6, atol=0):
             raise InputError(f"the images need one voxel size, but give spacings of {spacing} and {other} um")
-    corners = np.concatenate([geometry.bounds for geometry in geometries])
-    return Lattice.covering(np.array([corners.min(axis=0), corners.max(axis=0)]), spacing)
+    return Lattice.covering(
+        bounding_box(np.concatenate([geometry.bounds for geometry in geometries])), spacing
+    )
 
 
 def expected_particles(measures: Measures, spacing: np.ndarray) -> float:

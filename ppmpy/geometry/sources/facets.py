@@ -13,8 +13,9 @@ from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.image_wall import wall_between, window
 from ppmpy.geometry.sources.marching import Triangles, march
 from ppmpy.geometry.sources.shapes import Cuboid, Cylinder
-from ppmpy.geometry.sources.solids import SolidUnion, unit
+from ppmpy.geometry.sources.solids import SolidUnion
 from ppmpy.geometry.sources.surface import Surface
+from ppmpy.geometry.vectors import unit
 
 if TYPE_CHECKING:
     from ppmpy.geometry.sources.image import LabelImage

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
 from ppmpy.geometry.sources.shapes import point
-from ppmpy.geometry.sources.solids import Solids, SolidUnion, balls, cylinders, polyhedra, unit
+from ppmpy.geometry.sources.solids import Solids, SolidUnion, balls, cylinders, polyhedra
+from ppmpy.geometry.vectors import bounding_box, triangle_normals, unit
 from ppmpy.runtime.checks import not_negative, positive, whole
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
@@ -62,7 +63,7 @@ class Reticulum(SolidUnion):
         )
 
         length = np.linalg.norm(ends - starts, axis=1).sum() + 2 * radius
-        flat = np.linalg.norm(_normals(corners), axis=1).sum() / 2
+        flat = np.linalg.norm(triangle_normals(corners), axis=1).sum() / 2
         volume, area = pi * radius**2 * length + thickness * flat, 2 * pi * radius * length + 2 * flat
         self._measures = Measures(0.9 * volume, 0.8 * area, exact_area=False, bodies=1)  # less the overlaps
 
@@ -87,14 +88,10 @@ def _connect(
     return np.r_[np.c_[junction, below[junction, axis]], triangles[:, 1:]], triangles
 
 
-def _normals(corners: np.ndarray) -> np.ndarray:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-
-
 def _sheets(corners: np.ndarray, thickness: float) -> Solids:
-    normal = unit(_normals(corners))[:, None]
+    normal = unit(triangle_normals(corners))[:, None]
     sides = unit(np.cross(np.roll(corners, -1, axis=1) - corners, normal))
     top, bottom = corners + thickness / 2 * normal, corners - thickness / 2 * normal
-    bounds = np.stack([np.minimum(top, bottom).min(axis=1), np.maximum(top, bottom).max(axis=1)], axis=1)
+    bounds = bounding_box(np.concatenate([top, bottom], axis=1))
     points = np.concatenate([corners, top[:, :1], bottom[:, :1]], axis=1)
     return polyhedra(np.concatenate([sides, normal, -normal], axis=1), points, bounds)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
-from ppmpy.geometry.sources.solids import SolidUnion, balls, cylinders, polyhedra, unit
+from ppmpy.geometry.sources.solids import SolidUnion, balls, cylinders, polyhedra
+from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.checks import positive, real_array
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ppmpy.geometry.components import join, roots
+from ppmpy.geometry.components import component_roots
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 
@@ -74,7 +74,7 @@ def _orient_alike(faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]
     # Node 2f is face f as it is, and 2f + 1 is its mirror image; nodes that agree across an edge are joined.
     clash = direction[pairs[:, 0]] == direction[pairs[:, 1]]
     one, other = 2 * (pairs[:, 0] // 3), 2 * (pairs[:, 1] // 3) + clash
-    group = _components(2 * len(faces), np.r_[one, one ^ 1], np.r_[other, other ^ 1])
+    group = component_roots(2 * len(faces), [(one, other), (one ^ 1, other ^ 1)])
     patch, flip = group[::2] // 2, group[::2] % 2 == 1
     flip ^= (2 * np.bincount(patch, flip) > np.bincount(patch))[patch]  # most triangles keep their side
     direction = direction * np.where(flip, -1, 1).repeat(3)
@@ -88,14 +88,8 @@ def _orient_alike(faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]
     meetings, meeting = np.unique(np.c_[edge[crowded], patch[crowded // 3]], axis=0, return_inverse=True)
     loose = meetings[np.bincount(meeting.ravel(), direction[crowded]) != 0]
     same_edge = loose[1:, 0] == loose[:-1, 0]
-    shell = _components(len(faces), loose[1:, 1][same_edge], loose[:-1, 1][same_edge])[patch]
+    shell = component_roots(len(faces), [(loose[1:, 1][same_edge], loose[:-1, 1][same_edge])])[patch]
     return np.where(flip[:, None], faces[:, ::-1], faces), np.unique(shell, return_inverse=True)[1]
-
-
-def _components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    parent = np.arange(count, dtype=np.int32)
-    join(parent, one.astype(np.int32), other.astype(np.int32))
-    return roots(parent).astype(np.int64)
 
 
 def _depths(corners: np.ndarray, shell: np.ndarray, volumes: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.rays import OFFSETS, RAYS, TracedGeometry, note_crossing
+from ppmpy.geometry.vectors import bounding_box, unit
 from ppmpy.runtime.jit import jit
 
 _MAX_PLANES = 6
@@ -43,10 +44,6 @@ def polyhedra(normals: np.ndarray, points: np.ndarray, bounds: np.ndarray) -> So
     return Solids(np.zeros((n, 3)), np.zeros((n, 3)), np.full(n, np.inf), _planes(normals, points), bounds)
 
 
-def unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
 def _planes(normals: np.ndarray, points: np.ndarray) -> np.ndarray:
     planes = np.zeros((len(normals), _MAX_PLANES, 4))
     planes[:, : normals.shape[1]] = np.concatenate([normals, (normals * points).sum(2, keepdims=True)], 2)
@@ -58,7 +55,7 @@ class SolidUnion(TracedGeometry):
 
     def __init__(self, *groups: Solids) -> None:
         self._solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
-        self.bounds = np.array([self._solids.bounds[:, 0].min(axis=0), self._solids.bounds[:, 1].max(axis=0)])
+        self.bounds = bounding_box(self._solids.bounds.reshape(-1, 3))
 
     def _primitive_bounds(self) -> np.ndarray:
         return self._solids.bounds

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ppmpy.geometry.components import component_roots
 from ppmpy.geometry.sources.voxels.mask import BRICK, Block, Mask, share
 from ppmpy.runtime.mpi import Comm, collective
 
@@ -17,9 +18,6 @@ class Pieces:
     """
 
     def __init__(self, comm: Comm, mask: Mask, counts: np.ndarray) -> None:
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
         self._mask = mask
         self._bricks = counts.shape
         with collective(comm):
@@ -31,8 +29,7 @@ class Pieces:
         order = np.argsort(key)
         fragment = np.concatenate([start + t for start, t in zip(starts, tied, strict=False)])[order]
         pair = np.flatnonzero(np.diff(key[order]) == 0)
-        ties = coo_array((np.ones(len(pair)), (fragment[pair], fragment[pair + 1])), (starts[-1],) * 2)
-        self._piece = connected_components(ties, directed=False)[1]
+        self._piece = component_roots(starts[-1], [(fragment[pair], fragment[pair + 1])])
         self._size = np.concatenate(sizes)
         self._totals = np.bincount(self._piece, self._size).astype(np.int64)
         self.sizes = self._totals[self._totals > 0]

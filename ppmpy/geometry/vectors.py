@@ -1,0 +1,18 @@
+"""Arithmetic on many vectors or triangles at once. Triangles are given by their corners, (n, 3, 3)."""
+
+import numpy as np
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """The vectors along the last axis, scaled to length 1. A zero vector stays zero."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-300)
+
+
+def triangle_normals(corners: np.ndarray) -> np.ndarray:
+    """The normal of each triangle, with twice the triangle's area as its length."""
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+def bounding_box(points: np.ndarray) -> np.ndarray:
+    """The lower and upper corner (..., 2, 3) around each group of points (..., n, 3)."""
+    return np.stack([points.min(axis=-2), points.max(axis=-2)], axis=-2)
