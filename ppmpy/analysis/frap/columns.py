@@ -188,7 +188,7 @@ def _seconds(table: Table, clock: Column | None, stated: str | None) -> tuple[np
 def _roles(
     table: Table, columns: list[Column], layout: Layout
 ) -> tuple[list[Column], Column | None, Column | None]:
-    """The bleached columns, the reference and the background: as stated, by name, or by their course."""
+    """The bleached columns, the reference and the background: as stated, by name, or by how their values change."""
     stated = {"reference": layout.reference, "background": layout.background}
     roles = {role: None if key == "none" else _named(table, key) for role, key in stated.items() if key}
     bleached = [_named(table, key) for key in layout.bleached]

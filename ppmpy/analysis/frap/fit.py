@@ -51,10 +51,8 @@ def fit(recovery: Recovery, response: Response, observed: str, *, reference: str
     if recovery.reference_loss is None:
         reference = SEPARATE
     elif reference is None:
-        loss, share = (
-            recovery.reference_loss,
-            response(WHOLE, 0.0) / max(float(response(observed, 0.0)), 1e-9),
-        )
+        loss = recovery.reference_loss
+        share = response(WHOLE, 0.0) / max(float(response(observed, 0.0)), 1e-9)
         depth = 1 - recovery.values[recovery.before] * (1 - loss)
         reference = WHOLE if loss > depth * share / 2 else SEPARATE
         if abs(loss - depth * share * (reference == WHOLE)) > 0.05:
@@ -95,7 +93,7 @@ def pool(fits: Sequence[Fit]) -> Fit:
     shared = [_misfit(model, np.log(value))[0] for model in models]
     if (np.subtract(shared, own) / variances).sum() > chdtri(len(fits) - 1, 0.01):
         logs = np.log([single.diffusivity.value for single in fits])
-        factor = np.exp(_t(len(fits) - 1) * logs.std(ddof=1) / np.sqrt(len(fits)))
+        factor = np.exp(_student_t(len(fits) - 1) * logs.std(ddof=1) / np.sqrt(len(fits)))
         pooled.diffusivity = Estimate(value, min(lower, value / factor), max(upper, value * factor))
         pooled.warnings.append(
             "the recordings differ in D by more than their noise; the interval covers that scatter"
@@ -103,7 +101,8 @@ def pool(fits: Sequence[Fit]) -> Fit:
     return pooled
 
 
-def _t(freedom: int) -> float:
+def _student_t(freedom: int) -> float:
+    """The half-width of a 95 % interval, in standard errors."""
     return float(stdtrit(freedom, 0.975))
 
 
@@ -123,12 +122,17 @@ def _misfit(model: Model, logs: np.ndarray | float) -> np.ndarray:
 
 
 def _best_delay(model: Model, diffusivity: float) -> tuple[float, float]:
-    """The delay and its misfit. A recovery starts as the root of time, so the search is in that."""
+    """The best delay and its misfit. The search is in √delay, since a recovery first grows as √t."""
     slack = model.recovery.slack
     root, misfit = _minimum(
         lambda root: replace(model, delay=slack * root**2).solve(diffusivity).misfit[0], 1e-4, 1
     )
     return slack * root**2, misfit
+
+
+def _refit_delay(model: Model, diffusivity: float) -> Model:
+    """The model with its best delay at this diffusivity, if it has a delay at all."""
+    return replace(model, delay=_best_delay(model, diffusivity)[0]) if model.delay else model
 
 
 def _minimum(function: Callable[[float], float], lower: float, upper: float) -> tuple[float, float]:
@@ -162,8 +166,8 @@ def _search(models: list[Model], variances: np.ndarray | None = None) -> tuple[E
         dips = _dips(lambda x: profile(x)[0], logs, misfits)
         best, least = min(dips, key=lambda dip: dip[1])
         unit = _variance(models[0], least) if variances is None else 1.0
-        limit = least + unit * _t(sum(map(_freedom, models))) ** 2
-        # A recovery can resemble its own start, so a good fit proves nothing until it has levelled off.
+        limit = least + unit * _student_t(sum(map(_freedom, models))) ** 2
+        # The start of a simulated curve can fit a whole recovery, so go on until the curve has levelled off.
         enclosed = misfits[-1] > 2 * limit - least and best < top - _GRID_STEP / 2
         if response.settled or (enclosed and response.levels_off(models[0].observed)):
             break
@@ -182,7 +186,7 @@ def _search(models: list[Model], variances: np.ndarray | None = None) -> tuple[E
 def _fit(models: list[Model], variances: np.ndarray | None) -> Fit:
     diffusivity, variances = _search(models, variances)
     value, lower, upper = diffusivity
-    models = [replace(m, delay=_best_delay(m, value)[0]) if m.delay else m for m in models]
+    models = [_refit_delay(model, value) for model in models]
     warnings = []
     if upper == np.inf and lower == 0:
         warnings.append("the data cannot determine D: every value fits about as well")
@@ -208,13 +212,12 @@ def _fit(models: list[Model], variances: np.ndarray | None) -> Fit:
 
 def _shares(model: Model, ends: list[float], variance: float) -> list[tuple[np.ndarray, float]]:
     """The mobile fraction and the depth: at D and at the ends of its interval, and their error at fixed D."""
-    at_ends = [replace(model, delay=_best_delay(model, end)[0]) if model.delay else model for end in ends]
-    solutions = [m.solve(end) for m, end in zip(at_ends, ends, strict=True)]
+    solutions = [_refit_delay(model, end).solve(end) for end in ends]
     mobile, fixed = np.array([solution.parameters[0, [MOBILE, FIXED]] for solution in solutions]).T
     inverse = np.linalg.pinv(solutions[0].slopes[0] * model.weights[:, None])[[MOBILE, FIXED]]
     depth = mobile + fixed
     gradients = np.array([[fixed[0], -mobile[0]] / depth[0] ** 2, [1, 1]])
-    errors = _t(_freedom(model)) * np.sqrt(variance) * np.linalg.norm(gradients @ inverse, axis=1)
+    errors = _student_t(_freedom(model)) * np.sqrt(variance) * np.linalg.norm(gradients @ inverse, axis=1)
     return [(mobile / depth, errors[0]), (depth, errors[1])]
 
 
@@ -223,7 +226,7 @@ def _mean(shares: list[tuple[np.ndarray, float]]) -> Estimate:
     values = np.array([share[0] for share in shares])
     mean, count = values.mean(axis=0), len(shares)
     error = np.linalg.norm([share[1] for share in shares]) / count
-    scatter = _t(count - 1) * values[:, 0].std(ddof=1) / np.sqrt(count) if count > 1 else 0.0
+    scatter = _student_t(count - 1) * values[:, 0].std(ddof=1) / np.sqrt(count) if count > 1 else 0.0
     down, up = np.maximum(np.hypot(error, [mean[0] - mean.min(), mean.max() - mean[0]]), scatter)
     return Estimate(float(mean[0]), float(mean[0] - down), float(mean[0] + up))
 
@@ -272,9 +275,8 @@ def _doubts(single: Fit) -> list[str]:
     recovery = model.recovery
     residuals = (recovery.values - single.curves[0])[recovery.before :]
     size = np.sqrt(np.mean(residuals**2))
-    if size > 2e-3 and residuals[1:] @ residuals[:-1] / (residuals @ residuals) > 3.5 / np.sqrt(
-        len(residuals)
-    ):
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals) if size > 2e-3 else 0.0
+    if correlation > 3.5 / np.sqrt(len(residuals)):
         doubts.append(
             "the residuals follow a trend, so the intervals are too narrow; check the geometry and the "
             "bleached region, and whether the molecule binds"

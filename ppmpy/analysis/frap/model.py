@@ -67,13 +67,13 @@ class Model:
             parameters[:, FADING] = parameters[:, FADING].clip(-5, 20)
         curve, slopes = self._evaluate(darkened, parameters)
         misfit = (((self.recovery.values - curve) * self.weights) ** 2).sum(axis=1)
-        return Solution(misfit * (1 + self._impossibility(parameters) ** 2), parameters, curve, slopes)
+        return Solution(misfit * (1 + self._penalty(parameters) ** 2), parameters, curve, slopes)
 
-    def _impossibility(self, parameters: np.ndarray) -> np.ndarray | float:
-        """How far a solution lies beyond what noise and a rough geometry could excuse.
+    def _penalty(self, parameters: np.ndarray) -> np.ndarray | float:
+        """How far a solution is from being physical, beyond what noise and a rough geometry could explain.
 
-        Too small a D can be made up for by more mobile molecules than there are, and too large a one by an
-        earlier bleach that darkened more than all.
+        Without it, too small a D would fit with a mobile fraction far above 1, and too large a D with an
+        earlier bleach of a depth above 1.
         """
         if not self.recovery.scaled:
             return 0.0

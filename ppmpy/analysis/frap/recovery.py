@@ -96,9 +96,7 @@ def normalise(recording: Recording, *, bleach_time: float | None = None) -> Reco
     slack = 0.0
     if bleach_time is None:
         bleach_time, slack = _time_of_bleach(times, before, first)
-    lost = np.count_nonzero(~usable[: frames[max(before - 1, 0)]]) + np.count_nonzero(
-        ~usable[frames[first] :]
-    )
+    lost = np.count_nonzero(~np.r_[usable[: frames[max(before - 1, 0)]], usable[frames[first] :]])
     if lost:
         warnings.append(f"{lost} frames with empty cells or a dark reference are left out")
 
@@ -138,7 +136,7 @@ def normalise(recording: Recording, *, bleach_time: float | None = None) -> Reco
 
 
 def _find_bleach(name: str, values: np.ndarray) -> tuple[int, int]:
-    """The number of frames before the bleach, and the first one after it. Those between saw it happen."""
+    """The number of frames before the bleach, and the first one after it. Any between were taken during it."""
     first, drop = largest_drop(values)
     scatter = noise(values)
     rise = np.median(values[-max(len(values) // 10, 1) :]) - values[0]

@@ -50,7 +50,7 @@ class Response:
         self.settled = all(np.ptp(self(region, late)) < _SETTLED for region in shares)
 
     def levels_off(self, region: str) -> bool:
-        """Whether a region is nearly mixed with the rest, or, as it may be cut off from some, nearly still."""
+        """Whether a region has nearly mixed with the rest, or, if it is cut off from some, nearly stopped changing."""
         start, late, end = self(region, np.array([self._linear, self.reach / 4, self.reach]))
         change, left = abs(end - start), abs(end - self(WHOLE, self.reach))
         return bool(abs(end - late) < change * (0.2 if left < change / 3 else 0.02))

@@ -46,7 +46,7 @@ class Table:
     ignored: list[str]
 
     def values(self, column: Column) -> np.ndarray:
-        """A column's numbers, unless it has a cell that is none."""
+        """A column's numbers. It is refused if one of its cells is not a number."""
         if column.fault:
             raise InputError(f"{self.path}, {column.fault}")
         return column.values
@@ -72,7 +72,7 @@ def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = No
         raise InputError(
             f"{path} holds no columns of numbers; cells hold bare numbers, and the header the units"
         )
-    # A first row with a spoilt first cell is no header, if there is one above it.
+    # A row of numbers whose first cell is unreadable is still data, if a header stands above it.
     if start > 1 and numbers[start - 1] and not numbers[start - 2] and len(rows[start - 2].cells) > used[-1]:
         start -= 1
     stop = len(rows)
