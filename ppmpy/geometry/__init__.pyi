@@ -2,6 +2,7 @@ from .levelset.band import NarrowBand
 from .levelset.levelset import LevelSet
 from .membrane.membrane import Membrane
 from .sampling.sampling import sample
+from .sources.base import Geometry
 from .sources.image import LabelImage
 from .sources.reticulum import Reticulum
 from .sources.shapes import Ball, Cuboid, Cylinder
@@ -11,6 +12,7 @@ __all__ = [
     "Ball",
     "Cuboid",
     "Cylinder",
+    "Geometry",
     "LabelImage",
     "LevelSet",
     "Membrane",

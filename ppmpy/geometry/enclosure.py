@@ -8,8 +8,6 @@ import numpy as np
 
 from ppmpy.geometry.lattice import Lattice, lower_bound
 from ppmpy.geometry.sources.base import Geometry
-from ppmpy.geometry.sources.surface import Surface
-from ppmpy.geometry.sources.triangles import wall_triangles
 from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.jit import jit
 
@@ -50,32 +48,28 @@ class Enclosure(NamedTuple):
 def enclose(
     geometry: Geometry, holes: Sequence[Geometry], lattice: Lattice, corners: np.ndarray, width: float
 ) -> Enclosure:
-    """The walls between two ``corners``, and those before them along x, which tell inside from outside.
+    """The walls of a geometry and its ``holes`` in the box between two ``corners``.
 
-    ``width`` is that of the steps to come. It sizes the bins where the triangles do not depend on the lattice.
+    Walls at lower x are included too, since they tell inside from outside. ``width`` is the standard deviation
+    of a molecule's step. It sizes the bins if the triangles do not depend on the lattice.
     """
-    if isinstance(geometry, Surface) and all(isinstance(hole, Surface) for hole in holes):
-        side = max(
-            min(2 * width, 2.5 * math.sqrt(geometry.area / len(geometry.faces))), lattice.spacing.min()
-        )
+    if geometry.facet_size and all(hole.facet_size for hole in holes):
+        side = max(min(2 * width, 2.5 * geometry.facet_size), lattice.spacing.min())
         lattice = Lattice.covering(np.array([lattice.box.lower, lattice.box.upper]), np.full(3, side))
     origin, spacing = lattice.origin - _LOWERED * lattice.spacing, lattice.spacing
-    block = (
-        (np.floor((corners - origin) / spacing) + np.array([[-2], [3]]))
-        .clip(0, lattice.shape)
-        .astype(np.int64)
-    )
+    block = np.floor((corners - origin) / spacing) + np.array([[-2], [3]])
+    block = block.clip(0, lattice.shape).astype(np.int64)
     block[0, 0] = 0
     planes, weights, entries = [np.empty((0, 4, 4))], [np.empty(0, np.int16)], [np.empty((0, 2), np.int64)]
     count = 0
     for number, one in enumerate([geometry, *holes]):
-        for part, triangles in wall_triangles(one, lattice, block):
+        for part, triangles in one.reflecting_facets(lattice, block[None]):
             triangles, found = _planes(triangles[:, ::-1] if number else triangles)
-            listed = np.empty((0, 2), np.int64)
-            while (needed := _bin(triangles, found, origin, spacing, lattice.strides, part, listed)) > len(
-                listed
-            ):
-                listed = np.empty((needed, 2), np.int64)
+            grid = origin, spacing, lattice.strides, part
+            listed = np.empty(
+                (_bin(triangles, found, *grid, entries[0]), 2), np.int64
+            )  # This pass only counts.
+            _bin(triangles, found, *grid, listed)
             listed[:, 1] += count
             planes.append(found)
             weights.append(np.full(len(found), _HOLE if number else 1, np.int16))
@@ -100,7 +94,7 @@ def enclose(
         table,
         buried,
     )
-    if isinstance(geometry, Surface):  # the walls of the others come from one level set, and never cross
+    if geometry.facet_size:  # Only a surface's own triangles can cross each other.
         _find_buried(walls, lattice.indices(keys))
     return walls
 
@@ -128,6 +122,14 @@ def beside(planes: np.ndarray, triangle: int, x: float, y: float, z: float) -> f
     """How far a point lies beyond a triangle's edges; negative if it is over the triangle."""
     first = height(planes, triangle, 1, x, y, z)
     return max(first, height(planes, triangle, 2, x, y, z), height(planes, triangle, 3, x, y, z))
+
+
+@jit(forceinline=True, _nrt=False)
+def _moved(
+    planes: np.ndarray, t: int, side: int, by: float, x: float, y: float, z: float
+) -> tuple[float, ...]:
+    """A point, moved along the normal of one of a triangle's four planes."""
+    return x + by * planes[t, side, 0], y + by * planes[t, side, 1], z + by * planes[t, side, 2]
 
 
 @jit(forceinline=True, _nrt=False)
@@ -159,7 +161,7 @@ def _bin(
     part: np.ndarray,
     listed: np.ndarray,
 ) -> int:
-    """List (key, triangle) for the bins of ``part`` that each triangle may cut. Counts on if there is no room."""
+    """Count the pairs of a bin in ``part`` and a triangle that may cut it, and list as many as there is room for."""
     count, span = 0, np.empty((2, 3), np.int64)
     for t in range(len(triangles)):
         for axis in range(3):
@@ -206,13 +208,8 @@ def is_inside(walls: Enclosure, x: float, y: float, z: float) -> bool:
 
 @jit
 def is_buried(walls: Enclosure, triangle: int, x: float, y: float, z: float) -> bool:
-    """Whether the space goes on behind this point of a triangle."""
-    planes, depth = walls.planes, 10 * SLACK * walls.spacing[0]
-    x, y, z = (
-        x + depth * planes[triangle, 0, 0],
-        y + depth * planes[triangle, 0, 1],
-        z + depth * planes[triangle, 0, 2],
-    )
+    """Whether this point of a triangle lies inside another body, so that it is no wall."""
+    x, y, z = _moved(walls.planes, triangle, 0, 10 * SLACK * walls.spacing[0], x, y, z)
     return is_inside(walls, x, y, z)
 
 
@@ -230,11 +227,7 @@ def _find_buried(walls: Enclosure, cells: np.ndarray) -> None:
                 for side in range(4):
                     out = height(planes, t, side, x, y, z)
                     out = out if side == 0 else max(out + 0.01 * h[0], 0.0)
-                    x, y, z = (
-                        x - out * planes[t, side, 0],
-                        y - out * planes[t, side, 1],
-                        z - out * planes[t, side, 2],
-                    )
+                    x, y, z = _moved(planes, t, side, -out, x, y, z)
                 if beside(planes, t, x, y, z) < 0 and is_buried(walls, t, x, y, z):
                     for member in range(walls.starts[b], walls.starts[b + 1]):
                         walls.buried[member] = True

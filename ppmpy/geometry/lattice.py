@@ -44,6 +44,11 @@ class Lattice:
         return Box(self.origin, self.origin + self.shape * self.spacing)
 
     @property
+    def block(self) -> np.ndarray:
+        """The lower and upper index of all cells, of shape (2, 3)."""
+        return np.array([0 * self.shape, self.shape])
+
+    @property
     def strides(self) -> np.ndarray:
         """What a step along x, y and z adds to a key."""
         return np.array([1, self.shape[0], self.shape[0] * self.shape[1]])

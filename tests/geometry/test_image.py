@@ -8,6 +8,7 @@ from scipy.sparse.linalg import eigsh
 from ppmpy.geometry.files import Image
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.image import LabelImage
+from ppmpy.geometry.sources.image_wall import smooth_level
 from ppmpy.geometry.sources.voxels import mask as masks
 from ppmpy.geometry.sources.voxels import selection
 from ppmpy.runtime.errors import InputError
@@ -30,9 +31,9 @@ class Sampled:
     """All cells of a geometry, and the exchange between them as a matrix."""
 
     def __init__(self, geometry, spacing=None, comm=MPI.COMM_SELF, exactly=False):
-        spacing = np.full(3, spacing) if exactly else geometry._spacing(spacing)
+        spacing = np.full(3, spacing) if exactly else geometry.lattice_spacing(spacing)
         lattice = Lattice.covering(geometry.bounds, spacing)
-        self.measures = geometry._measure(comm, lattice)
+        self.measures = geometry.measure(comm, lattice)
         shares = comm.allgather(list(geometry.cells(lattice, comm.rank, comm.size)))
         keys, filled, faces = map(np.concatenate, zip(*(c for s in shares for c in s), strict=True))
         order = np.argsort(keys)
@@ -136,7 +137,7 @@ def test_other_spacings_keep_volume_and_rate(image, spacing, walls):
 def test_spacing_is_a_whole_fraction_or_multiple_and_coarse_cells_count_bodies(image):
     inside = blobs((70, 70, 8), 4)
     geometry = image(inside, voxel=(1, 1, 5), walls="voxel")
-    assert geometry._spacing(1.9).tolist() == [2, 2, 5 / 3]
+    assert geometry.lattice_spacing(1.9).tolist() == [2, 2, 5 / 3]
     cells = Sampled(geometry, 4)
     assert cells.bodies < cells.measures.bodies == ndimage.label(inside)[1]
 
@@ -151,11 +152,12 @@ def test_smooth_cells_do_not_depend_on_where_tiles_end(image):
 
 def test_the_level_set_has_the_masks_pieces(image):
     inside = blobs((16, 15, 14), 6, blur=0.6)
-    geometry = image(inside)
-    level = geometry._level((-2, -2, -2), (18, 17, 16))
-    np.testing.assert_array_equal(level > 0, np.pad(inside, 2))
-    np.testing.assert_array_equal(geometry._inside((-2, -2, -2), (18, 17, 16)), level > 0)
-    np.testing.assert_array_equal(geometry._level((3, -2, 5), (9, 4, 16)), level[5:11, :6, 7:])
+    mask = image(inside)._mask
+    level = smooth_level(mask, mask.window)
+    np.testing.assert_array_equal(level > 0, inside)
+    np.testing.assert_array_equal(mask.read_padded(mask.window.grown(2)), np.pad(inside, 2))
+    part = masks.Block(np.array([3, 0, 5]), np.array([9, 4, 14]))
+    np.testing.assert_array_equal(smooth_level(mask, part), level[3:9, :4, 5:])
     fine = ndimage.zoom(level, (6 * np.array(level.shape) - 5) / level.shape, order=1) > 0
     assert len(np.unique(ndimage.label(fine)[0][::6, ::6, ::6])) - 1 == ndimage.label(inside)[1]
 
@@ -164,7 +166,8 @@ def test_the_level_set_of_a_ball_has_its_area_and_volume(image):
     from skimage.measure import marching_cubes, mesh_surface_area
 
     ball = ((np.indices((24,) * 3) - 11.7) ** 2).sum(axis=0) < 8**2
-    vertices, faces, *_ = marching_cubes(image(ball)._level((0, 0, 0), ball.shape), 0)
+    mask = image(ball)._mask
+    vertices, faces, *_ = marching_cubes(smooth_level(mask, mask.window), 0)
     assert mesh_surface_area(vertices, faces) == pytest.approx(4 * np.pi * 8**2, rel=0.02)
     assert abs(np.linalg.det(vertices[faces]).sum()) / 6 == pytest.approx(ball.sum(), rel=0.01)
 

@@ -4,7 +4,7 @@ import trimesh
 
 from ppmpy import InputError
 from ppmpy.geometry import Surface, sample
-from ppmpy.geometry.sources.surface import side_of
+from ppmpy.geometry.sources.rays import side_of
 
 
 def cube(lower=(0, 0, 0), edge=1.0):

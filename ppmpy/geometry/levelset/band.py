@@ -6,7 +6,7 @@ from ppmpy.domain import Topology
 from ppmpy.geometry.lattice import Lattice, RowIndex, find_row, find_rows, row_index
 from ppmpy.geometry.levelset import levelset
 from ppmpy.geometry.levelset.levelset import LevelSet
-from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.base import Geometry, bounds_of
 from ppmpy.geometry.sources.facets import split
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.particles import Particles
@@ -34,17 +34,17 @@ class NarrowBand:
     ) -> None:
         comm, level = world(comm), LevelSet.of(geometry)
         reach = positive("layers", layers) * positive("spacing", spacing)
-        self._lattice = Lattice.covering(level.bounds + np.array([[-reach], [reach]]), np.full(3, spacing))
+        self.lattice = Lattice.covering(bounds_of(level) + np.array([[-reach], [reach]]), np.full(3, spacing))
         with collective(comm):
-            keys, distance = _share(level, self._lattice, layers, comm)
+            keys, distance = _band_cells(level, self.lattice, layers, comm)
         if not allreduce(comm, len(keys)):
             raise InputError(f"a spacing of {spacing:g} um finds no wall within {level.bounds.tolist()} um")
-        x = self._lattice.centres(keys)
-        topology = Topology.bisection(self._lattice.box, x, comm=comm)
+        x = self.lattice.centres(keys)
+        topology = Topology.bisection(self.lattice.box, x, comm=comm)
         route = Route(comm, topology.owner(x))
         keys, distance = route.send(keys), route.send(distance)
         order = np.argsort(keys)
-        x = self._lattice.centres(keys[order])
+        x = self.lattice.centres(keys[order])
         self.particles = Particles.from_owned(topology, x, keys[order], distance=distance[order])
         ghost_reach = 2 * reach + _STENCIL * spacing
         self._ghosts = GhostPlan(
@@ -52,23 +52,23 @@ class NarrowBand:
         )
         self._keys = self._ghosts.extended(self.particles.ids)
         self._index = row_index(self._keys)
-        self._above = find_rows(self._index, (self._keys[:, None] + self._lattice.strides).ravel()).reshape(
+        self._above = find_rows(self._index, (self._keys[:, None] + self.lattice.strides).ravel()).reshape(
             -1, 3
         )
 
     def normals(self) -> np.ndarray:
         """The outward unit normal at each owned particle; NaN on the rim of the band. Collective."""
-        return levelset.normals(self._on_nodes(), self.particles.x, self._lattice.spacing)
+        return levelset.normals(self._on_nodes(), self.particles.x, self.lattice.spacing)
 
     def curvature(self) -> np.ndarray:
-        """The sum of the principal curvatures of the level surface through each. Otherwise as ``normals``."""
-        return levelset.curvature(self._on_nodes(), self.particles.x, self._lattice.spacing)
+        """The sum of the principal curvatures at each owned particle; NaN on the rim of the band. Collective."""
+        return levelset.curvature(self._on_nodes(), self.particles.x, self.lattice.spacing)
 
     def redistance(self) -> None:
         """Replace ``distance`` by the signed distance from the zero set of its cubic interpolant. Collective."""
         from scipy.spatial import KDTree
 
-        lattice, x, values = self._lattice, self.particles.x, self._values()
+        lattice, x, values = self.lattice, self.particles.x, self._values()
         crossed = ((values[:-1, None] < 0) != (values[self._above] < 0)) & (self._above >= 0)
         starts = lattice.centres(np.sort(self._keys[crossed.any(axis=1)]))
 
@@ -87,11 +87,11 @@ class NarrowBand:
         self.particles["distance"][:] = np.sign(values[: len(x)]) * distance
 
     def _values(self) -> np.ndarray:
-        """Of owned particles and ghosts, then a NaN for the row -1."""
+        """The distances of the owned particles and the ghosts, and then a NaN for the row -1 to read."""
         return np.r_[self.particles["distance"], self._ghosts.fetch(self.particles["distance"]), np.nan]
 
     def _on_nodes(self) -> Level:
-        lattice, values = self._lattice, self._values()
+        lattice, values = self.lattice, self._values()
         return lambda at: values[
             find_rows(
                 self._index, ((at - lattice.origin) / lattice.spacing).astype(np.int64) @ lattice.strides
@@ -99,20 +99,22 @@ class NarrowBand:
         ]
 
 
-def _share(level: LevelSet, lattice: Lattice, layers: float, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+def _band_cells(
+    level: LevelSet, lattice: Lattice, layers: float, comm: Comm
+) -> tuple[np.ndarray, np.ndarray]:
     """The keys and distances in every ``comm.size``-th block near the wall."""
     from scipy.ndimage import distance_transform_edt
 
-    margin = np.array([[-1], [1]]) * (int(layers) + 3)
+    implicit, margin = level.implicit(), np.array([[-1], [1]]) * (int(layers) + 3)
 
     def near(block: np.ndarray, _: bool) -> bool | None:
-        return level._may_cross(*(lattice.origin + (block + margin) * lattice.spacing)) or None
+        return implicit.may_cross(lattice.origin + (block + margin) * lattice.spacing) or None
 
     found = [(np.empty(0, np.int64), np.empty(0))]
-    blocks = split(np.array([[0 * lattice.shape, lattice.shape]]), _SIDE, near, True)
+    blocks = split(lattice.block[None], _SIDE, near, True)
     for block, _ in list(blocks)[comm.rank :: comm.size]:
         lower, upper = block + margin
-        inside = level._nodes(lattice, lower, upper - 1, 1)[0] < 0
+        inside = implicit.on_nodes(lattice, lower, upper - 1, 1)[0] < 0
         if inside.all() or not inside.any():
             continue
         rough = distance_transform_edt(inside) + distance_transform_edt(~inside)

@@ -9,9 +9,8 @@ from ppmpy.geometry.membrane.wall import Contact, Wall
 from ppmpy.geometry.sampling.compartment import CRUMB, SampledCompartment
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.sampling import refuse_if_too_large
-from ppmpy.geometry.sources.facets import facets, own_blocks
+from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.marching import Triangles
-from ppmpy.geometry.sources.shapes import Shape
 from ppmpy.geometry.vectors import unit
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
@@ -19,7 +18,7 @@ from ppmpy.runtime.mpi import allreduce, collective
 
 #: No particle exchanges faster than this many times one on a flat wall that lies along the lattice.
 _RATE_CAP = 5.0
-#: The most that a seam weighs, where one on such a wall weighs 1. Walls that graze a face exceed it.
+#: The cap on a seam's weight, which is 1 on such a wall. Only walls that graze a cell's face reach it.
 _WEIGHT_CAP = 14.0
 _ROUNDS = 10
 #: The peak memory of the set-up.
@@ -56,8 +55,7 @@ class Membrane:
             raise InputError(
                 f"a spacing of {lattice.spacing.min():.3g} um is too coarse to find the wall; choose a finer one"
             )
-        # Flat triangles fall a little short of a round shape, whose area is known.
-        self.area = self.geometry.area if isinstance(self.geometry, Shape) else found
+        self.area = self.geometry.membrane_area(found)
         area = elements.area * (self.area / found if self.area != found else 1.0)
         ids, patch = np.unique(elements.ids // 6, return_inverse=True)
         totals = sums(patch, np.c_[area, area[:, None] * elements.x, elements.normal], len(ids))
@@ -80,10 +78,15 @@ class Membrane:
 
     def contact(self, compartment: SampledCompartment) -> Contact:
         """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
-        return self.wall.part(self._largest, self.particles["volume"]).contact(compartment)
+        # The largest element of each patch stands for all of it.
+        wall, rows, area = self.wall, self._largest, self.particles["volume"]
+        patches = Wall(
+            wall.compartment, wall.ids[rows], wall.x[rows], wall.normal[rows], area, wall.bounds[rows]
+        )
+        return patches.contact(compartment)
 
-    def region(self, shape: Shape) -> Region:
-        """The owned particles that a shape covers, each by the share of its patch that is inside."""
+    def region(self, shape: Geometry) -> Region:
+        """The owned particles that a geometry covers, each by the share of its patch that is inside."""
         patch = np.searchsorted(self.particles.ids, self.wall.ids // 6)
         covered = np.bincount(patch, self.wall.within(shape) * self.wall.area, len(self.patch_areas))
         fraction = (covered / self.patch_areas).astype(np.float32)
@@ -103,7 +106,7 @@ class Membrane:
         closeness = np.minimum(weight, 1.0)
         for _ in range(_ROUNDS):
             lack, spare = (need - sizes).clip(min=0), (sizes - need).clip(min=0)
-            # The second term lets a lack travel through particles that have nothing to spare.
+            # The second term lets area be passed along by particles that have none to spare themselves.
             offer = 0.9 * spare + 0.05 * sizes
             offers = graph.across(offer)
             asking = lack / graph.total(closeness * offers).clip(min=1e-300)
@@ -117,10 +120,12 @@ class Membrane:
 
 def _cut(compartment: SampledCompartment) -> tuple[Elements, Seams]:
     """The elements in this rank's cells, in the order of their patches, and the seams below them."""
-    lattice = compartment.lattice
+    lattice, topology = compartment.lattice, compartment.particles.topology
     parts = [cut_patches(Triangles.none(), lattice, np.zeros((2, 3), np.int64))]
-    blocks = own_blocks(compartment.particles.topology, lattice)
-    for block, triangles in facets(compartment.geometry, lattice, blocks):
+    # This rank's subdomains, as the lower and upper index of the cells whose centres they hold.
+    corners = np.stack([topology.lower, topology.upper], axis=1)[topology.ranks == topology.comm.rank]
+    blocks = np.ceil((corners - lattice.origin) / lattice.spacing - 0.5).astype(np.int64)
+    for block, triangles in compartment.geometry.facets(lattice, blocks):
         if len(triangles.corners):
             parts.append(cut_patches(triangles, lattice, block))
     elements, seams = (

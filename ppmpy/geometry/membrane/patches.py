@@ -124,7 +124,7 @@ def _elements(
     new = np.diff(ids[order], prepend=-1) != 0
     pieces, normal, starts = pieces[order, :_CUTS], normal[order], np.flatnonzero(new)
     scale = spacing.prod() / np.linalg.norm(normal * spacing, axis=1).clip(min=spacing.min())
-    # No area is quite zero, so that a piece without any still has a place.
+    # Areas are kept above zero, so that a degenerate piece still has a centroid.
     area = (pieces[:, _AREA] * scale).clip(min=1e-30 * spacing.min() ** 2)
     weighted = area[:, None] * np.c_[np.ones(len(area)), pieces[:, _MOMENT:_LOWER], normal]
     totals = sums(new.cumsum() - 1, weighted, len(starts))
@@ -154,10 +154,8 @@ def _clip(polygons: np.ndarray, source: int, count: int, axis: int, plane: int, 
             made += 1
         if (here >= 0) != (there >= 0) and made < _MOST_CORNERS:
             for column in range(3):
-                start = polygons[source, a, column]
-                polygons[target, made, column] = start + here / (here - there) * (
-                    polygons[source, b, column] - start
-                )
+                start, end = polygons[source, a, column], polygons[source, b, column]
+                polygons[target, made, column] = start + here / (here - there) * (end - start)
             polygons[target, made, axis] = plane
             polygons[target, made, 3] = (3 + axis if sign > 0 else 6) if kept else polygons[source, a, 3]
             made += 1
@@ -180,6 +178,12 @@ def _layers(polygons: np.ndarray, count: int, axis: int, lower: np.ndarray, uppe
     return range(max(math.floor(low), lower[axis]), min(math.floor(high) + 1, upper[axis]))
 
 
+@jit(forceinline=True, _nrt=False)
+def _edge(polygon: np.ndarray, a: int) -> tuple[float, float, float]:
+    """The vector from a polygon's first corner to corner ``a``."""
+    return polygon[a, 0] - polygon[0, 0], polygon[a, 1] - polygon[0, 1], polygon[a, 2] - polygon[0, 2]
+
+
 @jit
 def _describe(polygon: np.ndarray, count: int, piece: np.ndarray) -> int:
     """Fill in a piece's columns, and return a bit for each of the triangle's sides that it has part of."""
@@ -188,20 +192,10 @@ def _describe(polygon: np.ndarray, count: int, piece: np.ndarray) -> int:
         piece[column] = np.inf if _LOWER <= column < _UPPER else 0.0
     for a in range(count):
         b, name = a + 1 if a + 1 < count else 0, int(polygon[a, 3])
-        ux, uy, uz = (
-            polygon[a, 0] - polygon[0, 0],
-            polygon[a, 1] - polygon[0, 1],
-            polygon[a, 2] - polygon[0, 2],
-        )
-        vx, vy, vz = (
-            polygon[b, 0] - polygon[0, 0],
-            polygon[b, 1] - polygon[0, 1],
-            polygon[b, 2] - polygon[0, 2],
-        )
-        area = (
-            math.sqrt((uy * vz - uz * vy) ** 2 + (uz * vx - ux * vz) ** 2 + (ux * vy - uy * vx) ** 2) / 2
-            + 1e-40
-        )
+        ux, uy, uz = _edge(polygon, a)
+        vx, vy, vz = _edge(polygon, b)
+        square = (uy * vz - uz * vy) ** 2 + (uz * vx - ux * vz) ** 2 + (ux * vy - uy * vx) ** 2
+        area = math.sqrt(square) / 2 + 1e-40
         piece[_AREA] += area
         sides |= 1 << name & 7
         for axis in range(3):
@@ -226,7 +220,7 @@ def _cut(
     pieces: np.ndarray,
 ) -> int:
     polygons, made = np.empty((7, _MOST_CORNERS, 4)), 0
-    x, y, z = range(3)  # as literals, each would be compiled for by itself
+    x, y, z = range(3)  # Literals would make numba compile the callees once for each axis.
     for t in range(len(corners)):
         for a in range(3):
             for axis in range(3):

@@ -7,16 +7,16 @@ import numpy as np
 from ppmpy.geometry.lattice import RowIndex, find_row, row_index
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.geometry.sampling.compartment import SampledCompartment
-from ppmpy.geometry.sources.shapes import Cuboid, Shape
+from ppmpy.geometry.sources.base import Geometry
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 
-# In spacings: a particle serves an element if it lies this deep, and its volume over the area is as much.
+# In spacings. A particle is sound if its depth below the wall, and its volume over the element's area, reach this.
 _LEAST_DEPTH = 0.2
-_MOST_AREA = 12.0  # per volume, in 1 / spacing, over all the elements that one particle serves
-# Passing a sliver by adds resistance at an oblique wall, and so much of a spacing, times sin² of the angle
-# to the nearest axis, makes up for it. Fitted on a ball; the tests check it on cylinders.
+_MOST_AREA = 12.0  # The most wall that one particle exchanges with, in units of its volume / spacing.
+# Skipping a sliver adds resistance at an oblique wall. To make up for it, the distance is shortened by this many
+# spacings, times sin² of the angle to the nearest axis. Fitted on a ball; the tests check it on cylinders.
 _DETOUR = 0.3
 _ON_BORDER = 1e-4  # spacings
 
@@ -55,7 +55,7 @@ class Wall:
 
     Attributes:
         ids: Ascending, and the same on any number of ranks.
-        x: Its centroid.
+        x: Each element's centroid.
         normal: Its outward unit normal.
         area: Its true area, in µm².
         bounds: Its lower and upper corner.
@@ -68,33 +68,17 @@ class Wall:
     area: np.ndarray
     bounds: np.ndarray
 
-    def part(self, rows: np.ndarray, area: np.ndarray) -> "Wall":
-        """Some of the elements, with other areas."""
-        return Wall(
-            self.compartment, self.ids[rows], self.x[rows], self.normal[rows], area, self.bounds[rows]
-        )
-
-    def within(self, shape: Shape) -> np.ndarray:
-        """The fraction of each element that a shape covers. A wall that lies in its border is covered."""
+    def within(self, shape: Geometry) -> np.ndarray:
+        """The fraction of each element that a geometry covers. A wall that lies in its border is covered."""
         margin = _ON_BORDER * self.compartment.lattice.spacing.min()
-        extent = self.bounds[:, 1] - self.bounds[:, 0]
-        if isinstance(shape, Cuboid):
-            lower, upper = shape.bounds
-            shared = np.minimum(upper, self.bounds[:, 1]) - np.maximum(lower, self.bounds[:, 0])
-            along = np.where(extent > margin, shared / extent.clip(min=margin), shared > -margin)
-            return along.clip(0, 1).prod(axis=1)
-        across = [
-            shape.distance(self.x + half) - shape.distance(self.x - half)
-            for half in np.eye(3)[:, None] * extent / 2
-        ]
-        width = np.linalg.norm(across, axis=0).clip(min=margin)
-        return (0.5 - (shape.distance(self.x) - margin) / width).clip(0, 1)
+        return shape.wall_overlap(self.x, self.bounds, margin)
 
     def contact(self, compartment: SampledCompartment) -> Contact:
-        """The inner side for the wall's own compartment, and the outer side for another. Collective.
+        """Tie each element to a particle of ``compartment``. Collective.
 
-        An element takes the particle of its own cell. If that is a sliver, or lies on the wrong side,
-        it takes the nearest sound one that open faces lead to, so transport is never stiff.
+        That is on the inner side for the wall's own compartment, and on the outer side for any other. An
+        element takes the particle of its own cell. If that is a sliver, or lies on the wrong side, it takes
+        the nearest sound one that open faces lead to, so transport is never stiff.
         """
         lattice, ghosts, particles = compartment.lattice, compartment.ghosts, compartment.particles
         if lattice is not self.compartment.lattice:
@@ -149,14 +133,8 @@ def _choose(
     for e in range(len(keys)):
         for place in range(27):
             if e == 0 or keys[e] != keys[e - 1]:
-                key = (
-                    keys[e]
-                    + place % 3
-                    - 1
-                    + (place // 3 % 3 - 1) * strides[1]
-                    + (place // 9 - 1) * strides[2]
-                )
-                rows[place] = find_row(index, key)
+                shift = place % 3 - 1 + (place // 3 % 3 - 1) * strides[1] + (place // 9 - 1) * strides[2]
+                rows[place] = find_row(index, keys[e] + shift)
             seen[place], depth[place], gap[place] = False, 0.0, 0.0
             for axis in range(3):
                 to_centre = (place // 3**axis % 3 - 1) * spacing[axis] - offsets[e, axis]

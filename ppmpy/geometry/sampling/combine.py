@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Cells, RowIndex, find_rows
 from ppmpy.geometry.sampling.compartment import SampledCompartment
-from ppmpy.geometry.sources.base import Geometry
-from ppmpy.geometry.sources.rays import TracedGeometry
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 
 _DUST = 1e-5  # of a cell: what rounding leaves where two walls coincide
-# How overfull a cell may be. Rays measure all geometries alike; touching labels are each smoothed alone.
+# By what share two compartments may overfill a cell. Images need more, as touching labels are smoothed apart.
 _SLACK_TRACED, _SLACK_SMOOTHED = 0.05, 0.9
 
 
@@ -40,7 +38,7 @@ def nesting(count: int, exclude: Mapping[int, Sequence[int]]) -> dict[int, list[
 
 
 def subtract(cells: Cells, holes: Sequence[Cells]) -> Cells:
-    """What is left of ``cells``, which are used up, without the disjoint ``holes``. All are sorted by key."""
+    """``cells`` without the disjoint ``holes``. All are sorted by key, and ``cells`` is overwritten."""
     if not holes:
         return cells
     for hole in holes:
@@ -52,24 +50,13 @@ def subtract(cells: Cells, holes: Sequence[Cells]) -> Cells:
     return Cells(*(column[kept] for column in cells))
 
 
-def sealed(cells: Cells, lattice: Lattice, holes: Sequence[Geometry]) -> Cells:
-    """What ``subtract`` left, closed where it would leak through an image among the ``holes``."""
-    for hole in holes:
-        from ppmpy.geometry.sources.image import LabelImage
-        from ppmpy.geometry.sources.image_wall import seal
-
-        if isinstance(hole, LabelImage):
-            cells = seal(cells, hole, lattice)
-    return cells
-
-
 def find_overlap(one: SampledCompartment, other: SampledCompartment) -> Overlap | None:
     """Where two compartments that were sampled together hold more than fits in a cell. Collective."""
     comm, lattice = one.particles.comm, one.lattice
     rows, theirs = _shared(one.particles.ids, other.particles.ids)
     excess = (one.particles["volume"][rows] + other.particles["volume"][theirs]) / lattice.cell_volume - 1
-    traced = isinstance(one.geometry, TracedGeometry) and isinstance(other.geometry, TracedGeometry)
-    keys = one.particles.ids[rows[excess > (_SLACK_TRACED if traced else _SLACK_SMOOTHED)]]
+    slack = _SLACK_SMOOTHED if one.geometry.has_voxels or other.geometry.has_voxels else _SLACK_TRACED
+    keys = one.particles.ids[rows[excess > slack]]
     firsts = np.concatenate(comm.allgather(keys[:1]))
     if not len(firsts):
         return None

@@ -10,7 +10,6 @@ from ppmpy.geometry.components import count_components
 from ppmpy.geometry.lattice import Cells, Lattice, row_index
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sources.base import Geometry, Measures
-from ppmpy.geometry.sources.shapes import Shape
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
@@ -88,12 +87,12 @@ class SampledCompartment:
         """Free the faces, 24 bytes per particle, once all operators are built."""
         self._kept_faces = None
 
-    def region(self, shape: Shape) -> Region:
-        """The owned particles that a shape covers, each by the share of its cell that is inside."""
+    def region(self, shape: Geometry) -> Region:
+        """The owned particles that a geometry covers, each by the share of its cell that is inside."""
         return Region.covered_by(shape, self.particles.x, self.lattice.spacing)
 
     def _wall_areas(self) -> np.ndarray:
-        """The wall's area in each owned cell: by Gauss's theorem, what its open faces leave unbalanced."""
+        """The wall's area in each owned cell: by Gauss's theorem, the size of its open faces' vector sum."""
         full = self.lattice.cell_volume / self.lattice.spacing
         return _wall_areas(self.faces.open, self.faces.above(len(self.particles)), full)
 
@@ -102,7 +101,10 @@ class SampledCompartment:
 def _find_below(
     keys: np.ndarray, ghost_keys: np.ndarray, ghost_rows: np.ndarray, strides: np.ndarray, open_: np.ndarray
 ) -> np.ndarray:
-    """Walk both sorted lists of keys in step with their shifted selves. Faces that lead nowhere are closed."""
+    """The row of the cell below each face. Faces with no cell below them are closed in ``open_``.
+
+    The keys are sorted, so one cursor for each list and axis finds all neighbours in a single pass.
+    """
     below = np.full((len(open_), 3), -1, np.int32)
     cursors = np.zeros((2, 3), np.int64)
     for place in range(len(open_)):

@@ -1,10 +1,10 @@
-"""The part of a set of particles that a shape covers."""
+"""The part of a set of particles that a geometry covers."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.geometry.sources.base import Geometry, bounds_of
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.rows import chunks
 
@@ -16,13 +16,13 @@ class Region(NamedTuple):
     fraction: np.ndarray
 
     @classmethod
-    def covered_by(cls, shape: Shape, x: np.ndarray, cell: np.ndarray) -> "Region":
+    def covered_by(cls, shape: Geometry, x: np.ndarray, cell: np.ndarray) -> "Region":
         """For particles at ``x`` that each stand for a cell with edges ``cell``."""
         rows, fractions = [np.empty(0, np.int32)], [np.empty(0, np.float32)]
-        lower, upper = shape.bounds[0] - cell, shape.bounds[1] + cell
+        lower, upper = bounds_of(shape) + np.array([-cell, cell])
         for chunk in chunks(len(x)):
             near = chunk.start + np.flatnonzero(((x[chunk] > lower) & (x[chunk] < upper)).all(axis=1))
-            fraction = shape._overlap(x[near], cell).astype(np.float32)
+            fraction = shape.cell_overlap(x[near], cell).astype(np.float32)
             rows.append(near[fraction > 0].astype(np.int32))
             fractions.append(fraction[fraction > 0])
         return cls(np.concatenate(rows), np.concatenate(fractions))

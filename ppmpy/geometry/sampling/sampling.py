@@ -9,9 +9,9 @@ from ppmpy.domain import Topology
 from ppmpy.domain.bisection import bisect
 from ppmpy.domain.cuts import Cuts
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.sampling.combine import nesting, sealed, subtract
+from ppmpy.geometry.sampling.combine import nesting, subtract
 from ppmpy.geometry.sampling.compartment import SampledCompartment
-from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
@@ -22,7 +22,7 @@ from ppmpy.runtime.rows import chunks
 
 #: The peak memory of a run with one species, set-up included.
 BYTES_PER_PARTICLE = 140
-#: Particles are stored along x, so those at a cut across x lie scattered in memory, and across z together.
+#: The relative cost of a cut across x, y and z. Particles are stored along x, so a cut across x scatters its ghosts.
 _CUT_COST = (2.0, 1.2, 1.0)
 _MAX_PER_RANK = 2**31 - 2**27  # rows within a rank are 32-bit, ghosts included
 
@@ -57,7 +57,7 @@ def plan_sampling(
 ) -> SamplingPlan:
     """Lay out the lattice, and refuse it if its particles would not fit in memory. Collective."""
     lattice = common_lattice(geometries, spacing)
-    measures = [geometry._measure(comm, lattice) for geometry in geometries]
+    measures = [geometry.measure(comm, lattice) for geometry in geometries]
     particles = sum(expected_particles(one, lattice.spacing) for one in measures)
     refuse_if_too_large(comm, particles, bytes_each, lattice)
     return SamplingPlan(lattice, measures, particles)
@@ -88,7 +88,8 @@ def sample_together(
         if i in inner:
             cut_out[i] = cells
         with collective(comm):
-            cells = sealed(cells, lattice, [geometries[j] for j in found])
+            for j in found:
+                cells = geometries[j].seal(cells, lattice)
         direct = [made[j] for j in found if not any(j in holes[k] for k in found)]
         made[i] = SampledCompartment(geometries[i], measures[i], lattice, topology, cells, direct)
     return [made[i] for i in range(len(geometries))]
@@ -96,18 +97,14 @@ def sample_together(
 
 def common_lattice(geometries: Sequence[Geometry], wanted: float | None) -> Lattice:
     """The lattice over all geometries. One that has a grid of its own, an image, sets the spacing."""
-    for geometry in geometries:
-        if not isinstance(geometry, Geometry):
-            raise InputError(f"{geometry!r} is not a geometry; read a file with Surface.read or LabelImage")
+    bounds = bounding_box(np.concatenate([bounds_of(geometry) for geometry in geometries]))
     wanted = None if wanted is None else positive("the spacing, in um,", wanted)
-    gridded = [geometry for geometry in geometries if type(geometry)._spacing is not Geometry._spacing]
-    spacing, *others = [geometry._spacing(wanted) for geometry in gridded or geometries]
+    gridded = [geometry for geometry in geometries if geometry.has_voxels]
+    spacing, *others = [geometry.lattice_spacing(wanted) for geometry in gridded or geometries]
     for other in others:
         if not np.allclose(other, spacing, rtol=1e-6, atol=0):
             raise InputError(f"the images need one voxel size, but give spacings of {spacing} and {other} um")
-    return Lattice.covering(
-        bounding_box(np.concatenate([geometry.bounds for geometry in geometries])), spacing
-    )
+    return Lattice.covering(bounds, spacing)
 
 
 def expected_particles(measures: Measures, spacing: np.ndarray) -> float:
@@ -156,7 +153,7 @@ def cut_lattice(comm: Comm, lattice: Lattice, cells: np.ndarray, parts: int) -> 
 
 
 def _to_owners(columns: list[np.ndarray], lattice: Lattice, topology: Topology) -> Cells:
-    """Empty ``columns`` into the cells that this rank owns, sorted by key."""
+    """Send the cells to their owners, and return this rank's, sorted by key. ``columns`` is emptied on the way."""
     if topology.comm.size > 1:
         owners = np.empty(len(columns[0]), np.int32)
         for rows in chunks(len(owners)):

@@ -1,14 +1,19 @@
-"""What every geometry offers."""
+"""The base class of all geometries."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sources.facets import Facets
+from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_points
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
+
+_OUTLINE_CELLS = 32  # per axis, of the lattice on which the wall is found for an outline
 
 
 class Measures(NamedTuple):
@@ -28,15 +33,77 @@ class Measures(NamedTuple):
 
 
 class Geometry(ABC):
-    """A closed region of space, with lengths in µm.
+    """A closed region of space, with lengths in µm. It serves as a compartment or as a region.
+
+    A subclass sets ``bounds`` and defines ``distance``. All other methods follow from those two, and the
+    built-in kinds override them to be faster or exact. Only ``measure`` communicates.
+
+    ``a | b``, ``a & b`` and ``a - b`` are the union, intersection and difference.
 
     Attributes:
-        bounds: Its lower and upper corner, of shape (2, 3).
+        bounds: The lower and upper corner of a box that holds the whole body, of shape (2, 3).
+        has_voxels: Whether it is an image, whose voxels set the spacing for all that is sampled with it.
     """
 
     bounds: np.ndarray
+    has_voxels = False
 
-    def _spacing(self, wanted: float | None) -> np.ndarray:
+    def __init_subclass__(cls, **options: object) -> None:
+        """A user's ``distance`` describes another body than its built-in parent, so drop the parent's hooks."""
+        super().__init_subclass__(**options)
+
+        def is_built_in(name: str) -> bool:
+            return next(base for base in cls.__mro__ if name in vars(base)).__module__.startswith("ppmpy.")
+
+        if not is_built_in("distance"):
+            for name, default in vars(Geometry).items():
+                if not name.startswith("_") and is_built_in(name):
+                    setattr(cls, name, default)
+
+    @abstractmethod
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """The distance of points (n, 3) from the wall, negative inside."""
+
+    def contains(self, x: np.ndarray) -> np.ndarray:
+        """Whether each of the points (n, 3) lies inside."""
+        return self.as_region().distance(as_points(x)) < 0
+
+    def outline(self, axes: tuple[int, int]) -> np.ndarray:
+        """A closed line (n, 2) around its shadow on the plane of two axes: the shadow's convex hull."""
+        angles = np.linspace(0, 2 * np.pi, 121) + 1e-6
+        directions = np.c_[np.cos(angles), np.sin(angles)] @ np.eye(3)[list(axes)]
+        return self.farthest_points(directions)[:, list(axes)]
+
+    def describe(self) -> list[str]:
+        """Lines on what was read, for ``ppmpy check``."""
+        return []
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What the user should check. The list is complete once the geometry is sampled."""
+        return []
+
+    def __or__(self, other: "Geometry") -> "Geometry":
+        return self._combine(Implicit.union, other)
+
+    def __and__(self, other: "Geometry") -> "Geometry":
+        return self._combine(Implicit.intersection, other)
+
+    def __sub__(self, other: "Geometry") -> "Geometry":
+        return self._combine(Implicit.difference, other)
+
+    def _combine(self, operation: Callable[[Implicit, Implicit], Implicit], other: "Geometry") -> "Geometry":
+        if isinstance(other, Geometry) and hasattr(other, "__rsub__"):
+            return NotImplemented  # A LevelSet does it, so that the result is a LevelSet too.
+        return ImplicitGeometry(operation(self.implicit(), implicit_of(other)))
+
+    # The remaining members are the hooks through which the rest of ppmpy uses a geometry.
+
+    def implicit(self) -> Implicit:
+        """Its level set: a function that is negative inside."""
+        return Implicit.of_user(self.distance, bounds_of(self), f"{type(self).__name__}.distance")
+
+    def lattice_spacing(self, wanted: float | None) -> np.ndarray:
         """The lattice spacing along x, y and z that comes closest to the one wanted, or the natural one."""
         if wanted is None:
             raise InputError(
@@ -44,17 +111,102 @@ class Geometry(ABC):
             )
         return np.full(3, wanted, float)
 
-    @abstractmethod
-    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
-        """The geometry's size and bodies, ahead of sampling it on ``lattice``. Collective."""
+    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
+        """Its size and number of bodies, ahead of sampling it on ``lattice``. Collective."""
+        return Measures(*self.implicit().rough_size(), exact_area=False, bodies=None)
 
-    @abstractmethod
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
-        """Share number ``part`` of the cells inside, in batches of bounded size. It does not communicate.
+        """Share number ``part`` of the cells inside, in batches of bounded size.
 
         The shares are disjoint and about equally costly, and a cell's values do not depend on ``parts``.
         """
+        return self.implicit().cells(lattice, part, parts)
 
-    def describe(self) -> list[str]:
-        """Lines on what was read, for ``ppmpy check``."""
-        return []
+    def seal(self, cells: Cells, lattice: Lattice) -> Cells:
+        """The ``cells`` of a compartment that excludes this geometry, closed where they would leak through it."""
+        return cells
+
+    def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
+        """Split ``blocks``, and give for each part the triangles that reach it or the layer of cells below it.
+
+        Triangles that two parts share come in the same order and with the same bits.
+        """
+        return self.implicit().facets(lattice, blocks)
+
+    def reflecting_facets(
+        self, lattice: Lattice, blocks: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As ``facets``, for the wall that molecules bounce off, and with only the triangles' corners."""
+        return ((block, triangles.corners) for block, triangles in self.facets(lattice, blocks))
+
+    @property
+    def facet_size(self) -> float | None:
+        """The root of the mean area of its own triangles, or None if they are made anew for each lattice."""
+        return None
+
+    def membrane_area(self, of_facets: float) -> float:
+        """The area that its membrane is scaled to, given the area of its facets."""
+        return of_facets
+
+    def as_region(self) -> Implicit:
+        """The level set that decides what it covers as a region."""
+        return self.implicit()
+
+    def cell_overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The fraction that lies inside, of each cell with edges ``size`` around ``centres``."""
+        return self.as_region().cell_overlap(centres, size)
+
+    def wall_overlap(self, x: np.ndarray, boxes: np.ndarray, margin: float) -> np.ndarray:
+        """The fraction that lies inside, of flat elements with centroids ``x`` and bounds ``boxes`` (n, 2, 3).
+
+        An element that lies in the border, to within ``margin``, counts as inside.
+        """
+        distance, extent = self.as_region().distance, boxes[:, 1] - boxes[:, 0]
+        across = [distance(x + half) - distance(x - half) for half in np.eye(3)[:, None] * extent / 2]
+        width = np.linalg.norm(across, axis=0).clip(min=margin)
+        return (0.5 - (distance(x) - margin) / width).clip(0, 1)
+
+    def farthest_points(self, directions: np.ndarray) -> np.ndarray:
+        """Its farthest point in each of the unit ``directions``."""
+        bounds = bounds_of(self)
+        lattice = Lattice.covering(bounds, np.ptp(bounds, axis=0) / _OUTLINE_CELLS)
+        found = [part.corners.reshape(-1, 3) for _, part in self.facets(lattice, lattice.block[None])]
+        if not sum(map(len, found)):
+            raise InputError(f"the {type(self).__name__} is too thin to be drawn within {bounds.tolist()} um")
+        points = np.concatenate(found)
+        return points[[(points @ direction).argmax() for direction in directions]]
+
+
+class ImplicitGeometry(Geometry):
+    """The geometry of a level set, such as the union of two others."""
+
+    def __init__(self, level: Implicit) -> None:
+        self.level, self.bounds = level, level.bounds
+
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """An estimate with the right sign. ``LevelSet.of`` gives the true distance."""
+        return self.level.distance(as_points(x))
+
+    def implicit(self) -> Implicit:
+        return self.level
+
+
+def bounds_of(geometry: Geometry) -> np.ndarray:
+    """The bounds of what a user gave as a geometry, checked and as an array."""
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"{geometry!r} is not a geometry; read a file with Surface.read or LabelImage")
+    bounds = getattr(geometry, "bounds", None)
+    try:
+        return as_bounds(*bounds)  # type: ignore[misc]
+    except (TypeError, InputError):
+        raise InputError(
+            f"{type(geometry).__name__}.bounds must be the lower and upper corner of a box around the body, "
+            f"such as [[-1, -1, -1], [1, 1, 1]], not {bounds!r}"
+        ) from None
+
+
+def implicit_of(geometry: Geometry) -> Implicit:
+    """The level set of what a user gave as a geometry."""
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"a level set is made of a shape, a surface or an image, not of {geometry!r}")
+    return geometry.implicit()

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.files import open_image
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sources import image_wall
 from ppmpy.geometry.sources.base import Geometry, Measures
-from ppmpy.geometry.sources.voxels import level
+from ppmpy.geometry.sources.facets import Facets
+from ppmpy.geometry.sources.implicit import Implicit, as_points
+from ppmpy.geometry.sources.nearest import TriangleDistance
 from ppmpy.geometry.sources.voxels.fractions import along, overlaps, resample, voxel_fractions, wall_faces
-from ppmpy.geometry.sources.voxels.links import allowed_links
-from ppmpy.geometry.sources.voxels.mask import BRICK, Block, share
+from ppmpy.geometry.sources.voxels.mask import BRICK, Block, Mask, share
 from ppmpy.geometry.sources.voxels.pieces import Pieces
 from ppmpy.geometry.sources.voxels.selection import Selection, listed, select
 from ppmpy.geometry.sources.voxels.smooth import smooth_fractions
@@ -37,10 +40,9 @@ class LabelImage(Geometry):
         channel: Counted from 1.
         dataset: One of several images in the file.
         keep: All face-connected pieces, or the one with most voxels.
-
-    Attributes:
-        warnings: What the user should check. Complete once the image is sampled.
     """
+
+    has_voxels = True
 
     def __init__(
         self,
@@ -69,7 +71,7 @@ class LabelImage(Geometry):
         self._selection: Selection | None = None
         self._bodies: int | None = None
 
-    def _spacing(self, wanted: float | None) -> np.ndarray:
+    def lattice_spacing(self, wanted: float | None) -> np.ndarray:
         """The whole fraction or multiple of the voxel, along each axis, that comes closest."""
         if wanted is None:
             return self.voxel.copy()
@@ -78,7 +80,7 @@ class LabelImage(Geometry):
         # A lone slice stays one cell thick: nothing varies across it.
         return np.where(self._window.shape == 1, self.voxel, spacing)
 
-    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
         per_cell = lattice.spacing / self.voxel
         if np.minimum(per_cell, self._window.shape).prod() > _MOST_VOXELS_PER_CELL:
             raise InputError(
@@ -134,34 +136,34 @@ class LabelImage(Geometry):
                 np.stack([np.minimum(face[at], 1, dtype=np.float32) for face in faces], axis=1),
             )
 
-    def _inside(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        """Which of the voxels ``lower`` up to ``upper`` are inside, indexed [x, y, z].
+    def seal(self, cells: Cells, lattice: Lattice) -> Cells:
+        return image_wall.seal(self._mask, self.voxel, cells, lattice) if self.walls == "smooth" else cells
 
-        The block may reach beyond the image, where none is. It does not communicate.
-        """
-        block = Block(np.array(lower, np.int64), np.array(upper, np.int64))
-        inside, held = np.zeros(block.shape, bool), block.within(self._window)
-        if (held.shape > 0).all():
-            inside[held.slices(block)] = self._select(MPI.COMM_SELF).mask.read(held)
-        return inside
+    def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
+        return image_wall.smooth_facets(self._mask, self.voxel, lattice, blocks)
 
-    def _level(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        """The smooth wall as a level set, at the centres of the voxels ``lower`` up to ``upper``.
+    def reflecting_facets(
+        self, lattice: Lattice, blocks: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if self.walls == "voxel":
+            return image_wall.voxel_facets(self._mask, self.voxel, lattice, blocks)
+        return super().reflecting_facets(lattice, blocks)
 
-        It is positive exactly in the mask, and the wall is the zero set of its trilinear interpolant. The
-        block may reach beyond the image, whose border is a wall. It does not communicate.
-        """
-        block = Block(np.array(lower, np.int64), np.array(upper, np.int64))
-        values = np.full(block.shape, -0.5, np.float32)
-        near = block.within(self._window.grown(1))
-        if (near.shape > 0).all():
-            outer = near.grown(level.MARGIN + 1)
-            inside = np.ascontiguousarray(self._select(MPI.COMM_SELF).mask.read(outer))
-            found = level.level(inside, allowed_links(inside))
-            values[near.slices(block)] = -np.abs(found[near.slices(outer)])
-            held = block.within(self._window)
-            values[held.slices(block)] = found[held.slices(outer)]
-        return values
+    @cached_property
+    def _distance(self) -> TriangleDistance:
+        return TriangleDistance(image_wall.whole_wall(self._mask, self.voxel))
+
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """The signed distance from the smooth wall, also if ``walls`` is "voxel"."""
+        return self._distance(as_points(x))
+
+    def implicit(self) -> Implicit:
+        return Implicit(self._distance, self.bounds, slope=1.0, step=2 * self.voxel.max(), exact=True)
+
+    def as_region(self) -> Implicit:
+        if self.walls == "voxel":
+            raise InputError(f'{self._image.path} can be a region only with walls = "smooth", not "voxel"')
+        return self.implicit()
 
     def describe(self) -> list[str]:
         image = self._image
@@ -210,6 +212,10 @@ class LabelImage(Geometry):
             )
         return window
 
+    @property
+    def _mask(self) -> Mask:
+        return self._select(MPI.COMM_SELF).mask
+
     def _select(self, comm: Comm) -> Selection:
         """The voxels inside, found on first use."""
         if self._selection is None:
@@ -236,7 +242,7 @@ class LabelImage(Geometry):
 
     def _occupied(self, block: Block) -> Block:
         """The smallest block that holds all the voxels inside ``block``; of negative size if none."""
-        inside = self._select(MPI.COMM_SELF).mask.read(block)
+        inside = self._mask.read(block)
         if not inside.any():
             return block.grown(-int(block.shape.max()) - 2)
         section = np.asarray(inside.any(axis=2))

@@ -1,6 +1,6 @@
 """The zero set of a function on a grid, as triangles: Lorensen and Cline's marching cubes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import NamedTuple
 
@@ -34,16 +34,24 @@ def march(values: np.ndarray, axes: list[np.ndarray]) -> Triangles:
     return Triangles(*_march(np.ascontiguousarray(values, float), xs, ys, zs, _table()))
 
 
-def on_grid(level: Level, axes: list[np.ndarray], slope: float | None) -> np.ndarray:
-    """A function on evenly spaced ``axes``. With a bound on its ``slope``, only its sign far from the wall."""
+def grid_points(axes: Iterable[np.ndarray]) -> np.ndarray:
+    """All points (n, 3) of the grid with these x, y and z coordinates, with z changing fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+
+
+def on_grid(level: Level, axes: list[np.ndarray], *, is_distance_bound: bool) -> np.ndarray:
+    """A function on evenly spaced ``axes``.
+
+    If it never exceeds the distance from the wall, nodes far from the wall only get a value of the right sign.
+    """
     shape = [len(axis) for axis in axes]
     values = np.zeros(shape)
-    if slope is not None:
+    if is_distance_bound:
         step = np.array([axis[1] - axis[0] for axis in axes])
         middles = [axis[::_GROUP] + (_GROUP - 1) / 2 * gap for axis, gap in zip(axes, step, strict=True)]
-        rough = level(np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(-1, 3))
+        rough = level(grid_points(middles))
         # Beyond this, no node of the group has a neighbour across the wall.
-        far = np.abs(rough) > slope * ((_GROUP - 1) / 2 * np.linalg.norm(step) + step.max())
+        far = np.abs(rough) > (_GROUP - 1) / 2 * np.linalg.norm(step) + step.max()
         groups = (rough * far).reshape([len(axis) for axis in middles])
         values = groups[np.ix_(*(np.arange(n) // _GROUP for n in shape))]
     near = np.nonzero(values == 0)

@@ -2,27 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.domain import Box
 from ppmpy.domain.hilbert import hilbert_order
-from ppmpy.geometry.sources.marching import Level
-from ppmpy.geometry.sources.solids import SolidUnion
-from ppmpy.geometry.sources.surface import side_of
+from ppmpy.geometry.sources.rays import side_of
+from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.jit import jit
 
 
-class _Tree(NamedTuple):
-    """Node ``n`` has the children 2n and 2n + 1, and the root is 1. The second half of the nodes are
-    leaves, which hold the primitives ``order`` and then empty boxes."""
+def _box_tree(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes of a tree over primitives with ``bounds`` (n, 2, 3), and the order of the primitives in it.
 
-    boxes: np.ndarray
-    order: np.ndarray
-
-
-def _tree(bounds: np.ndarray) -> _Tree:
+    Node ``n`` has the children 2n and 2n + 1, and the root is 1. The second half of the nodes are leaves,
+    which hold the primitives and then empty boxes.
+    """
     order = hilbert_order(Box(bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)), bounds.mean(axis=1))
     width = 1 << (len(bounds) - 1).bit_length()
     boxes = np.full((2 * width, 2, 3), np.array([[np.inf], [-np.inf]]))
@@ -30,20 +25,28 @@ def _tree(bounds: np.ndarray) -> _Tree:
     while width := width // 2:
         pairs = boxes[2 * width : 4 * width].reshape(width, 2, 2, 3)
         boxes[width : 2 * width] = np.stack([pairs[:, :, 0].min(axis=1), pairs[:, :, 1].max(axis=1)], axis=1)
-    return _Tree(boxes, order)
+    return boxes, order
 
 
-def triangles_level(corners: np.ndarray) -> Level:
-    """The exact signed distance from closed triangles (n, 3, 3) that face outwards."""
-    tree = _tree(np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1))
-    return lambda x: _least_triangle(*tree, corners, x) * _signs(*tree, corners, x)
+class TriangleDistance:
+    """The exact signed distance of points (n, 3) from closed triangles (m, 3, 3) that face outwards."""
+
+    def __init__(self, corners: np.ndarray) -> None:
+        self._arrays = (*_box_tree(bounding_box(corners)), corners)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return _least_triangle(*self._arrays, x) * _signs(*self._arrays, x)
 
 
-def solids_level(union: SolidUnion) -> Level:
-    """A function that is negative inside a union of solids, and whose slope is at most 1."""
-    centre, axis, radius, planes, bounds = union._solids
-    tree, rows = _tree(bounds), np.c_[centre, axis, radius, planes.reshape(len(planes), -1)]
-    return lambda x: _least_solid(*tree, rows, x)
+class SolidDistance:
+    """A function of points (n, 3) that is negative inside a union of ``Solids``, with a slope of at most 1."""
+
+    def __init__(self, solids: tuple[np.ndarray, ...]) -> None:
+        centre, axis, radius, planes, bounds = solids
+        self._arrays = (*_box_tree(bounds), np.c_[centre, axis, radius, planes.reshape(len(planes), -1)])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return _least_solid(*self._arrays, x)
 
 
 @jit

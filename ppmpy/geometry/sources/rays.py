@@ -5,13 +5,11 @@ in each of its lower y and z faces. Along a ray the measure is exact; the work g
 crossings and of cells inside, never with the empty part of the bounding box.
 """
 
-from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.sources.base import Geometry
 from ppmpy.runtime.jit import jit
 
 _INNER, _FACE = 40, 20
@@ -31,30 +29,29 @@ OFFSETS = _ray_offsets()
 RAYS = len(OFFSETS)
 
 
-class TracedGeometry(Geometry):
-    """A geometry made of primitives that rays cross. Inside is where a ray has entered more than left."""
+def traced_cells(
+    bounds: np.ndarray,
+    trace: Callable[[np.ndarray, np.ndarray, np.ndarray], int],
+    lattice: Lattice,
+    part: int,
+    parts: int,
+) -> Iterator[Cells]:
+    """As ``Geometry.cells``, for primitives with ``bounds`` (n, 2, 3). Inside, a ray has entered more than left.
 
-    @abstractmethod
-    def _primitive_bounds(self) -> np.ndarray:
-        """The corners of each primitive, of shape (n, 2, 3)."""
-
-    @abstractmethod
-    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
-        """Call ``note_crossing`` for primitive ``chosen[p]`` and all rays of the columns with
-        ``spans[p, 0] <= (j, k) < spans[p, 1]``. Return the count, even if ``found`` is too short."""
-
-    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
-        corners = ((self._primitive_bounds() - lattice.origin) / lattice.spacing)[:, :, 1:]
-        spans = np.floor(corners + np.array([[-1e-3], [1.0]])).astype(np.int64)
-        found = np.empty((1 << 18, 2), np.int64)
-        for k, band in _bands(spans[:, :, 1], np.arange(len(spans))):
-            for j, chosen in _bands(spans[band, :, 0], band, first=(part - 37 * k) % parts, step=parts):
-                corner = np.array([j, k]) * _TILE
-                within = spans[chosen].clip(corner, corner + _TILE)
-                while (count := self._trace(chosen, within, lattice, found)) > len(found):
-                    found = np.empty((2 * count, 2), np.int64)
-                starts, crossings = _sort_by_ray(found[:count])
-                yield Cells(*_fill_columns(starts, crossings, corner, lattice.shape))
+    ``trace(chosen, spans, found)`` calls ``note_crossing`` for primitive ``chosen[p]`` and all rays of the
+    columns with ``spans[p, 0] <= (j, k) < spans[p, 1]``. It returns the count, even if ``found`` is too short.
+    """
+    bounds = ((bounds - lattice.origin) / lattice.spacing)[:, :, 1:]
+    spans = np.floor(bounds + np.array([[-1e-3], [1.0]])).astype(np.int64)
+    found = np.empty((1 << 18, 2), np.int64)
+    for k, band in _bands(spans[:, :, 1], np.arange(len(spans))):
+        for j, chosen in _bands(spans[band, :, 0], band, first=(part - 37 * k) % parts, step=parts):
+            corner = np.array([j, k]) * _TILE
+            within = spans[chosen].clip(corner, corner + _TILE)
+            while (count := trace(chosen, within, found)) > len(found):
+                found = np.empty((2 * count, 2), np.int64)
+            starts, crossings = _sort_by_ray(found[:count])
+            yield Cells(*_fill_columns(starts, crossings, corner, lattice.shape))
 
 
 def _bands(
@@ -75,6 +72,35 @@ def note_crossing(found: np.ndarray, count: int, j: int, k: int, ray: int, x: fl
         found[count, 0] = (k % _TILE * _TILE + j % _TILE) * RAYS + ray
         found[count, 1] = 2 * int(x * _UNIT + 0.5) + enters
     return count + 1
+
+
+@jit
+def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, count: int) -> int:
+    """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
+    for p in range(len(corners)):
+        ax, ay, az = corners[p, 0, 0], corners[p, 0, 1], corners[p, 0, 2]
+        bx, by, bz = corners[p, 1, 0], corners[p, 1, 1], corners[p, 1, 2]
+        cx, cy, cz = corners[p, 2, 0], corners[p, 2, 1], corners[p, 2, 2]
+        for k in range(spans[p, 0, 1], spans[p, 1, 1]):
+            for j in range(spans[p, 0, 0], spans[p, 1, 0]):
+                for ray in range(RAYS):
+                    y, z = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1]
+                    a, side_a = side_of(by - y, bz - z, cy - y, cz - z)
+                    b, side_b = side_of(cy - y, cz - z, ay - y, az - z)
+                    c, side_c = side_of(ay - y, az - z, by - y, bz - z)
+                    if abs(side_a + side_b + side_c) == 3:
+                        x = (a * ax + b * bx + c * cx) / (a + b + c) if a + b + c != 0 else ax
+                        count = note_crossing(found, count, j, k, ray, x, side_a < 0)
+    return count
+
+
+@jit
+def side_of(py: float, pz: float, qy: float, qz: float) -> tuple[float, int]:
+    """Twice the signed area of (ray, p, q), and its sign. Swapping p and q flips both exactly, and a ray on
+    the edge counts as moved a little, so the two triangles at an edge never both claim it or both miss it."""
+    area = py * qz - pz * qy
+    lean = area if area != 0 else pz - qz if pz != qz else qy - py
+    return area, (lean > 0) - (lean < 0)
 
 
 @jit

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
-from ppmpy.geometry.sources.shapes import point
+from ppmpy.geometry.sources.implicit import as_point
 from ppmpy.geometry.sources.solids import Solids, SolidUnion, balls, cylinders, polyhedra
 from ppmpy.geometry.vectors import bounding_box, triangle_normals, unit
 from ppmpy.runtime.checks import not_negative, positive, whole
@@ -36,7 +36,7 @@ class Reticulum(SolidUnion):
         sheets: float = 0.1,
         seed: int = 0,
     ) -> None:
-        edges = point("size", np.full(3, size) if np.ndim(size) == 0 else size)
+        edges = as_point("size", np.full(3, size) if np.ndim(size) == 0 else size)
         if not positive("pitch", pitch) >= 3 * positive("radius", radius):
             raise InputError(
                 f"a reticulum's pitch ({pitch:g} um) must be at least 3 times its radius ({radius:g} um)"
@@ -67,7 +67,7 @@ class Reticulum(SolidUnion):
         volume, area = pi * radius**2 * length + thickness * flat, 2 * pi * radius * length + 2 * flat
         self._measures = Measures(0.9 * volume, 0.8 * area, exact_area=False, bodies=1)  # less the overlaps
 
-    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
         return self._measures
 
 

@@ -1,16 +1,23 @@
 """Unions of convex solids, each a ball or an endless cylinder, cut by planes."""
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.sources.rays import OFFSETS, RAYS, TracedGeometry, note_crossing
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.facets import Facets
+from ppmpy.geometry.sources.implicit import Implicit, as_points
+from ppmpy.geometry.sources.nearest import SolidDistance
+from ppmpy.geometry.sources.rays import OFFSETS, RAYS, note_crossing, traced_cells
 from ppmpy.geometry.vectors import bounding_box, unit
 from ppmpy.runtime.jit import jit
 
 _MAX_PLANES = 6
+_NODES_PER_RADIUS, _MOST_NODES = 3, 8  # of the grid on which the wall is found; the most per cell and axis
 
 
 class Solids(NamedTuple):
@@ -50,18 +57,33 @@ def _planes(normals: np.ndarray, points: np.ndarray) -> np.ndarray:
     return planes
 
 
-class SolidUnion(TracedGeometry):
+class SolidUnion(Geometry):
     """The union of convex solids, which may overlap."""
 
     def __init__(self, *groups: Solids) -> None:
         self._solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
         self.bounds = bounding_box(self._solids.bounds.reshape(-1, 3))
 
-    def _primitive_bounds(self) -> np.ndarray:
-        return self._solids.bounds
+    @cached_property
+    def _distance(self) -> SolidDistance:
+        return SolidDistance(self._solids)
 
-    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
-        return _trace(*self._solids[:4], chosen, spans, lattice.origin, lattice.spacing, found)
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """The signed distance, or less in size beside edges and where solids overlap."""
+        return self._distance(as_points(x))
+
+    def implicit(self) -> Implicit:
+        return Implicit(self.distance, self.bounds, slope=1.0)
+
+    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
+        def trace(chosen: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
+            return _trace(*self._solids[:4], chosen, spans, lattice.origin, lattice.spacing, found)
+
+        return traced_cells(self._solids.bounds, trace, lattice, part, parts)
+
+    def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
+        nodes = math.ceil(_NODES_PER_RADIUS * lattice.spacing.max() / self._solids.radius.min() - 1e-6)
+        return self.implicit().facets(lattice, blocks, min(max(nodes, 1), _MOST_NODES))
 
 
 @jit

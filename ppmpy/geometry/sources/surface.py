@@ -1,22 +1,28 @@
 """The space inside a closed surface of triangles."""
 
+import math
+from collections.abc import Iterator
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.sources.base import Measures
-from ppmpy.geometry.sources.rays import OFFSETS, RAYS, TracedGeometry, note_crossing
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.geometry.sources.facets import Facets, mesh_facets
+from ppmpy.geometry.sources.implicit import Implicit, as_points
+from ppmpy.geometry.sources.nearest import TriangleDistance
+from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.shells import close_shells
+from ppmpy.geometry.vectors import bounding_box, triangle_normals
 from ppmpy.runtime.checks import positive, real_array
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import Comm
 
 
-class Surface(TracedGeometry):
+class Surface(Geometry):
     """A closed triangle surface with ``vertices`` in µm. ``name`` is for messages.
 
     Triangles may face either way, and need not share vertices. Bodies may touch or overlap, but
@@ -43,8 +49,8 @@ class Surface(TracedGeometry):
             vertices, faces.astype(np.int64, copy=False), name
         )
         corners = self.vertices[self.faces]
-        self.bounds = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
-        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        self.bounds = bounding_box(corners.reshape(-1, 3))
+        normals = triangle_normals(corners)
         self.area = float(np.linalg.norm(normals, axis=1).sum() / 2)
         self.volume = float((normals * (corners[:, 0] - self.bounds[0])).sum() / 6)
 
@@ -56,45 +62,34 @@ class Surface(TracedGeometry):
         vertices, faces = read_triangles(Path(path))
         return cls(vertices * positive("the unit, in um,", unit), faces, name=Path(path).name)
 
-    def _measure(self, comm: Comm, lattice: Lattice) -> Measures:
+    def measure(self, comm: Comm, lattice: Lattice) -> Measures:
         return Measures(self.volume, self.area, exact_area=True, bodies=self._bodies)
 
     def describe(self) -> list[str]:
         return [f"{len(self.faces):,} triangles enclosing {self.volume:.6g} um^3"]
 
-    def _primitive_bounds(self) -> np.ndarray:
-        corners = self.vertices[self.faces]
-        return np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
+    @cached_property
+    def _distance(self) -> TriangleDistance:
+        return TriangleDistance(self.vertices[self.faces])
 
-    def _trace(self, chosen: np.ndarray, spans: np.ndarray, lattice: Lattice, found: np.ndarray) -> int:
-        corners = (self.vertices[self.faces[chosen]] - lattice.origin) / lattice.spacing
-        return trace_triangles(corners, spans, found, 0)
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        return self._distance(as_points(x))
 
+    def implicit(self) -> Implicit:
+        # The curvature of triangles lies in their edges, so differences must span several triangles.
+        step = min(3 * self.facet_size, np.ptp(self.bounds, axis=0).min() / 8)
+        return Implicit(self._distance, self.bounds, slope=1.0, step=step, exact=True)
 
-@jit
-def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, count: int) -> int:
-    """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
-    for p in range(len(corners)):
-        ax, ay, az = corners[p, 0, 0], corners[p, 0, 1], corners[p, 0, 2]
-        bx, by, bz = corners[p, 1, 0], corners[p, 1, 1], corners[p, 1, 2]
-        cx, cy, cz = corners[p, 2, 0], corners[p, 2, 1], corners[p, 2, 2]
-        for k in range(spans[p, 0, 1], spans[p, 1, 1]):
-            for j in range(spans[p, 0, 0], spans[p, 1, 0]):
-                for ray in range(RAYS):
-                    y, z = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1]
-                    a, side_a = side_of(by - y, bz - z, cy - y, cz - z)
-                    b, side_b = side_of(cy - y, cz - z, ay - y, az - z)
-                    c, side_c = side_of(ay - y, az - z, by - y, bz - z)
-                    if abs(side_a + side_b + side_c) == 3:
-                        x = (a * ax + b * bx + c * cx) / (a + b + c) if a + b + c != 0 else ax
-                        count = note_crossing(found, count, j, k, ray, x, side_a < 0)
-    return count
+    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
+        def trace(chosen: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
+            corners = (self.vertices[self.faces[chosen]] - lattice.origin) / lattice.spacing
+            return trace_triangles(corners, spans, found, 0)
 
+        return traced_cells(bounding_box(self.vertices[self.faces]), trace, lattice, part, parts)
 
-@jit
-def side_of(py: float, pz: float, qy: float, qz: float) -> tuple[float, int]:
-    """Twice the signed area of (ray, p, q), and its sign. Swapping p and q flips both exactly, and a ray on
-    the edge counts as moved a little, so the two triangles at an edge never both claim it or both miss it."""
-    area = py * qz - pz * qy
-    lean = area if area != 0 else pz - qz if pz != qz else qy - py
-    return area, (lean > 0) - (lean < 0)
+    def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
+        return mesh_facets(self.vertices, self.faces, lattice, blocks)
+
+    @property
+    def facet_size(self) -> float:
+        return math.sqrt(self.area / len(self.faces))

@@ -7,7 +7,7 @@ from ppmpy.runtime.jit import jit
 
 
 def cut(level: np.ndarray, links: np.ndarray, margin: int, split: np.ndarray | int = 1) -> Fractions:
-    """The fractions inside the wall, of the voxels that ``links`` allows and that are ``margin`` within."""
+    """The fractions inside the wall, for the voxels that ``links`` allows. The outer ``margin`` layers stay 0."""
     split = np.full(3, split)
     shape = tuple(level.shape * split)
     cells = Fractions(np.zeros(shape, np.float32), np.zeros((3, *shape), np.float32))
@@ -39,9 +39,8 @@ def _fill(
                     for x in range(i * split[0], (i + 1) * split[0]):
                         for y in range(j * split[1], (j + 1) * split[1]):
                             for z in range(k * split[2], (k + 1) * split[2]):
-                                filled[x, y, z] = faces[0, x, y, z] = faces[1, x, y, z] = faces[
-                                    2, x, y, z
-                                ] = 1
+                                filled[x, y, z] = 1
+                                faces[0, x, y, z] = faces[1, x, y, z] = faces[2, x, y, z] = 1
                     continue
                 _interpolate(level, i, j, k, nodes)
                 for a in range(bx):

@@ -15,7 +15,7 @@ class Fractions(NamedTuple):
 
 
 def below(values: np.ndarray, axis: int) -> np.ndarray:
-    """Each cell's lower neighbour along ``axis``. The first layer wraps round, so is for discarding."""
+    """Each cell's lower neighbour along ``axis``. The first layer wraps round, and must be discarded."""
     return np.roll(values, 1, axis)
 
 

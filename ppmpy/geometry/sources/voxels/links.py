@@ -12,8 +12,8 @@ HOLDS = 8
 def allowed_links(inside: np.ndarray) -> np.ndarray:
     """For each voxel, `HOLDS` if it may hold volume, and bits 0 to 2 if its lower faces may be open.
 
-    A voxel outside may, if the voxels inside that share a face with it are connected among its 26
-    neighbours. Two voxels outside may exchange if they lie side by side on two voxels inside. So every
+    A voxel outside may hold volume if the voxels inside that share a face with it are connected among its
+    26 neighbours. Two voxels outside may exchange if they lie side by side on two voxels inside. So every
     path through the outside has one through the mask right beside it.
     """
     nx, ny, nz = inside.shape
@@ -42,9 +42,8 @@ def _joined(flat: np.ndarray, at: int, plane: int, row: int) -> bool:
     for i in range(3):
         for j in range(3):
             for k in range(3):
-                around |= (
-                    1 if flat[at + (i - 1) * plane + (j - 1) * row + k - 1] else 0
-                ) << 16 * i + 4 * j + k
+                inside = flat[at + (i - 1) * plane + (j - 1) * row + k - 1]
+                around |= (1 if inside else 0) << 16 * i + 4 * j + k
     faces = around & (1 << 5 | 1 << 17 | 1 << 20 | 1 << 22 | 1 << 25 | 1 << 37)
     reached, before = faces & -faces, 0
     while reached != before:

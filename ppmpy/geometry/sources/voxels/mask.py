@@ -1,4 +1,4 @@
-"""A yes or no for every voxel, worked out page by page when it is first asked for."""
+"""A boolean mask over an image's voxels, computed and cached page by page on first use."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -69,8 +69,15 @@ class Mask:
         beyond = np.stack([held.lower - block.lower, block.upper - held.upper], axis=1)
         return np.pad(inside, beyond, "symmetric") if beyond.any() else inside
 
+    def read_padded(self, block: Block) -> np.ndarray:
+        """As ``read``, for any block, with nothing inside beyond the window."""
+        inside, held = np.zeros(block.shape, bool), block.within(self.window)
+        if (held.shape > 0).all():
+            inside[held.slices(block)] = self.read(held)
+        return inside
+
     def remember(self, index: np.ndarray, inside: np.ndarray) -> None:
-        """Keep a page, in place of those that were used longest ago."""
+        """Cache a page, dropping the least recently used ones if there is no room."""
         bits = np.packbits(inside.T, axis=2) if inside.any() else None
         self._bytes += 0 if bits is None else bits.nbytes
         while self._bytes > self._room and self._pages:
@@ -87,7 +94,7 @@ class Mask:
 
 
 def share(costs: np.ndarray, part: int, parts: int) -> np.ndarray:
-    """The indices (n, 3) of one share of the tiles that cost anything: a run in the order of files."""
+    """The indices (n, 3) of the tiles in share ``part``. Shares cost the same, and run in a file's order."""
     tiles = np.argwhere(costs.T > 0)[:, ::-1]
     cost = costs[tuple(tiles.T)].astype(np.float64)
     return tiles[((np.cumsum(cost) - cost / 2) * parts / cost.sum()).astype(np.int64) == part]

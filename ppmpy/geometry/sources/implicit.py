@@ -1,0 +1,256 @@
+"""A body given by a function that is negative inside it, and the cells and facets that follow from that."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.sources.facets import BLOCK_SIDE, Facets, reach_of, split
+from ppmpy.geometry.sources.marching import Level, grid_points, march, on_grid
+from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
+from ppmpy.geometry.vectors import bounding_box
+from ppmpy.runtime.checks import real_array
+from ppmpy.runtime.errors import InputError
+
+_NODES_PER_CELL = 2  # along each axis, of the grid on which the wall is found
+_STRETCH = 128  # cells along x that are contoured together
+_PROBES, _CHECKS = 40, 24  # points per axis, to estimate the size and to check a user's function
+_SUBCELLS = 4  # per axis, in a cell that the border of a region cuts
+_BY_ONE = np.array([[-1], [1]])  # added to the corners of a block, it grows the block by one all round
+
+
+@dataclass(eq=False)
+class Implicit:
+    """Where ``function`` is negative, within the corners ``bounds``. No method communicates.
+
+    Attributes:
+        slope: A bound on the function's gradient, if one is known.
+        step: The length over which the function is differenced, or 0 for 1e-4 of the size.
+        exact: Whether the function is the signed distance from the wall.
+        cut_off: Whether the function may be negative beyond the bounds, which then are part of the wall.
+        name: Of the function, for messages.
+    """
+
+    function: Level
+    bounds: np.ndarray
+    slope: float | None = None
+    step: float = 0.0
+    exact: bool = False
+    cut_off: bool = True
+    name: str = "the level set"
+
+    def __post_init__(self) -> None:
+        self.step = self.step or 1e-4 * np.ptp(self.bounds, axis=0).min()
+
+    @classmethod
+    def of_user(cls, distance: Level, bounds: np.ndarray, name: str) -> "Implicit":
+        """From a user's ``distance``, which is trusted neither to be a true distance nor to keep to its bounds."""
+        unchecked, slack = cls(distance, bounds, name=name), 1e-6 * np.ptp(bounds, axis=0).max()
+
+        def confined(x: np.ndarray) -> np.ndarray:
+            values = unchecked(x.copy())  # The function may write to its argument.
+            inside = x[values < 0]
+            if len(beyond := inside[box_distance(bounds, inside) > slack]):
+                raise InputError(
+                    f"{name} is negative at {beyond[0].round(6).tolist()} um, outside the bounds "
+                    f"{bounds.tolist()}; widen the bounds, or check that it is negative only inside the body"
+                )
+            return values
+
+        level = cls(confined, bounds, cut_off=False, name=name)
+        level._check_wall()
+        return level
+
+    def _check_wall(self) -> None:
+        """Refuse a function that has no inside, or no slope at the wall from which to find it between nodes."""
+        size = np.ptp(self.bounds, axis=0)
+        # A look far around and just outside the bounds finds most bodies that reach beyond them.
+        self(_spread_over(self.bounds + _BY_ONE * size))
+        box = around = self.bounds + 1e-3 * _BY_ONE * size
+        for _ in range(4):  # A thin body can lie between the points, so close in on the lowest value.
+            x = _spread_over(box)
+            values = self(x)
+            if values.min() < 0:
+                break
+            box = x[values.argmin()] + _BY_ONE * np.ptp(box, axis=0) / (_CHECKS - 1)
+        else:
+            raise InputError(
+                f"{self.name} is nowhere negative within {self.bounds.tolist()} um; it must be negative inside"
+            )
+        ends, slopes = [x[values.argmin()], around[1]], []
+        for zoom in range(3):  # The slope across a regular wall stays the same when seen from closer.
+            line = np.linspace(ends[0], ends[1], 33)
+            values = self(line)
+            first = (values > 0).argmax()
+            ends = [line[first - 1], line[first]]
+            slopes.append((values[first] - values[first - 1]) * 32**zoom)
+        if not 0 < slopes[1] / 4 < slopes[2] < 4 * slopes[1]:
+            raise InputError(
+                f"{self.name} jumps or is flat at the wall, near {ends[0].round(6).tolist()} um; "
+                "it must pass through 0 with a slope, as a distance does"
+            )
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The function at points (n, 3)."""
+        values = np.asarray(self.function(x), float)
+        if values.shape != (len(x),):
+            raise InputError(
+                f"{self.name} must give one value for each of {len(x)} points, not {values.shape}"
+            )
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
+            raise InputError(f"{self.name} is {values[bad[0]]} at {x[bad[0]].round(6).tolist()} um")
+        return values
+
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """The signed distance if the function is ``exact``, or else an estimate with the right sign."""
+        return self(x) if self.exact else self._closed(x)
+
+    def _closed(self, x: np.ndarray) -> np.ndarray:
+        """The function, scaled to about a distance, and raised so that the body ends at its bounds."""
+        values = self(x) / self._scale
+        return np.maximum(values, box_distance(self.bounds, x)) if self.cut_off else values
+
+    @cached_property
+    def _scale(self) -> float:
+        """The slope, or else the steepest that the probes find across the wall."""
+        if self.slope is not None:
+            return self.slope
+        values, edges = self._probe()
+        slopes = [np.abs(np.diff(values, axis=axis)) / edges[axis] for axis in range(3)]
+        across = [slopes[axis].max(initial=0, where=np.diff(values < 0, axis=axis)) for axis in range(3)]
+        return float(max(across) or np.median(slopes[0]) or 1.0)
+
+    def _probe(self) -> tuple[np.ndarray, np.ndarray]:
+        """The function on a coarse grid, and that grid's spacing."""
+        edges = np.ptp(self.bounds, axis=0) / _PROBES
+        axes = self.bounds[0] + (np.arange(_PROBES)[:, None] + 0.5) * edges
+        return self(grid_points(axes.T)).reshape([_PROBES] * 3), edges
+
+    def rough_size(self) -> tuple[float, float]:
+        """Estimates of the volume and the area."""
+        values, edges = self._probe()
+        inside = np.pad(values < 0, 1)
+        faces = sum(np.count_nonzero(np.diff(inside, axis=axis)) / edges[axis] for axis in range(3))
+        return inside.sum() * edges.prod(), faces * edges.prod() / 1.5
+
+    def union(self, other: "Implicit") -> "Implicit":
+        return self._combined(other, np.minimum, 1, bounding_box(np.r_[self.bounds, other.bounds]))
+
+    def intersection(self, other: "Implicit") -> "Implicit":
+        lower, upper = np.maximum(self.bounds, other.bounds)[0], np.minimum(self.bounds, other.bounds)[1]
+        if not (lower < upper).all():
+            raise InputError(
+                f"the geometries within {self.bounds.tolist()} and {other.bounds.tolist()} um do not intersect"
+            )
+        return self._combined(other, np.maximum, 1, np.array([lower, upper]))
+
+    def difference(self, other: "Implicit") -> "Implicit":
+        return self._combined(other, np.maximum, -1, self.bounds)
+
+    def _combined(self, other: "Implicit", choose: np.ufunc, sign: int, bounds: np.ndarray) -> "Implicit":
+        slope, step = 1.0 if self.slope and other.slope else None, max(self.step, other.step)
+        return Implicit(lambda x: choose(self._closed(x), sign * other._closed(x)), bounds, slope, step)
+
+    def on_nodes(
+        self, lattice: Lattice, lower: np.ndarray, upper: np.ndarray, nodes: int
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Values and axes for ``march``, from node ``lower`` to ``upper`` of a grid with ``nodes`` per cell."""
+        axes = [
+            (first * nodes + np.arange(low, high + 1) + 0.5) * (spacing / nodes)
+            for first, low, high, spacing in zip(lattice.first, lower, upper, lattice.spacing, strict=True)
+        ]
+        return on_grid(self._closed, axes, is_distance_bound=self.slope is not None), axes
+
+    def may_cross(self, corners: np.ndarray) -> bool:
+        """False if the wall certainly misses the box between two corners."""
+        lower, upper = corners
+        if (upper < self.bounds[0]).any() or (lower > self.bounds[1]).any():
+            return False
+        reach = np.linalg.norm(upper - lower) / 2
+        return self.slope is None or abs(self._closed((lower + upper)[None] / 2)[0]) <= reach
+
+    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
+        """As ``Geometry.cells``. The wall in each tile of columns is contoured, and rays cross those triangles."""
+
+        def trace(_: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
+            count = 0
+            for start in range(0, lattice.shape[0], _STRETCH):
+                block = np.c_[[start, min(start + _STRETCH, lattice.shape[0])], spans[0]]
+                if self.may_cross(lattice.origin + (block + _BY_ONE) * lattice.spacing):
+                    lower, upper = block * _NODES_PER_CELL
+                    wall = march(*self.on_nodes(lattice, lower - np.array([0, 1, 1]), upper, _NODES_PER_CELL))
+                    corners = (wall.corners - lattice.origin) / lattice.spacing
+                    across = (bounding_box(corners)[:, :, 1:] + np.array([[0], [1]])).astype(np.int64)
+                    count = trace_triangles(corners, across.clip(*spans[0]), found, count)
+            return count
+
+        return traced_cells(self.bounds[None], trace, lattice, part, parts)
+
+    def facets(self, lattice: Lattice, blocks: np.ndarray, nodes: int = _NODES_PER_CELL) -> Facets:
+        """As ``Geometry.facets``, by marching cubes with ``nodes`` per cell and axis."""
+
+        def crossed(block: np.ndarray, _: bool) -> bool | None:
+            return self.may_cross(reach_of(lattice, block + _BY_ONE)) or None
+
+        for block, _ in split(blocks, BLOCK_SIDE // nodes, crossed, True):
+            yield block, march(*self.on_nodes(lattice, (block[0] - 1) * nodes - 1, block[1] * nodes, nodes))
+
+    def cell_overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """As ``Geometry.cell_overlap``. A subcell of a cut cell counts by a ramp in its distance from the wall."""
+        distance = self.distance(centres)
+        fraction = (distance < 0).astype(float)
+        # An estimate of the distance may be too large, so more cells are taken as cut.
+        cut = np.abs(distance) < (0.5 if self.exact else 1.0) * np.linalg.norm(size)
+        if cut.any():
+            middles, width = centres[cut], size.mean() / _SUBCELLS
+            if not self.exact:
+                width *= np.linalg.norm(gradient(self.distance, middles, size / 2), axis=1).clip(min=1e-300)
+            fraction[cut] = _SUBCELLS**-3 * sum(
+                (0.5 - self.distance(middles + np.array(offset) * size) / width).clip(0, 1)
+                for offset in product((np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5, repeat=3)
+            )
+        return fraction
+
+
+def _spread_over(box: np.ndarray) -> np.ndarray:
+    return grid_points(np.linspace(box[0], box[1], _CHECKS).T)
+
+
+def gradient(level: Level, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The gradient at points (n, 3), by central differences over ``step`` along each axis."""
+    return np.stack([level(x + shift) - level(x - shift) for shift in np.diag(step)], axis=1) / (2 * step)
+
+
+def box_distance(bounds: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The signed distance of points (n, 3) from the box between the corners ``bounds``."""
+    return from_excesses(np.maximum(bounds[0] - x, x - bounds[1]))
+
+
+def from_excesses(excess: np.ndarray) -> np.ndarray:
+    """The signed distance from how far a point exceeds each of a shape's perpendicular limits."""
+    return np.linalg.norm(excess.clip(min=0), axis=1) + excess.max(axis=1).clip(max=0)
+
+
+def as_point(name: str, value: ArrayLike) -> np.ndarray:
+    coordinates = real_array(name, value).copy()
+    if coordinates.shape != (3,) or not np.isfinite(coordinates).all():
+        raise InputError(f"{name} must be three finite coordinates, not {value!r}")
+    return coordinates
+
+
+def as_points(x: ArrayLike) -> np.ndarray:
+    points = np.ascontiguousarray(x, float)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise InputError(f"points must be an array of shape (n, 3), not {points.shape}")
+    return points
+
+
+def as_bounds(lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+    bounds = np.array([as_point("lower", lower), as_point("upper", upper)])
+    if not (bounds[0] < bounds[1]).all():
+        raise InputError(f"lower {bounds[0].tolist()} must be below upper {bounds[1].tolist()} on every axis")
+    return bounds
