@@ -11,7 +11,7 @@ from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
-from ppmpy.geometry.sources.nearest import SolidDistance
+from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.rays import OFFSETS, RAYS, note_crossing, traced_cells
 from ppmpy.geometry.vectors import bounding_box, unit
 from ppmpy.runtime.jit import jit
@@ -65,7 +65,9 @@ class SolidUnion(Geometry):
         self.bounds = bounding_box(self._solids.bounds.reshape(-1, 3))
 
     @cached_property
-    def _distance(self) -> SolidDistance:
+    def _distance(self) -> Level:
+        from ppmpy.geometry.sources.nearest import SolidDistance
+
         return SolidDistance(self._solids)
 
     def distance(self, x: np.ndarray) -> np.ndarray:

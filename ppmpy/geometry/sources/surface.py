@@ -13,7 +13,7 @@ from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.base import Geometry, Measures
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
-from ppmpy.geometry.sources.nearest import TriangleDistance
+from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.shells import close_shells
 from ppmpy.geometry.vectors import bounding_box, triangle_normals
@@ -27,6 +27,7 @@ class Surface(Geometry):
 
     Triangles may face either way, and need not share vertices. Bodies may touch or overlap, but
     the ``area`` and a membrane then include the triangles that lie inside another body.
+    ``bodies`` is their number.
     """
 
     def __init__(self, vertices: ArrayLike, faces: ArrayLike, *, name: str = "the surface") -> None:
@@ -45,7 +46,7 @@ class Surface(Geometry):
             or not np.isfinite(vertices).all()
         ):
             raise InputError(f"{name} needs triangles whose corners all are vertices with finite coordinates")
-        self.vertices, self.faces, self._bodies = close_shells(
+        self.vertices, self.faces, self.bodies = close_shells(
             vertices, faces.astype(np.int64, copy=False), name
         )
         corners = self.vertices[self.faces]
@@ -63,13 +64,15 @@ class Surface(Geometry):
         return cls(vertices * positive("the unit, in um,", unit), faces, name=Path(path).name)
 
     def measure(self, comm: Comm, lattice: Lattice) -> Measures:
-        return Measures(self.volume, self.area, exact_area=True, bodies=self._bodies)
+        return Measures(self.volume, self.area, exact_area=True, bodies=self.bodies)
 
     def describe(self) -> list[str]:
         return [f"{len(self.faces):,} triangles enclosing {self.volume:.6g} um^3"]
 
     @cached_property
-    def _distance(self) -> TriangleDistance:
+    def _distance(self) -> Level:
+        from ppmpy.geometry.sources.nearest import TriangleDistance
+
         return TriangleDistance(self.vertices[self.faces])
 
     def distance(self, x: np.ndarray) -> np.ndarray:
