@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from ppmpy.geometry.components import count_pieces, join, label_pieces, piece_sizes
+from ppmpy.geometry.components import count_components
 from ppmpy.geometry.membrane.graph import connect
 from ppmpy.geometry.membrane.patches import Elements, Seams, cut_patches, slots, sums
 from ppmpy.geometry.membrane.wall import Contact, Wall
 from ppmpy.geometry.sampling.compartment import CRUMB, SampledCompartment
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.sampling import refuse_if_too_large
-from ppmpy.geometry.sources.facets import facets, own_blocks
+from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.marching import Triangles
-from ppmpy.geometry.sources.shapes import Shape
+from ppmpy.geometry.vectors import unit
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce, collective
 
 #: No particle exchanges faster than this many times one on a flat wall that lies along the lattice.
 _RATE_CAP = 5.0
-#: The most that a seam weighs, where one on such a wall weighs 1. Walls that graze a face exceed it.
+#: The cap on a seam's weight, which is 1 on such a wall. Only walls that graze a cell's face reach it.
 _WEIGHT_CAP = 14.0
 _ROUNDS = 10
 #: The peak memory of the set-up.
@@ -55,17 +55,16 @@ class Membrane:
             raise InputError(
                 f"a spacing of {lattice.spacing.min():.3g} um is too coarse to find the wall; choose a finer one"
             )
-        # Flat triangles fall a little short of a round shape, whose area is known.
-        self.area = self.geometry.area if isinstance(self.geometry, Shape) else found
+        self.area = self.geometry.membrane_area(found)
         area = elements.area * (self.area / found if self.area != found else 1.0)
         ids, patch = np.unique(elements.ids // 6, return_inverse=True)
         totals = sums(patch, np.c_[area, area[:, None] * elements.x, elements.normal], len(ids))
-        self.patch_areas, self.normals = totals[:, 0].copy(), _unit(totals[:, 4:])
+        self.patch_areas, self.normals = totals[:, 0].copy(), unit(totals[:, 4:])
         centres, half = lattice.centres(ids // slots(lattice)), (0.5 - 1e-9) * lattice.spacing
         x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
         self.particles = Particles.from_owned(topology, x, ids, volume=self.patch_areas.copy())
         #: The same patches in flat elements, for what crosses the wall.
-        self.wall = Wall(compartment, elements.ids, elements.x, _unit(elements.normal), area, elements.bounds)
+        self.wall = Wall(compartment, elements.ids, elements.x, unit(elements.normal), area, elements.bounds)
         order = np.lexsort((-area, patch))
         self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
 
@@ -74,18 +73,20 @@ class Membrane:
         self.graph = connect(self.particles, lattice, seams.upper, seams.lower, values)
         self.ghosts = self.graph.ghosts
         self._relieve_slivers()
-        parent = np.arange(len(self.graph.ids), dtype=np.int32)
-        join(parent, self.graph.one, self.graph.other)
-        local, lowest = label_pieces(self.ghosts, ids, parent)
-        sizes = piece_sizes(self.ghosts, local, lowest, self.patch_areas)
-        self.components = count_pieces(comm, ids, lowest, sizes, CRUMB * lattice.spacing.min() ** 2)
+        links, least = [(self.graph.one, self.graph.other)], CRUMB * lattice.spacing.min() ** 2
+        self.components = count_components(self.ghosts, ids, links, self.patch_areas, least)
 
     def contact(self, compartment: SampledCompartment) -> Contact:
         """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
-        return self.wall.part(self._largest, self.particles["volume"]).contact(compartment)
+        # The largest element of each patch stands for all of it.
+        wall, rows, area = self.wall, self._largest, self.particles["volume"]
+        patches = Wall(
+            wall.compartment, wall.ids[rows], wall.x[rows], wall.normal[rows], area, wall.bounds[rows]
+        )
+        return patches.contact(compartment)
 
-    def region(self, shape: Shape) -> Region:
-        """The owned particles that a shape covers, each by the share of its patch that is inside."""
+    def region(self, shape: Geometry) -> Region:
+        """The owned particles that a geometry covers, each by the share of its patch that is inside."""
         patch = np.searchsorted(self.particles.ids, self.wall.ids // 6)
         covered = np.bincount(patch, self.wall.within(shape) * self.wall.area, len(self.patch_areas))
         fraction = (covered / self.patch_areas).astype(np.float32)
@@ -105,7 +106,7 @@ class Membrane:
         closeness = np.minimum(weight, 1.0)
         for _ in range(_ROUNDS):
             lack, spare = (need - sizes).clip(min=0), (sizes - need).clip(min=0)
-            # The second term lets a lack travel through particles that have nothing to spare.
+            # The second term lets area be passed along by particles that have none to spare themselves.
             offer = 0.9 * spare + 0.05 * sizes
             offers = graph.across(offer)
             asking = lack / graph.total(closeness * offers).clip(min=1e-300)
@@ -119,10 +120,12 @@ class Membrane:
 
 def _cut(compartment: SampledCompartment) -> tuple[Elements, Seams]:
     """The elements in this rank's cells, in the order of their patches, and the seams below them."""
-    lattice = compartment.lattice
+    lattice, topology = compartment.lattice, compartment.particles.topology
     parts = [cut_patches(Triangles.none(), lattice, np.zeros((2, 3), np.int64))]
-    blocks = own_blocks(compartment.particles.topology, lattice)
-    for block, triangles in facets(compartment.geometry, lattice, blocks):
+    # This rank's subdomains, as the lower and upper index of the cells whose centres they hold.
+    corners = np.stack([topology.lower, topology.upper], axis=1)[topology.ranks == topology.comm.rank]
+    blocks = np.ceil((corners - lattice.origin) / lattice.spacing - 0.5).astype(np.int64)
+    for block, triangles in compartment.geometry.facets(lattice, blocks):
         if len(triangles.corners):
             parts.append(cut_patches(triangles, lattice, block))
     elements, seams = (
@@ -130,7 +133,3 @@ def _cut(compartment: SampledCompartment) -> tuple[Elements, Seams]:
     )
     order = np.argsort(elements[0], kind="stable")
     return Elements(*(column[order] for column in elements)), Seams(*seams)
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-300)
