@@ -26,7 +26,7 @@ with tempfile.TemporaryDirectory() as folder:
         }
     er = ppm.geometry.sample(ppm.geometry.Surface.read(ER, unit=1), spacing=0.004)
     kept = er.particles["volume"] >= er.lattice.cell_volume / 2
-    spot = ppm.geometry.Cuboid(**ER_SPOT)._overlap(er.particles.x[kept], er.lattice.spacing)
+    spot = ppm.geometry.Cuboid(**ER_SPOT).cell_overlap(er.particles.x[kept], er.lattice.spacing)
     cells, voxels = er.lattice.indices(er.particles.ids[kept]), Path(folder) / "voxels.npz"
     np.savez(voxels, cells=cells, spot=spot, times=times, spacing=0.004, diffusivity=10)
     peer = measure(

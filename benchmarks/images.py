@@ -52,7 +52,7 @@ def child(kind, path):
 
         comm, image = world(), LabelImage(path, voxel=0.004, walls=kind)
         lattice = Lattice.covering(image.bounds, image.voxel)
-        image._measure(comm, lattice)
+        image.measure(comm, lattice)
         comm.allreduce(sum(len(cells.keys) for cells in image.cells(lattice, comm.rank, comm.size)))
         if comm.rank:
             return

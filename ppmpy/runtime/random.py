@@ -135,7 +135,7 @@ def uniforms(key: int, ids: ArrayLike, count: int | None = None) -> np.ndarray:
 
 def normals(key: int, ids: ArrayLike, count: int | None = None) -> np.ndarray:
     """As ``uniforms``, standard normal. Do not take both from one key."""
-    return _table(lambda key, ids, out: fill_normals(key, ids, ids[:0], out), float, key, ids, count)
+    return _table(lambda key, ids, out: fill_normals(key, ids, ids[:0], 1.0, out), float, key, ids, count)
 
 
 def child_ids(key: int, parents: ArrayLike, count: int | None = None) -> np.ndarray:
@@ -165,22 +165,22 @@ _fill_uniform, _fill_child_id = _filler(uniform), _filler(child_id)
 
 
 @jit
-def fill_normals(key: int, ids: np.ndarray, skipped: np.ndarray, out: np.ndarray) -> None:
-    """Set ``out[p, k] = normal(stream(key, ids[p]), k)``, at twice the speed, since the common case is
+def fill_normals(key: int, ids: np.ndarray, skipped: np.ndarray, width: float, out: np.ndarray) -> None:
+    """Set ``out[p, k] = width * normal(stream(key, ids[p]), k)``, at twice the speed, since the common case is
     vectorised. A kernel that moves many particles calls this for a few hundred at a time.
 
-    Unless ``skipped`` is empty, each particle first passes over so many whole rows of draws.
+    Unless ``skipped`` is empty, each particle first passes over so many draws.
     """
     streams, draws = np.empty(_BLOCK, np.int64), np.empty(_BLOCK)
     for first in range(0, len(ids), _BLOCK):
         block, rows = ids[first : first + _BLOCK], out[first : first + _BLOCK]
         for p in range(len(block)):
             streams[p] = stream(key, block[p])
-        for p, rows_before in enumerate(skipped[first : first + _BLOCK]):
-            streams[p] = np.int64(np.uint64(streams[p]) + np.uint64(rows_before * out.shape[1]) * _GOLDEN)
+        for p, before in enumerate(skipped[first : first + _BLOCK]):
+            streams[p] = np.int64(np.uint64(streams[p]) + np.uint64(before) * _GOLDEN)
         for counter in range(out.shape[1]):
             for p in range(len(block)):
                 layer, x = _candidate(np.int64(_bits(streams[p], counter)))  # type: ignore[arg-type]
                 draws[p] = x if abs(x) < _EDGES[layer + 1] else math.nan
             for p in range(len(block)):
-                rows[p, counter] = normal(streams[p], counter) if math.isnan(draws[p]) else draws[p]
+                rows[p, counter] = width * (normal(streams[p], counter) if math.isnan(draws[p]) else draws[p])

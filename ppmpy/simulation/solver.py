@@ -107,8 +107,8 @@ class Solver:
         start, due = self.time, self.records_ahead(until, curves)
         for number, target in enumerate([*due, until]):
             for _ in self.step_to(target):
-                if self.time > start:  # so that a run that is stopped at once still gains a step
-                    yield (self.time - start) / (until - start)
+                if (now := self.time) > start:  # so that a run that is stopped at once still gains a step
+                    yield (now - start) / (until - start)
             if curves is not None and number < len(due):
                 curves.add(target, self.observed_row())
         self.synchronise()

@@ -164,3 +164,12 @@ def test_a_band_is_the_same_on_any_ranks(comm):
     band.particles["distance"][:] -= 0.7
     with pytest.raises(InputError, match="more layers"):
         band.redistance()
+
+
+def test_a_subclass_is_sampled_by_its_own_function():
+    class Shrunk(LevelSet):
+        def __call__(self, x):
+            return super().__call__(x) + 0.2
+
+    shrunk = Shrunk(lambda x: np.linalg.norm(x, axis=1) - 0.9, [-1] * 3, [1] * 3)
+    assert sample(shrunk, spacing=0.1).volume == pytest.approx(4 / 3 * np.pi * 0.7**3, rel=0.01)

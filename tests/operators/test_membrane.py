@@ -204,4 +204,4 @@ def test_recovery_on_real_membranes(data, file, reference, box):
     error = np.abs(series.amounts(10 * times)[:, 1] / spot.local_size(operator.sizes) - expected).max()
     print(f"{file}: {len(values)} particles, error {error:.2g}, bound {operator.bound * 0.004**2:.3g} / h^2")
     assert error < 0.001
-    assert (membrane.area, membrane.components) == (pytest.approx(surface.area, rel=1e-9), surface._bodies)
+    assert (membrane.area, membrane.components) == (pytest.approx(surface.area, rel=1e-9), surface.bodies)

@@ -1,5 +1,6 @@
 """Geometry as the region where a function is negative."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -55,6 +56,11 @@ class LevelSet(ImplicitGeometry):
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The function at points (n, 3)."""
         return self.level(as_points(x))
+
+    def implicit(self) -> Implicit:
+        if type(self).__call__ is LevelSet.__call__:
+            return self.level
+        return replace(self.level, function=self, exact=False)  # a subclass has a function of its own
 
     def __or__(self, other: Geometry) -> "LevelSet":
         return LevelSet._around(self.implicit().union(implicit_of(other)))

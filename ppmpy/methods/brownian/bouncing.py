@@ -11,6 +11,7 @@ from ppmpy.runtime.jit import jit
 
 _MOST_BOUNCES = 10_000  # a step that needs more is caught in a crease, and is not taken
 _GATHERED = 16
+_MOST_DEPTH = 128  # steps whose moves are drawn at once
 
 
 @jit(forceinline=True, _nrt=False)
@@ -72,31 +73,36 @@ def _first_wall(
 
 @jit(_nrt=False)
 def _bounce(context: tuple[Any, ...], rows: slice, positions: np.ndarray, moves: np.ndarray) -> bool:
-    """Make one move of each molecule that has steps left, and is still where this rank knows the walls."""
+    """Make each molecule's moves in turn, while it has steps left and is where this rank knows the walls.
+
+    One molecule takes all its steps before the next starts, since it then finds its walls in the cache.
+    """
     walls, near, steps, last, known = context
     planes, again = walls.planes, False
     for p in range(len(positions)):
-        x, y, z = positions[p, 0], positions[p, 1], positions[p, 2]
-        if (steps[rows.start + p] >= last) | (x < known[0, 0]) | (y < known[0, 1]) | (z < known[0, 2]):
-            continue
-        if (x > known[1, 0]) | (y > known[1, 1]) | (z > known[1, 2]):
-            continue
-        dx, dy, dz = moves[p, 0], moves[p, 1], moves[p, 2]
-        for _ in range(_MOST_BOUNCES):
-            share, t = _first_wall(walls, near, x, y, z, dx, dy, dz)
-            x, y, z = x + share * dx, y + share * dy, z + share * dz
-            if t < 0:
-                positions[p, 0], positions[p, 1], positions[p, 2] = x, y, z
+        x, y, z, step = positions[p, 0], positions[p, 1], positions[p, 2], steps[rows.start + p]
+        for k in range(0, min(moves.shape[1], 3 * (last - step)), 3):
+            if (x < known[0, 0]) | (y < known[0, 1]) | (z < known[0, 2]):
                 break
-            nx, ny, nz, rest = planes[t, 0, 0], planes[t, 0, 1], planes[t, 0, 2], 1 - share
-            twice = 2 * (nx * dx + ny * dy + nz * dz)
-            dx, dy, dz = rest * (dx - twice * nx), rest * (dy - twice * ny), rest * (dz - twice * nz)
-        steps[rows.start + p] += 1
-        again |= steps[rows.start + p] < last
+            if (x > known[1, 0]) | (y > known[1, 1]) | (z > known[1, 2]):
+                break
+            a, b, c, dx, dy, dz = x, y, z, moves[p, k], moves[p, k + 1], moves[p, k + 2]
+            for _ in range(_MOST_BOUNCES):
+                share, t = _first_wall(walls, near, a, b, c, dx, dy, dz)
+                a, b, c = a + share * dx, b + share * dy, c + share * dz
+                if t < 0:
+                    x, y, z = a, b, c
+                    break
+                nx, ny, nz, rest = planes[t, 0, 0], planes[t, 0, 1], planes[t, 0, 2], 1 - share
+                twice = 2 * (nx * dx + ny * dy + nz * dz)
+                dx, dy, dz = rest * (dx - twice * nx), rest * (dy - twice * ny), rest * (dz - twice * nz)
+            step += 1
+        else:
+            again |= step < last
+        positions[p, 0], positions[p, 1], positions[p, 2], steps[rows.start + p] = x, y, z, step
     return again
 
 
-# A block is small, so that the walls around its molecules stay in the cache from step to step.
 _step_in_enclosure = brownian_step(_bounce, block=32)
 
 
@@ -115,5 +121,8 @@ def walk(
     One that leaves the corners ``known`` stops early, to go on at its new owner. Returns how many did.
     """
     near = np.empty(len(walls.members) + _GATHERED + 1, np.uint32)  # only its first pages are ever touched
-    _step_in_enclosure((walls, near, steps, last, known), key, steps, x, ids, NO_ROWS, np.array([width]))
+    depth = int(np.clip(last - steps.min(initial=last), 1, _MOST_DEPTH))
+    _step_in_enclosure(
+        (walls, near, steps, last, known), key, steps, x, ids, NO_ROWS, np.array([width]), depth
+    )
     return int(np.count_nonzero(steps < last))

@@ -128,7 +128,7 @@ class Brownian(Solver):
             particles["force"] = 0.0 if shift is None else shift
             particles.migrate()
             moves = particles["force"].copy()
-            free_step(None, key, NO_ROWS, moves, particles.ids, particles["species"], self._widths)
+            free_step(None, key, NO_ROWS, moves, particles.ids, particles["species"], self._widths, 1)
             shift = spheres.collide(particles, moves, self._radii, self.diffusivities)
         molecules = particles.x, particles.ids, particles["species"], self._widths
         kept = self._walls.step(

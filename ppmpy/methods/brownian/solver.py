@@ -76,7 +76,7 @@ class BrownianSolver(ModelSolver):
     def observe(self) -> dict[str, float]:
         counts = []
         for molecules in self._sets.values():
-            within = [shape.distance(molecules.x) < 0 for shape in self._shapes.values()]
+            within = [shape.contains(molecules.x) for shape in self._shapes.values()]
             groups = [molecules["origin"], *(molecules["origin"][rows] for rows in within)]
             counts.append([np.bincount(group, minlength=len(self.amounts)) for group in groups])
         return self.model.observe(list(allreduce(self.model.comm, counts) @ self.amounts))
@@ -94,7 +94,7 @@ class BrownianSolver(ModelSolver):
         self, source: SampledSpecies, target: SampledSpecies | None, region: str, share: float, number: int
     ) -> None:
         molecules = self._sets[source.name]
-        hit = self._shapes[region].distance(molecules.x) < 0
+        hit = self._shapes[region].contains(molecules.x)
         hit &= random.uniforms(random.key(self._seed, "conversion", number), molecules.ids) < share
         x, ids, origin = molecules.x[hit], molecules.ids[hit], molecules["origin"][hit]
         molecules.remove(hit)

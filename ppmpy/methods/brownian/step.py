@@ -13,14 +13,14 @@ NO_ROWS = np.empty(0, np.int64)
 
 
 def brownian_step(meet_walls: Callable[..., bool], block: int = 256) -> Callable[..., None]:
-    """Compile ``step(walls, key, taken, x, ids, kinds, widths)``, which moves each molecule by width × ξ.
+    """Compile ``step(walls, key, taken, x, ids, kinds, widths, depth)``, which moves each molecule by width × ξ.
 
     ``widths[kinds[p]]`` is sqrt(2 D dt), or for a tensor a matrix W with W Wᵀ = 2 D dt. The normal draws ξ come
     from the stream of ``key`` and the molecule's id. Where one key serves many steps, ``taken`` counts each
-    molecule's steps so far.
+    molecule's steps so far, and the moves of ``depth`` steps are drawn at once, side by side in its row.
 
     ``meet_walls(walls, rows, x, moves)`` makes the moves of a ``block`` of molecules, as far as the walls let
-    it, and returns whether that block is to take another step.
+    it, and returns whether that block needs further moves.
     """
 
     @jit
@@ -32,14 +32,19 @@ def brownian_step(meet_walls: Callable[..., bool], block: int = 256) -> Callable
         ids: np.ndarray,
         kinds: np.ndarray,
         widths: np.ndarray,
+        depth: int,
     ) -> None:
-        room = np.empty((min(len(x), block), x.shape[1]))
+        room = np.empty((min(len(x), block), depth * x.shape[1]))
         for first in range(0, len(x), block):
             rows = slice(first, first + block)
             moves, again = room[: len(x[rows])], True
             while again:
-                fill_normals(key, ids[rows], taken[rows], moves)
-                _scale(moves, kinds[rows], widths)
+                skipped = taken[rows] * x.shape[1] if len(taken) else taken
+                if widths.ndim == 1 and len(widths) == 1:  # one width for all saves a pass
+                    fill_normals(key, ids[rows], skipped, widths.flat[0], moves)
+                else:
+                    fill_normals(key, ids[rows], skipped, 1.0, moves)
+                    _scale(moves, kinds[rows], widths)
                 again = meet_walls(walls, rows, x[rows], moves)
 
     return step
@@ -47,15 +52,11 @@ def brownian_step(meet_walls: Callable[..., bool], block: int = 256) -> Callable
 
 @jit
 def _scale(draws: np.ndarray, kinds: np.ndarray, widths: np.ndarray) -> None:
-    """Turn draws into moves. Coordinates lie flat, so that the loops are vectorised."""
+    """Turn draws into moves."""
     flat, d = draws.reshape(-1), draws.shape[1]
     if widths.ndim == 3:
         for p in range(len(draws)):
             draws[p] = (widths[kinds[p] if len(widths) > 1 else 0] * draws[p]).sum(axis=1)
-    elif len(widths) == 1:
-        width = widths[0]
-        for k in range(len(flat)):
-            flat[k] *= width
     else:
         for p in range(len(draws)):
             width = widths[np.uint32(kinds[p])]

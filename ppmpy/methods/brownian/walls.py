@@ -65,10 +65,12 @@ class Walls:
         The move is added to ``displacement``. ``turns`` gets the count of ``reflect`` for each coordinate.
         """
         met = np.full(len(x), -1, np.int8) if self.reactive else _NO_WALL
-        optional = [self._nothing if one is None else one for one in (shift, displacement, turns)]
-        walls = (self._frame, *optional, met, key, ids, kinds, widths.ravel())
+        shift = self._nothing if shift is None else shift
+        displacement = self._nothing if displacement is None else displacement
+        turns = self._nothing if turns is None else turns
+        walls = (self._frame, shift, displacement, turns, met, key, ids, kinds, widths.ravel())
         if noise:
-            _step_in_box(walls, key, NO_ROWS, x, ids, kinds, widths)
+            _step_in_box(walls, key, NO_ROWS, x, ids, kinds, widths, 1)
         else:
             _meet_box(walls, slice(0, len(x)), x, np.zeros_like(x))
         return self._take(random.stream(key, -1), x, ids, met) if self.reactive else NO_ROWS
@@ -136,7 +138,8 @@ def _meet_box(walls: tuple[Any, ...], rows: slice, old: np.ndarray, new: np.ndar
     start, end, moved = old.reshape(-1), new.reshape(-1), displacement[rows].reshape(-1)
     for k in range(len(moved)):
         moved[k] += end[k] - start[k]
-    for k in range(len(start)):
+        start[k] = end[k]
+    for k in range(0 if len(moved) else len(start)):
         start[k] = end[k]
     return False
 

@@ -143,7 +143,7 @@ class GradientWalk(Solver):
     def take_step(self) -> None:
         ids, masses, dt = self.particles.ids, self.particles["mass"], self.dt
         x, width = self.particles.x.copy(), math.sqrt(2 * self._diffusivity * dt)
-        free_step(None, self._key("walk"), NO_ROWS, x, ids, NO_ROWS, np.array([width]))
+        free_step(None, self._key("walk"), NO_ROWS, x, ids, NO_ROWS, np.array([width]), 1)
         if self._wall is not None:
             crossed = x[:, 0] < self._wall  # such a particle and its image change places
             x[crossed], masses[crossed] = self._images(x[crossed], masses[crossed])

@@ -117,11 +117,12 @@ class Hybrid(Solver):
     def take_step(self) -> None:
         key = random.stream(self._key, self.steps)
         kept_by_walls = self._walls.step(key, self.x, self.ids, self.kinds, self._widths)
-        if self._walls.reactive:
+        if len(kept_by_walls):
             self.kinds[kept_by_walls] = NONE
         if self._wraps:
             self.box.wrap(self.x)
-        self._set_walls(self.time + self.dt / 2)
+        if self._sources:
+            self._set_walls(self.time + self.dt / 2)
         for number, spread in enumerate(self._spreadings):
             spread(self._amounts[number], self._values[number])
             self._release(random.stream(key, -3 - number), number)

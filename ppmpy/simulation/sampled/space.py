@@ -107,7 +107,7 @@ def _sample_compartments(
 
 
 def _warnings_about(name: str, compartment: SampledCompartment) -> list[str]:
-    warnings = [f"{name}: {text}" for text in getattr(compartment.geometry, "warnings", [])]
+    warnings = [f"{name}: {text}" for text in compartment.geometry.warnings]
     bodies, pieces = compartment.bodies, compartment.components
     if bodies is not None and pieces != bodies:
         change = "merges or loses bodies" if pieces < bodies else "breaks thin connections"
