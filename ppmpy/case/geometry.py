@@ -12,6 +12,7 @@ from pydantic import (
     Field,
     SerializeAsAny,
     StrictInt,
+    StrictStr,
     ValidationInfo,
     model_validator,
 )
@@ -151,7 +152,7 @@ class SurfaceTable(CompartmentTable):
 
 class ImageTable(CompartmentTable):
     file: File
-    labels: Annotated[list[StrictInt], AS_LIST] | None = None
+    labels: Annotated[list[StrictInt | StrictStr], AS_LIST] | None = None
     threshold: float | None = None
     voxel: Annotated[list[Size], AS_LIST] | None = None
     walls: Literal["smooth", "voxel"] = "smooth"

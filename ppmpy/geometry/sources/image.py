@@ -48,7 +48,7 @@ class LabelImage(Geometry):
         self,
         path: str | os.PathLike[str],
         *,
-        labels: int | Sequence[int] | None = None,
+        labels: int | str | Sequence[int | str] | None = None,
         threshold: float | None = None,
         voxel: ArrayLike | None = None,
         walls: Literal["smooth", "voxel"] = "smooth",
