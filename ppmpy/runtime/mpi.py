@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import TracebackType
 from typing import TypeVar
 
@@ -25,11 +26,22 @@ except (ImportError, RuntimeError) as error:
         "on a cluster load the site's MPI module"
     ) from error
 
-__all__ = ["MPI", "Comm", "allreduce", "collective", "offset_and_total", "on_root", "private", "world"]
+__all__ = [
+    "MPI",
+    "Comm",
+    "allreduce",
+    "collective",
+    "default_comm",
+    "offset_and_total",
+    "on_root",
+    "private",
+    "world",
+]
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+_default: ContextVar[Comm] = ContextVar("default communicator", default=MPI.COMM_WORLD)
 _prepared = False
 
 
@@ -45,7 +57,17 @@ def world(comm: Comm | None = None) -> Comm:
             if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
                 os.environ["OMP_NUM_THREADS"] = "1"  # for the libraries that are not loaded yet
                 threadpool_limits(1)
-    return MPI.COMM_WORLD if comm is None else comm
+    return _default.get() if comm is None else comm
+
+
+@contextmanager
+def default_comm(comm: Comm) -> Iterator[None]:
+    """Within the block, what is made without a communicator gets this one in place of COMM_WORLD."""
+    token = _default.set(comm)
+    try:
+        yield
+    finally:
+        _default.reset(token)
 
 
 def private(comm: Comm) -> Comm:

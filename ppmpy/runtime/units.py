@@ -60,7 +60,7 @@ def convert(value: Any, unit: str, kind: str) -> float:
             # Rounding makes "100 ms" and "0.1 s" the same number.
             number = float(f"{registry().Quantity(number, given).m_as(target):.14g}")
     else:
-        number = float(value) if abs(value) < 1e300 else math.inf  # type: ignore[operator]
+        number = math.inf if isinstance(value, int) and abs(value) > 1e300 else float(value)
     if not math.isfinite(number):
         raise InputError(f"expected {wanted}, not {value!r}")
     return number

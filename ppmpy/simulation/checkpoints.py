@@ -12,6 +12,7 @@ from ppmpy.io.archive import Archive, DamagedError, write_archive
 from ppmpy.io.atomic import explained
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, on_root
+from ppmpy.simulation.attributes import INITIAL
 from ppmpy.simulation.folder import CHECKPOINT, PREVIOUS
 from ppmpy.simulation.solver import Solver
 from ppmpy.simulation.timeline import Timeline
@@ -21,7 +22,9 @@ class MismatchError(InputError):
     """The run differs from the one that was stored. The message says in what."""
 
 
-def save(folder: Path, solver: Solver, settings: Mapping[str, Any], timeline: Timeline) -> None:
+def save(
+    folder: Path, solver: Solver, settings: Mapping[str, Any], details: Mapping[str, Any], timeline: Timeline
+) -> None:
     """Write the folder's checkpoint. At every moment the folder holds a complete one, if it did. Collective."""
     tables, values = solver.checkpoint_contents()
     values["solver"]["rows"] = timeline.curves.table()
@@ -34,6 +37,7 @@ def save(folder: Path, solver: Solver, settings: Mapping[str, Any], timeline: Ti
         "columns": timeline.curves.columns,
         "snapshots": list(timeline.snapshots),
     }
+    values |= {"details": details} if details else {}
     on_root(solver.comm, lambda: _keep_previous(folder))
     write_archive(folder / CHECKPOINT, solver.comm, tables, values)
 
@@ -59,11 +63,19 @@ class StoredRun:
         paths = on_root(comm, lambda: [p for p in (folder / CHECKPOINT, folder / PREVIOUS) if p.exists()])
         return cls(paths[0], settings, comm) if paths else None
 
-    def restore(self, solver: Solver, timeline: Timeline) -> None:
+    def restore(self, solver: Solver, details: Mapping[str, Any], timeline: Timeline) -> None:
         """Put a fresh solver and its timeline into the stored state. Collective."""
         with self._explaining():
             if solver.method_name != self.stepper:
                 raise MismatchError(f"the solver was {self.stepper}, and now is {solver.method_name}")
+            for key, then in self._values.get("details", {}).items():
+                if _same(then, details.get(key, then)):
+                    continue
+                if not key.startswith(INITIAL):
+                    raise MismatchError(f"{key} was {then}, and now is {details[key]}")
+                solver.warnings.append(
+                    f"the script has changed {key}, but the run goes on with the stored ones"
+                )
             self._check_times(timeline)
             timeline.curves.columns = self._values.get("columns") or list(solver.observed_row())
             timeline.curves.rows, timeline.passed = (

@@ -9,7 +9,7 @@ import numpy as np
 from ppmpy.runtime import random
 from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import MPI, Comm, collective, world
+from ppmpy.runtime.mpi import MPI, Comm, collective, default_comm, world
 from ppmpy.simulation.simulation import Simulation
 
 _BATCHES = 32  # the ranks wait for each other after each, so that an error on one soon ends all
@@ -54,7 +54,7 @@ def ensemble(
 ) -> Any:
     """Call ``simulate(seed, comm)`` for each run, and give all ranks the statistics of its results. Collective.
 
-    Each run gets a seed of its own, and a communicator of one rank, which it must pass to all that it makes.
+    Each run gets a seed of its own, and a communicator of one rank, which is also the default for all that it makes.
     It returns an array, for one ``Statistics``; or a dict of arrays, for a dict of them; or a ``Simulation``,
     which is then run, for those of its curves. The runs are summed
     over a fixed tree, so every bit of the result is the same on any rank count.
@@ -65,7 +65,7 @@ def ensemble(
     stacks: dict[str | None, list[_Moments]] = {}
     kept: dict[str | None, list[np.ndarray]] = {}
     for batch in np.array_split(mine, min(_BATCHES, -(-runs // comm.size))):
-        with collective(comm):
+        with collective(comm), default_comm(MPI.COMM_SELF):
             for run in batch.tolist():
                 result = simulate(random.key(seed, "realisation", run), MPI.COMM_SELF)
                 if isinstance(result, Simulation):

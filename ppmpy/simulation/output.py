@@ -17,6 +17,7 @@ from ppmpy.runtime.errors import InputError, RunError
 from ppmpy.runtime.mpi import on_root
 from ppmpy.runtime.timers import timers
 from ppmpy.simulation import checkpoints
+from ppmpy.simulation.attributes import global_generators, warn_of_global_draws
 from ppmpy.simulation.folder import CURVES, FIELD_SERIES, SERIES, SUMMARY, Claim
 from ppmpy.simulation.solver import Solver
 from ppmpy.simulation.timeline import Timeline
@@ -41,6 +42,8 @@ class Output:
         self._settings = self._comm.bcast(
             json.loads(json.dumps(solver.fixed_settings(), default=_fingerprint))
         )
+        self._details = self._comm.bcast(solver.starting_details())
+        self._generators = global_generators()
         self.seconds, self.seconds_to_save = 0.0, 0.25 + solver.local_size()[1] / _SAVED_VALUES_PER_SECOND
 
     def open(self) -> bool:
@@ -53,7 +56,7 @@ class Output:
         on_root(self._comm, lambda: self._claim.check(self._settings))
         stored = self._resume and checkpoints.StoredRun.find(self.folder, self._settings, self._comm)
         if stored:
-            stored.restore(self._solver, self._timeline)
+            stored.restore(self._solver, self._details, self._timeline)
         else:
             on_root(self._comm, lambda: self._claim.start_afresh(self._settings))
         return bool(stored)
@@ -79,9 +82,10 @@ class Output:
     def write_checkpoint(self) -> None:
         """With the curves so far."""
         before = self.seconds
+        warn_of_global_draws(self._generators)
         with self.writing():
             self._solver.synchronise()
-            checkpoints.save(self.folder, self._solver, self._settings, self._timeline)
+            checkpoints.save(self.folder, self._solver, self._settings, self._details, self._timeline)
             on_root(self._comm, self._claim.drop_marker)
             # A summary marks a finished run, which this one is not yet, or not any more.
             on_root(self._comm, lambda: (self.folder / SUMMARY).unlink(missing_ok=True))

@@ -18,7 +18,7 @@ from ppmpy.simulation.progress import Progress
 from ppmpy.simulation.results import Results, summarise
 from ppmpy.simulation.solver import Solver
 from ppmpy.simulation.timeline import Curves, Timeline
-from ppmpy.simulation.triggers import At, Deadline, Every, WallClock, as_time, as_walltime, rounded
+from ppmpy.simulation.triggers import At, Deadline, Every, WallClock, as_time, as_walltime, rounded, snapped
 
 Operation = Callable[["Simulation"], object]
 Times = At | Every | Iterable[float | str]
@@ -66,6 +66,13 @@ class Simulation:
             )
         if not hasattr(solver, "warnings"):
             raise InputError(f"{type(solver).__name__}.__init__ must first call super().__init__(dt)")
+        for name, value in vars(solver).items():
+            if (callable(getattr(Solver, name, None)) and not callable(value)) or (
+                name == "warnings" and not isinstance(value, list)
+            ):
+                raise InputError(
+                    f"{type(solver).__name__}.{name}: every Solver uses this name; choose another"
+                )
         self.solver, self.comm, self.share_done = solver, solver.comm, 0.0
         #: When the set-up began, by ``time.perf_counter``. The wall time and the summary count from here.
         self.began = time.perf_counter()
@@ -117,6 +124,7 @@ class Simulation:
             row = None if isinstance(trigger, WallClock) else self.row_now()
             before = self.solver.observed_row() if row else {}
             operation(self)
+            self.solver.check_operation()
             if row:
                 # What has not changed stays as recorded, which may be more exact than a fresh look.
                 after, columns = self.solver.observed_row(), self.timeline.curves.columns
@@ -138,6 +146,7 @@ class Simulation:
                 "a Simulation runs once; to go on, make another with the same solver, or with resume=True"
             )
         self._has_run = True
+        self._require_the_same_plan()
         with contextlib.ExitStack() as stack:
             self.solver.plan_stops(self._stops()[1:], self.timeline.curves.times)
             resumed = self._open(self.output, stack) if self.output else False
@@ -158,7 +167,9 @@ class Simulation:
         if isinstance(trigger, WallClock):
             self._by_clock.append((operation, trigger))
             return
-        for at in trigger.times(self.timeline.end):
+        timeline = self.timeline
+        known = sorted({*self._stops(), *timeline.curves.times})
+        for at in (snapped(one, known) for one in trigger.times(timeline.end)):
             if at > self.timeline.end:
                 self.solver.warnings.append(
                     f"an operation at t = {at:g} comes after the end, and is not reached"
@@ -170,6 +181,16 @@ class Simulation:
         """The last row of the curves, if it is of the present time, for an operation to bring up to date."""
         curves = self.timeline.curves
         return None if self.solver.is_past(curves.last_time) else curves.rows[-1]
+
+    def _require_the_same_plan(self) -> None:
+        """Ranks that stop at different times would wait for each other for ever."""
+        counts = [len(self._at_times.get(stop, ())) for stop in self._stops()]
+        plan = hash((*self._stops(), *counts, *self.timeline.curves.times, len(self._by_clock)))
+        if len(set(self.comm.allgather(plan))) > 1:
+            raise InputError(
+                "the ranks have different operations or times; add each operation on all ranks, and test the "
+                "rank inside it"
+            )
 
     def _open(self, output: Output, stack: contextlib.ExitStack) -> bool:
         stack.enter_context(catching_signals())
@@ -304,6 +325,7 @@ def _timeline(solver: Solver, end: float, record: Times | None, snapshots: Times
 
     def times(what: str, given: Times) -> list[float]:
         found = (given if isinstance(given, At | Every) else At(given)).times(end)
+        found = [min(one, snapped(one, [end])) for one in found]
         if found and found[-1] > end:
             raise InputError(f"{what}: {found[-1]:g} is after the end, {end:g}")
         return [one for one in found if one >= start]

@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -16,7 +15,13 @@ from ppmpy.particles import Particles
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, Comm, collective, world
-from ppmpy.simulation.state import attribute_state, flattened, join, restore, split, state_of
+from ppmpy.simulation.attributes import (
+    attribute_state,
+    attributes_of,
+    starting_details,
+    warn_of_shared_memory,
+)
+from ppmpy.simulation.state import flattened, join, restore, split, state_of
 from ppmpy.simulation.timeline import Curves
 from ppmpy.simulation.triggers import rounded
 
@@ -56,9 +61,7 @@ class Solver:
 
     def get_state(self) -> dict[str, Any]:
         """All that changes during a run: particles, fields, and plain values that are the same on all ranks."""
-        return attribute_state(
-            {name: value for name, value in vars(self).items() if name not in ("steps", "warnings")}
-        )
+        return attribute_state(attributes_of(self))
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Take up a stored ``get_state``. Its particles and fields have been refilled in place already."""
@@ -141,6 +144,9 @@ class Solver:
                     )
         return {name: float(value) for name, value in values.items()}
 
+    def check_operation(self) -> None:
+        """Refuse what a user's operation has just done to the state, if the run cannot go on from it."""
+
     def records_ahead(self, until: float, curves: Curves | None) -> list[float]:
         return [time for time in (curves.due(until) if curves else ()) if not self.is_past(time)]
 
@@ -177,6 +183,10 @@ class Solver:
             )
         return settings
 
+    def starting_details(self) -> dict[str, Any]:
+        """What else a resumed run is compared by. Unlike the settings, these may come and go with a release."""
+        return starting_details(attributes_of(self)) if type(self).get_state is Solver.get_state else {}
+
     def snapshot_contents(self) -> tuple[list[dict[str, np.ndarray]], dict[str, Field]]:
         """The arrays of each set of particles, and the fields by name."""
         items = split(self.get_state())[1]
@@ -205,7 +215,9 @@ class Solver:
 
     def check_state(self) -> None:
         """Refuse a state that a checkpoint would not bring back as it is."""
-        plain, items = split(state_of(self))
+        plain, items = split(state := state_of(self))
+        if type(self).get_state is Solver.get_state:
+            warn_of_shared_memory(state)
         own = {name: json.dumps(value, default=encode) for name, value in flattened(plain)}
         first = self.comm.bcast(own)
         with collective(self.comm):
@@ -228,8 +240,15 @@ class Solver:
     def load_checkpoint(self, archive: Archive) -> None:
         """Take up what ``checkpoint_contents`` gave, on any number of ranks."""
         present, stored = state_of(self), Checkpoint(archive.path, comm=self.comm)
-        items = split(present)[1]
-        refilled = cache(lambda name: stored.refill(name, items.get(name)))
+        items, done = split(present)[1], {}
+
+        def refilled(name: str, like: Any) -> Particles | Field:
+            if name not in items and isinstance(like, Field):  # two names held one field at the start
+                items[name] = Field(like.mesh, like.values.copy(), like.walls)
+            if name not in done:
+                done[name] = stored.refill(name, items.get(name))
+            return done[name]
+
         restore(self, join(archive.values["solver"]["state"], present, refilled))
 
     def _steps_to(self, until: float) -> int:

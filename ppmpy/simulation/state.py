@@ -1,17 +1,17 @@
 """A solver's state: nested dicts and lists of particles, mesh fields and plain values."""
 
-import os
-import warnings
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, repeat
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from ppmpy.domain.boundaries import Dirichlet, Neumann
 from ppmpy.mesh.field import Field
 from ppmpy.particles import Particles
-from ppmpy.runtime.mpi import MPI
+
+_WALLS = {"Dirichlet": Dirichlet, "Neumann": Neumann}
 
 
 def state_of(owner: Any) -> dict[str, Any]:
@@ -26,36 +26,16 @@ def restore(owner: Any, state: dict[str, Any]) -> None:
     owner.set_state(state)
 
 
-def attribute_state(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """The state in an object's attributes, with a warning about each that may hold some and cannot be stored."""
-    state: dict[str, Any] = {}
-    for name, value in attributes.items():
-        if (
-            hasattr(value, "get_state")
-            and hasattr(value, "set_state")
-            and not isinstance(value, np.random.RandomState)
-        ):
-            state[name] = state_of(value)
-        elif all(map(_can_be_stored, _leaves(value))):
-            state[name] = value
-        elif isinstance(particles := getattr(value, "particles", None), Particles):
-            state[name] = particles  # of a sampled geometry, say, or of neighbour lists
-        elif not all(map(_is_stateless, _leaves(value))) and MPI.COMM_WORLD.rank == 0:
-            warnings.warn(
-                f"checkpoints leave out the solver's attribute {name!r}, a {type(value).__name__}; if it changes "
-                "during a run, a resumed run is wrong. Define get_state() to say what must be stored",
-                stacklevel=2,
-            )
-    return state
-
-
 def split(state: Mapping[str, Any]) -> tuple[Any, dict[str, Particles | Field]]:
     """The state with a marker in place of each set of particles and each field; and those, by their paths."""
     items: dict[int, tuple[str, Particles | Field]] = {}
 
     def marked(path: str, value: Any) -> Any:
         if isinstance(value, Particles | Field):
-            return {"$item": items.setdefault(id(value), (path.removeprefix("-"), value))[0]}
+            name = items.setdefault(id(value), (path.removeprefix("-"), value))[0]
+            return {"$item": name} | ({"$item walls": wall_values(value)} if isinstance(value, Field) else {})
+        if isinstance(value, np.number) and value.dtype not in (np.float64, np.int64):
+            return {"$number": np.array(value)}  # its type sets how it rounds and overflows
         if isinstance(value, Mapping):
             return {key: marked(f"{path}-{key}", item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -65,18 +45,36 @@ def split(state: Mapping[str, Any]) -> tuple[Any, dict[str, Particles | Field]]:
     return marked("", state), dict(items.values())
 
 
-def join(stored: Any, present: Any, item_at: Callable[[str], Particles | Field]) -> Any:
-    """The reverse of ``split``. A stored list becomes a tuple again where the ``present`` state has one."""
+def join(stored: Any, present: Any, item_at: Callable[[str, Any], Particles | Field]) -> Any:
+    """The reverse of ``split``. Tuples and kinds of dict come back where the ``present`` state has them."""
     if isinstance(stored, dict):
         if "$item" in stored:
-            return item_at(stored["$item"])
-        present = present if isinstance(present, Mapping) else {}
-        return {key: join(value, present.get(key), item_at) for key, value in stored.items()}
+            item: Any = item_at(stored["$item"], present)
+            for wall, (kind, value) in stored.get("$item walls", {}).items():
+                item.walls[wall] = _WALLS[kind](value)
+            return item
+        if "$number" in stored:
+            return stored["$number"][()]
+        present = present if isinstance(present, dict) else {}
+        joined = copy.copy(present)
+        joined.clear()
+        for key, value in stored.items():
+            joined[key] = join(value, present.get(key), item_at)
+        return joined
     if not isinstance(stored, list):
         return stored
     alike = chain(present if isinstance(present, list | tuple) else (), repeat(None))
     values = [join(value, like, item_at) for value, like in zip(stored, alike, strict=False)]
     return getattr(present, "_make", tuple)(values) if isinstance(present, tuple) else values
+
+
+def wall_values(field: Field) -> dict[str, list[Any]]:
+    """The kind and the value of each wall that has a plain one."""
+    return {
+        wall: [type(one).__name__, np.asarray(one.value).tolist()]
+        for wall, one in field.walls.items()
+        if type(one) in _WALLS.values() and not callable(one.value)
+    }
 
 
 def flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -89,27 +87,3 @@ def flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
             yield from flattened(item, f"{key}[{number}]")
     else:
         yield key, value
-
-
-def _leaves(value: Any) -> Iterator[Any]:
-    named = isinstance(value, dict) and all(isinstance(key, str) for key in value)
-    if named or isinstance(value, list | tuple):
-        for item in value.values() if named else value:
-            yield from _leaves(item)
-    else:
-        yield value
-
-
-def _can_be_stored(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biufc"
-    return isinstance(value, Real | np.bool_ | str | Particles | Field | None)
-
-
-def _is_stateless(value: Any) -> bool:
-    """Functions, and ppmpy's own boxes, meshes and operators, are made anew by a resumed script."""
-    return (
-        callable(value)
-        or isinstance(value, MPI.Comm | os.PathLike)
-        or type(value).__module__.startswith("ppmpy.")
-    )

@@ -2,7 +2,8 @@
 
 import re
 import time
-from collections.abc import Callable, Iterable
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,12 @@ def repeats(first: float, interval: float, last: float, most: int) -> list[float
     if count > most:
         raise InputError(f"every {interval:g} s makes {count:.3g} events, and the limit is {most:,}")
     return [rounded(first + k * interval) for k in range(int(count // 1) + 1)]
+
+
+def snapped(value: float, known: Sequence[float]) -> float:
+    """The first of the sorted times ``known`` that differs from ``value`` only by rounding, or else ``value``."""
+    place = bisect_left(known, value * (1 - 1e-13))
+    return known[place] if place < len(known) and known[place] <= value * (1 + 1e-13) else value
 
 
 def rounded(value: float) -> float:

@@ -5,6 +5,7 @@ import pytest
 
 import ppmpy as ppm
 from ppmpy.geometry import Ball, Cuboid, Cylinder
+from ppmpy.runtime.mpi import MPI
 from tests.cases import table
 
 ORIGIN = (0, 0, 0)
@@ -143,6 +144,8 @@ def write(simulation):
         ({"stepper": "stabilised"}, write, ppm.WallClock(0), "read-only"),
         ({}, lambda one: one.solver.observe(), ppm.WallClock(0), "halfway through a Chebyshev series"),
         ({}, lambda one: one.solver.particles("a").reorder(), ppm.At(0.5), "must stay as they were sampled"),
+        ({}, lambda one: one.solver.particles("a").__setitem__("a", 2.0), ppm.At(1), "write to solver.conc"),
+        ({}, lambda one: one.solver.concentration("a").fill(np.nan), ppm.At(1), "a that are not numbers"),
     ],
 )
 def test_an_operation_that_could_not_work_is_refused(stop_after, solver, operation, trigger, words):
@@ -183,6 +186,39 @@ def test_a_model_that_differs_between_ranks_is_refused(comm):
         ppm.prepare(model, comm=comm)
 
 
+def test_a_run_of_an_ensemble_has_one_rank_by_default(comm):
+    def simulate(seed, comm):
+        case = vessel().describe()
+        return ppm.load_case(case, settings={"solver.seed": seed % 1000}).solver.seed
+
+    alone = ppm.ensemble(simulate, 5, keep=True, comm=MPI.COMM_SELF).samples
+    assert len(set(alone)) == 5
+    np.testing.assert_array_equal(ppm.ensemble(simulate, 5, keep=True, comm=comm).samples, alone)
+
+
+def test_a_changed_region_with_the_same_bounds_is_not_resumed(tmp_path):
+    def leg(radius):
+        region = Cuboid(ORIGIN, (1, 1, 1)) - Ball(ORIGIN, radius)
+        return ppm.prepare(vessel(regions={"shell": region}), tmp_path, resume=True).run()
+
+    assert leg(0.5).finished
+    with pytest.raises(ppm.InputError, match=r"regions\.shell was"):
+        leg(0.6)
+
+
+def test_numpys_numbers_are_numbers():
+    model = vessel(
+        species={"a": ppm.Species(diffusivity=1, initial=np.float32(2))}, solver={"seed": np.int64(3)}
+    )
+    assert (model.species["a"].initial, model.solver.seed) == (2, 3)
+
+
+def misspelt():
+    model = vessel(reactions=[ppm.Reaction("a", [], rate=1)])
+    model.reactions[0].rates = 2
+    return ppm.prepare(model)
+
+
 def changed(**keys):
     model = vessel()
     for key, value in keys.items():
@@ -195,6 +231,8 @@ def changed(**keys):
     [
         (lambda: ppm.Species(difusivity=1), "Species: unknown key 'difusivity'; did you mean 'diffusivity'"),
         (lambda: ppm.Species(1.0), "only keywords"),
+        (misspelt, "no 'rates'; did you mean 'rate'"),
+        (lambda: setattr(Ball(ORIGIN, 1), "radius", 2), "radius of a Ball cannot be changed"),
         (lambda: changed(diffusivity="1 um/s"), "species.a.diffusivity: '1 um/s' has the dimension"),
         (lambda: changed(inside="cel"), "did you mean 'cell'"),
         (

@@ -152,6 +152,29 @@ def test_another_solver_is_refused_by_name(tmp_path):
         ppm.Simulation(solver, end=end, out=tmp_path / "b", resume=True).run()
 
 
+def test_times_that_differ_by_rounding_are_one_time():
+    solver = variant(take_step=lambda self: None, observe=lambda self: {"calls": len(calls)})()
+    calls, simulation = [], ppm.Simulation(solver, end=0.6, record=[0.3, 6 * 0.1])
+    simulation.add(calls.append, ppm.At(np.arange(1, 7) * 0.1))
+    assert simulation.run().curves["calls"].tolist() == [0, 3, 6]
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("trigger", [ppm.At(0.2), ppm.At(1), ppm.WallClock(1)])
+def test_an_operation_on_one_rank_only_is_refused(comm, trigger):
+    simulation = ppm.Simulation(Decay(comm), end=1)
+    if comm.rank == 0:
+        simulation.add(print, trigger)
+    with pytest.raises(ppm.InputError, match="add each operation on all ranks"):
+        simulation.run()
+
+
+def decay_with(**attributes):
+    solver = Decay()
+    vars(solver).update(attributes)
+    return solver
+
+
 def variant(**methods):
     return type("Variant", (Decay,), methods)
 
@@ -175,13 +198,6 @@ def test_what_holds_on_one_rank_only_is_refused(comm, shared_path, kind, words):
         ppm.Simulation(kind(comm), end=1, out=shared_path).run()
 
 
-def test_state_that_cannot_be_stored_gets_a_warning(tmp_path):
-    solver = Decay()
-    solver.generator = np.random.default_rng(1)
-    with pytest.warns(UserWarning, match="leave out the solver's attribute 'generator'"):
-        ppm.Simulation(solver, end=1, out=tmp_path)
-
-
 @pytest.mark.parametrize(
     ("make", "words"),
     [
@@ -192,6 +208,8 @@ def test_state_that_cannot_be_stored_gets_a_warning(tmp_path):
         (lambda out: ppm.Simulation(Decay(), end="1 um"), "end: .* expected a time"),
         (lambda out: ppm.Simulation(Decay(), end=1).add(print, 0.1), "At, Every or WallClock"),
         (lambda out: ppm.Simulation(Decay, end=1), "runs a Solver"),
+        (lambda out: ppm.Simulation(decay_with(step=0), end=1), "Decay.step: every Solver uses this name"),
+        (lambda out: ppm.Simulation(decay_with(warnings=0), end=1), "Decay.warnings: every Solver"),
         (lambda out: ppm.Simulation(ppm.Solver(0.1), end=1), "needs a method take_step"),
         (lambda out: ppm.Simulation(variant(step=lambda self: None)(), end=1), "define take_step"),
         (

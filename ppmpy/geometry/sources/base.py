@@ -60,6 +60,13 @@ class Geometry(ABC):
                 if not name.startswith("_") and is_built_in(name):
                     setattr(cls, name, default)
 
+    def __setattr__(self, name: str, value: object) -> None:
+        """A built-in kind works from what it derived when it was made, and would ignore a new size."""
+        is_fixed = name in vars(self) and not name.startswith("_") and name != "warnings"
+        if is_fixed and type(self).__module__.startswith("ppmpy."):
+            raise InputError(f"the {name} of a {type(self).__name__} cannot be changed; make a new one")
+        super().__setattr__(name, value)
+
     @abstractmethod
     def distance(self, x: np.ndarray) -> np.ndarray:
         """The distance of points (n, 3) from the wall, negative inside."""

@@ -239,6 +239,7 @@ def as_point(name: str, value: ArrayLike) -> np.ndarray:
     coordinates = real_array(name, value).copy()
     if coordinates.shape != (3,) or not np.isfinite(coordinates).all():
         raise InputError(f"{name} must be three finite coordinates, not {value!r}")
+    coordinates.flags.writeable = False  # a shape would not notice the change
     return coordinates
 
 

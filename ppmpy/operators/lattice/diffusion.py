@@ -40,7 +40,7 @@ class Diffusion:
             raise InputError(
                 f"diffusion needs what sample(geometry) returns, or a Membrane of that, not a {type(home).__name__}"
             )
-        self.particles = home.particles
+        self.particles, self._diffusivity, self._operator = home.particles, diffusivity, operator
         self._require_unmoved()
         values = diffusivities(self.particles, diffusivity)
         varying = values if isinstance(diffusivity, str) else values[0] if values.ndim > 1 else None

@@ -160,7 +160,8 @@ class _SharedCache:
     def _path(self, signature: Any, codegen: Any) -> Path:
         arguments = numba.core.sigutils.normalize_signature(signature)[0]
         machine = (codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK)
-        key = hashlib.sha256(repr((self._digest, tuple(map(str, arguments)), machine)).encode())
+        # An entry names this module, so a release that keeps the cache elsewhere must not find it.
+        key = hashlib.sha256(repr((__name__, self._digest, tuple(map(str, arguments)), machine)).encode())
         return cache_folder() / "kernels" / f"{self._kernel.py_func.__name__}-{key.hexdigest()[:32]}.bin"
 
 

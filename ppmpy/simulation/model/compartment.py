@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ppmpy.geometry.sources.base import Geometry
+import numpy as np
+
+from ppmpy.geometry.sources.base import Geometry, bounds_of
 from ppmpy.geometry.sources.shapes import Ball, Cuboid, Cylinder
 from ppmpy.runtime.errors import InputError
+
+_PROBES = 4096
 
 
 class Compartment:
@@ -63,4 +67,14 @@ def describe_geometry(geometry: Geometry, *, defaults: bool = True) -> tuple[str
             "radius": geometry.radius,
         }
     lower, upper = ([float(value) for value in corner] for corner in geometry.bounds)
-    return "box" if type(geometry) is Cuboid else type(geometry).__name__, {"lower": lower, "upper": upper}
+    if type(geometry) is Cuboid:
+        return "box", {"lower": lower, "upper": upper}
+    return type(geometry).__name__, {"lower": lower, "upper": upper}
+
+
+def shape_checksum(geometry: Geometry) -> int:
+    """What tells apart two geometries of one class within the same bounds: which of some fixed points are inside."""
+    (lower, upper), numbers = bounds_of(geometry), np.arange(1, _PROBES + 1)
+    return int(
+        numbers @ geometry.contains(lower + (numbers[:, None] * np.sqrt([2, 3, 5]) % 1) * (upper - lower))
+    )

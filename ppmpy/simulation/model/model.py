@@ -7,10 +7,11 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, SerializationInfo, model_validator
 
 from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.shapes import Ball, Cuboid, Cylinder
 from ppmpy.reactions.reaction import Reaction
-from ppmpy.runtime.errors import InputError, at, refer
+from ppmpy.runtime.errors import InputError, at, refer, suggestion
 from ppmpy.runtime.expression import Tree, evaluate
-from ppmpy.simulation.model.compartment import Compartment, describe_geometry
+from ppmpy.simulation.model.compartment import Compartment, describe_geometry, shape_checksum
 from ppmpy.simulation.model.formulas import Formulas
 from ppmpy.simulation.model.processes import Bleach, Boundary, Event, Transport
 from ppmpy.simulation.model.rates import PlacedReaction, RateReader
@@ -41,6 +42,8 @@ def _reaction(given: Any) -> Reaction:
         raise InputError(f"expected a Reaction, not {given!r}")
     if given.radius or given.separation or not isinstance(given.region, str | None):
         raise InputError("in a Model, a reaction has no radius and no separation, and its region is a name")
+    for key in vars(given).keys() - vars(Reaction("a", [], rate=0.0)).keys():
+        raise InputError(f"a reaction has no {key!r}; {suggestion(key, list(_REACTION_KEYS[1:]))}")
     return given.with_rates(number_or_text)
 
 
@@ -106,6 +109,9 @@ class Model(ModelKeys):
             for key, value in flattened(tables)
             if not (key.startswith("compartments.") and key.endswith(".file"))
         }
+        for name, region in self.regions.items():
+            if type(region) not in (Ball, Cuboid, Cylinder):  # whose keys say all
+                keys[f"the checksum of regions.{name}"] = shape_checksum(region)
         return keys | {
             "the order of the species": list(self.species),
             "the order of the regions": list(self.regions),

@@ -1,8 +1,9 @@
 """How long a model runs, by which method, and what is kept of it."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+import numpy as np
+from pydantic import BeforeValidator, Field
 
 from ppmpy.simulation.model.table import Duration, Size, Table, Time
 
@@ -20,6 +21,10 @@ class TimeSettings(Table):
         return sorted({*(default if self.record is None else self.record), self.end} - {0.0})
 
 
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, np.integer) else value
+
+
 class SolverSettings(Table):
     spacing: Size | None = None
     method: Literal["deterministic", "gillespie", "brownian"] = "deterministic"
@@ -27,7 +32,7 @@ class SolverSettings(Table):
     stepper: Literal["auto", "chebyshev", "stabilised", "implicit", "euler", "rk4"] = "auto"
     tolerance: float = Field(1e-6, ge=1e-14, le=0.1)
     step: Duration | None = None
-    seed: int = Field(0, strict=True)
+    seed: Annotated[int, BeforeValidator(_plain)] = Field(0, strict=True)
     molecules: int | None = Field(None, ge=1)
 
 

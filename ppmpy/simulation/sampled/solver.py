@@ -10,7 +10,7 @@ from ppmpy.io.checkpoint import load_particles, particle_table
 from ppmpy.mesh.field import Field
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.mpi import collective
 from ppmpy.simulation.model.settings import TimeSettings
 from ppmpy.simulation.sampled import storage
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
@@ -65,16 +65,28 @@ class ModelSolver(Solver):
     def advance_to(
         self, until: float, curves: Curves | None = None, need_state: bool = True
     ) -> Iterator[float]:
-        if allreduce(self.comm, sum(one.particles.revision for one in self.model.locations.values())):
-            raise InputError(
-                "a model's particles must stay as they were sampled; no operation may move or balance them"
-            )
         self.read_model()
         self._advancing = True
         try:
             yield from self.step_through(until, curves, need_state)
         finally:
             self._advancing = False
+
+    def check_operation(self) -> None:
+        with collective(self.comm):
+            for one in self.model.species:
+                if one.compartment.particles.revision:
+                    raise InputError(
+                        "a model's particles must stay as they were sampled; no operation may move or balance them"
+                    )
+                if one.name in one.compartment.particles.properties and one.name != "volume":
+                    raise InputError(
+                        f"{one.name!r} is not a property of the particles; write to solver.concentration({one.name!r})"
+                    )
+                if not np.isfinite(one.concentration.sum()):
+                    raise InputError(
+                        f"an operation at t = {self.time:g} s left values of {one.name} that are not numbers"
+                    )
 
     def step_through(self, until: float, curves: Curves | None, need_state: bool) -> Iterator[float]:
         """By default the loop of every solver, around ``step_to``."""
