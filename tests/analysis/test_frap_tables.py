@@ -141,6 +141,10 @@ def test_flags_settle_what_is_not_clear(read):
         (b"\xd0\xcf\x11\xe0\xa1", "save it as .xlsx"),
         (b"PK\x03\x04 cut short", "truncated"),
         (b"II*\x00\x08\x00\x00\x00" + bytes(range(256)), "not a table"),
+        (b"ZISRAWFILE" + bytes(6) + b"\1\0" * 400 + b"\0\xd8\1\0", "not a table"),
+        (b"\xda\xce\xbe\x0a" + b"\x34\x4e" * 20 + b"\x80\x00" * 400, "not a table"),
+        (b"NRRD0004\nsizes: 8 8\n\n" + bytes(range(1, 65)), "not a table"),
+        (b"PK\x03\x04" + b"PK\x05\x06" + bytes(18), "not a table"),
         (None, "does not exist"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -148,6 +152,12 @@ def test_flags_settle_what_is_not_clear(read):
 def test_bad_tables_name_their_cause(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_large_movie_is_not_a_large_table(read, monkeypatch):
+    monkeypatch.setattr("ppmpy.analysis.frap.rows.MAX_TABLE_BYTES", 100)
+    with pytest.raises(InputError, match="not a table"):
+        read(b"II*\x00" + bytes(range(256)))
 
 
 @pytest.mark.parametrize("limit", ["MAX_TABLE_BYTES", "MAX_CELLS"])

@@ -16,6 +16,7 @@ from ppmpy.runtime.errors import InputError
 
 MAX_TABLE_BYTES = 64 << 20
 MAX_CELLS = 5_000_000
+_SAMPLE = 1 << 16
 
 #: What may be a number, under one decimal mark or the other, or a time on the clock.
 NUMERIC = re.compile(
@@ -39,15 +40,21 @@ def read_rows(path: Path, sheet: str | None = None) -> list[Row]:
     with reading(path):
         with path.open("rb") as file:
             data = file.read(MAX_TABLE_BYTES + 1)
-        if len(data) > MAX_TABLE_BYTES:
+        if data.startswith(b"\xd0\xcf\x11\xe0"):  # Olympus and Zeiss keep images in the same container.
+            raise InputError(
+                f"{path} is not a table that ppmpy reads; if it is an old or protected Excel workbook, "
+                "save it as .xlsx or .csv"
+            )
+        zipped, large = data.startswith(b"PK\x03\x04"), len(data) > MAX_TABLE_BYTES
+        if (large and not path.suffix.lower().startswith(".xls")) if zipped else _is_binary(data[:_SAMPLE]):
+            raise _not_a_table(path)
+        if large:
             raise _too_large(path)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(f"{path} is an old or protected Excel workbook; save it as .xlsx or .csv")
-        if data.startswith(b"PK\x03\x04"):
+        if zipped:
             return _workbook_rows(path, data, sheet)
         text = _decode(data).rstrip("\0\x1a\r\n")
         if "\0" in text:
-            raise InputError(f"{path} is not a table; ppmpy reads CSV, TSV, text and xlsx")
+            raise _not_a_table(path)
         lines = re.split("\r*\n|[\r\x85\u2028]", text)
         if len(lines) + sum(map(text.count, ",;\t")) > MAX_CELLS:
             raise _too_large(path)
@@ -63,14 +70,29 @@ def _too_large(path: Path) -> InputError:
     )
 
 
-def _decode(data: bytes) -> str:
+def _not_a_table(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not a table; ppmpy reads CSV, TSV, text and xlsx. From a movie, measure the mean "
+        "intensity of each region over time, and export that"
+    )
+
+
+def _is_binary(start: bytes) -> bool:
+    """Whether these bytes are no text in any encoding. Pixels of 16 bits can pass for UTF-16, but are no digits."""
+    text = _decode(start, errors="replace").rstrip("\0\x1a\r\n")
+    odd = len(re.findall("[\x01-\x08\x0e-\x1f\ufffd]", text))
+    plain = len(re.findall("[ -~\t\r\n]", text))
+    return "\0" in text or odd > 1 + len(text) / 50 or plain < len(text) / 4
+
+
+def _decode(data: bytes, errors: str = "strict") -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return data.decode(encoding)
+            return data.decode(encoding, errors)
     start = data[:200]
     for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high.count(0) > len(start) / 4:
-            return data.decode(encoding)
+            return data.decode(encoding, errors)
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -111,6 +133,8 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if not any(re.search(r"workbook\w*\.xml$", name) for name in archive.namelist()):
+            raise _not_a_table(path)
         if sum(member.file_size for member in archive.infolist()) > 4 * MAX_TABLE_BYTES:
             raise _too_large(path)
     sheets: dict[str, list[Row]] = {}
