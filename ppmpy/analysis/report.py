@@ -27,17 +27,24 @@ def write_report(path: Path, solver: ModelSolver, curves: Mapping[str, np.ndarra
     """The geometry and the fields, seen along the thinnest axis, and the curves. Collective."""
     lattice = next(iter(solver.model.compartments.values())).lattice
     along = 2 - int(np.argmin((lattice.shape * lattice.spacing)[::-1].round(12)))
-    walls = {name: _view(one, along) for name, one in solver.model.compartments.items()}
+    downward = along == 2 and _has_image(solver.model.compartments, solver.model.description.regions)
+    walls = {name: _view(one, along, downward) for name, one in solver.model.compartments.items()}
     species = solver.model.species[:_MAX_FIELDS]
     grainy = solver.random
-    fields = {one: _field(one, along, grainy) for one in species}
+    fields = {one: _field(one, along, grainy, downward) for one in species}
 
     def draw() -> None:
         figure, panels = _panels(2 + len(fields))
         _draw_walls(panels[0], walls, solver.model.description.regions)
         panels[0].set_title("Geometry and regions")
         for panel, (one, view) in zip(panels[1:], fields.items(), strict=False):
-            image = panel.imshow(view.mean, origin="lower", extent=view.extent, interpolation="nearest")
+            image = panel.imshow(
+                view.mean,
+                origin="lower",
+                extent=view.extent,
+                interpolation="nearest",
+                alpha=None if one.on_membrane else view.cover,
+            )
             label = (
                 "on the nearest membrane (µM µm)" if one.on_membrane else f"mean along {'xyz'[along]} (µM)"
             )
@@ -55,7 +62,11 @@ def write_geometry(
     path: Path, compartments: Mapping[str, SampledCompartment], shapes: Mapping[str, Geometry]
 ) -> None:
     """The geometry and the regions along each axis, with a grid to read coordinates from. Collective."""
-    views = [{name: _view(one, along) for name, one in compartments.items()} for along in (2, 1, 0)]
+    image = _has_image(compartments, shapes)
+    views = [
+        {name: _view(one, along, image and along == 2) for name, one in compartments.items()}
+        for along in (2, 1, 0)
+    ]
 
     def draw() -> None:
         figure, panels = _panels(3)
@@ -75,12 +86,18 @@ def save(figure: Any, path: Path) -> None:
     write_bytes(path, picture.getvalue())
 
 
-def _view(compartment: SampledCompartment, along: int) -> View:
+def _has_image(compartments: Mapping[str, SampledCompartment], shapes: Mapping[str, Geometry]) -> bool:
+    """If so, y points down, so that row 0 is at the top as in an image viewer."""
+    geometries = [*(one.geometry for one in compartments.values()), *shapes.values()]
+    return any(geometry.has_voxels for geometry in geometries)
+
+
+def _view(compartment: SampledCompartment, along: int, downward: bool) -> View:
     particles, sizes = compartment.particles, compartment.particles["volume"]
-    return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes)
+    return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes, downward=downward)
 
 
-def _field(species: SampledSpecies, along: int, blurred: bool) -> View:
+def _field(species: SampledSpecies, along: int, blurred: bool, downward: bool) -> View:
     where, sizes = species.compartment, species.operator.sizes
     comm, x = where.particles.comm, where.particles.x
     return project(
@@ -92,6 +109,7 @@ def _field(species: SampledSpecies, along: int, blurred: bool) -> View:
         species.concentration,
         opaque=species.on_membrane,
         blurred=blurred,
+        downward=downward,
     )
 
 
@@ -114,6 +132,7 @@ def _panels(count: int) -> tuple[Any, list[Any]]:
 
 def _label(panel: Any, view: View) -> None:
     panel.set(xlabel=f"{'xyz'[view.axes[0]]} (µm)", ylabel=f"{'xyz'[view.axes[1]]} (µm)")
+    panel.yaxis.set_inverted(view.downward)
 
 
 def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Geometry]) -> None:
@@ -123,9 +142,7 @@ def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Geom
     # The widest goes first, so that a compartment inside another stays in sight.
     ordered = sorted(walls.items(), key=lambda item: np.isnan(item[1].height).sum())
     for (name, view), colour in zip(ordered, cycle(_WALLS)):
-        panel.imshow(
-            _shaded(view.height, colour), origin="lower", extent=view.extent, interpolation="antialiased"
-        )
+        panel.imshow(_shaded(view, colour), origin="lower", extent=view.extent, interpolation="antialiased")
         keys.append((Patch(color=colour), name))
     left, right, bottom, top = view.extent
     margin = 0.1 * max(right - left, top - bottom)
@@ -143,16 +160,19 @@ def _draw_walls(panel: Any, walls: Mapping[str, View], shapes: Mapping[str, Geom
     _label(panel, view)
 
 
-def _shaded(height: np.ndarray, colour: tuple[float, float, float]) -> np.ndarray:
+def _shaded(view: View, colour: tuple[float, float, float]) -> np.ndarray:
     """A relief lit from the upper left, darker with depth, and clear where it is empty."""
-    lowest, highest = np.nanmin(height), np.nanmax(height)
-    filled = np.nan_to_num(height, nan=lowest - 3)
+    lowest, highest = np.nanmin(view.height), np.nanmax(view.height)
+    # A smooth wall leaves slivers in the cells beside it. Drawn as whole cells, they would be bumps.
+    floor = lowest - 3
+    filled = floor + view.cover * np.nan_to_num(view.height - floor)
     up, right = (slope.clip(-3, 3) for slope in np.gradient(filled))
+    up = -up if view.downward else up
     light = (0.4 * right - 0.4 * up + 0.82) / np.sqrt(1 + up**2 + right**2)
     brightness = (0.45 + 0.7 * light.clip(0, 1)) * (
         0.7 + 0.3 * (filled - lowest + 1) / (highest - lowest + 1)
     )
-    return np.dstack([(brightness[..., None] * colour).clip(0, 1), np.isfinite(height)])
+    return np.dstack([(brightness[..., None] * colour).clip(0, 1), view.cover])
 
 
 def _draw_curves(panel: Any, curves: Mapping[str, np.ndarray], on_membrane: set[bool]) -> None:
