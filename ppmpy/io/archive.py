@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest as checksum
 
+from ppmpy.geometry.files.hdf5 import hdf5_file
 from ppmpy.io.shared import Column, write_shared
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, collective, on_root
@@ -93,12 +94,10 @@ class Archive:
             yield first, block
 
     def _index(self) -> tuple[Any, dict[str, Any]]:
-        import h5py
-
         if not self.path.is_file():
             raise InputError(f"there is no checkpoint {self.path}")
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
+            with hdf5_file(self.path) as file:
                 version = file.attrs.get("ppmpy_checkpoint_version")
                 if version is None:
                     raise InputError(f"{self.path} is not a ppmpy checkpoint")

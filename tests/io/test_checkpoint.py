@@ -105,3 +105,10 @@ def test_every_released_format_loads(comm, version):
     assert stored.values == {"step": 7}
     mesh = ppm.Mesh(BOX, (8, 4), comm=comm)
     assert np.array_equal(stored.field("ramp", mesh).values, mesh.field(lambda x, y: x + 2 * y).values)
+
+
+@pytest.mark.parametrize("locking", [None, True, False, "best-effort"])
+def test_a_checkpoint_that_is_open_elsewhere_loads(tmp_path, locking):
+    archive.write_archive(tmp_path / "it.h5", MPI.COMM_SELF, {}, {"step": 7})
+    with h5py.File(tmp_path / "it.h5", locking=locking):
+        assert archive.Archive(tmp_path / "it.h5", MPI.COMM_SELF).values == {"step": 7}
