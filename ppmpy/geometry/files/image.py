@@ -3,35 +3,49 @@
 import math
 import os
 import weakref
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ppmpy.geometry.files.amira import open_amira
 from ppmpy.geometry.files.containers import ZARR_MARKERS, open_hdf5, open_zarr
+from ppmpy.geometry.files.imaris import open_imaris
+from ppmpy.geometry.files.metaimage import open_metaimage
+from ppmpy.geometry.files.nrrd import open_nrrd
 from ppmpy.geometry.files.raw import open_mrc, open_nifti, open_npy
-from ppmpy.geometry.files.slices import PICTURE_SUFFIXES, TIFF_SUFFIXES, open_folder, open_picture
-from ppmpy.geometry.files.stack import Stack
-from ppmpy.geometry.files.stream import GIB, format_suffix, open_bytes, reading
+from ppmpy.geometry.files.slices import TIFF_SUFFIXES, open_folder, open_picture
+from ppmpy.geometry.files.stack import MAX_UNPACKED_BYTES, Label, Stack
+from ppmpy.geometry.files.stream import format_suffix, open_bytes, reading
 from ppmpy.geometry.files.tiff import open_tiff
 from ppmpy.runtime.errors import InputError
 
 MAX_VOXELS = 2**38
 MAX_SIDE = 2**20
-MAX_UNPACKED_BYTES = 16 * GIB
+MAX_LAYERS = 1024
 PLAUSIBLE_VOXEL_UM = (1e-5, 100.0)
 PLAUSIBLE_ANISOTROPY = 200.0
 
 Corner = Sequence[int] | NDArray[Any]
 
-_SINGLE = dict.fromkeys((".mrc", ".rec", ".map", ".ccp4", ".st", ".mrcs"), open_mrc)
-_SINGLE |= {".nii": open_nifti, ".npy": open_npy} | dict.fromkeys(PICTURE_SUFFIXES, open_picture)
-_SEVERAL = dict.fromkeys(TIFF_SUFFIXES, open_tiff) | dict.fromkeys(
-    (".h5", ".hdf5", ".hdf", ".ims"), open_hdf5
-)
+_FORMATS: dict[str, tuple[Callable[..., Stack], tuple[str, ...]]] = {
+    "TIFF": (open_tiff, TIFF_SUFFIXES),
+    "MRC": (open_mrc, (".mrc", ".rec", ".map", ".ccp4", ".st", ".mrcs")),
+    "NIfTI": (open_nifti, (".nii",)),
+    "NRRD": (open_nrrd, (".nrrd", ".nhdr")),
+    "MetaImage": (open_metaimage, (".mha", ".mhd")),
+    "Amira": (open_amira, (".am", ".amiramesh")),
+    "Imaris": (open_imaris, (".ims",)),
+    "NPY": (open_npy, (".npy",)),
+    "HDF5": (open_hdf5, (".h5", ".hdf5", ".hdf")),
+    "PNG": (open_picture, (".png",)),
+    "BMP": (open_picture, (".bmp",)),
+}
+_FORMAT_OF = {suffix: name for name, (_, suffixes) in _FORMATS.items() for suffix in suffixes}
+_WITH_DATASETS = ("TIFF", "Imaris", "HDF5")
 
 
 class Image:
@@ -41,6 +55,9 @@ class Image:
         shape: Voxels along x, y and z.
         voxel: A voxel's sides in µm, or None if the file gives none that can be trusted.
         voxel_source: Where ``voxel`` came from, or why there is none.
+        voxel_doubt: Why ``voxel`` may be wrong all the same, if there is a reason.
+        layers: How many volumes of labels lie over each other: 1, unless labels overlap.
+        names: The names that the file gives to labels.
         notes: What was assumed in reading the file, for the user to check.
         may_be_inverted: Whether the format leaves open which of a mask's two values is the object.
         chunk: The sides of the pieces that are unpacked whole; reads aligned to them waste nothing.
@@ -57,6 +74,11 @@ class Image:
             raise InputError(f"{path} holds an array of shape {stack.shape}, which is no image")
         self.dtype = np.dtype(np.uint8) if stack.dtype == bool else stack.dtype.newbyteorder("=")
         self._fixed, self._spatial = self._assign_axes(channel)
+        self._layer_axis = stack.axes.find("L") if channel is None else -1
+        self.layers = stack.shape[self._layer_axis] if self._layer_axis >= 0 else 1
+        self.names = {label: name for label, name in stack.names.items() if name}
+        if channel is not None and "L" in stack.axes:
+            self.names = {Label(0, v): name for (k, v), name in self.names.items() if k == channel - 1}
         self.shape = self._along_xyz(stack.shape)
         self.chunk = self._along_xyz(stack.chunk or (1,) * len(stack.shape))
         if max(self.shape) > MAX_SIDE or math.prod(self.shape) > MAX_VOXELS:
@@ -64,17 +86,24 @@ class Image:
                 f"{path} claims {' x '.join(map(str, self.shape))} voxels; the limits are "
                 f"{MAX_SIDE:,} along an axis and {MAX_VOXELS:,} in all"
             )
+        if self.layers > MAX_LAYERS:
+            raise InputError(
+                f"{path} has {self.layers:,} layers, above the limit of {MAX_LAYERS}; give `channel`"
+            )
         self.voxel, self.voxel_source = _trusted_voxel(stack, flat=self.shape[2] == 1)
+        self.voxel_doubt = stack.voxel_doubt if self.voxel else ""
 
-    def read(self, lower: Corner = (0, 0, 0), upper: Corner | None = None) -> NDArray[Any]:
+    def read(self, lower: Corner = (0, 0, 0), upper: Corner | None = None, layer: int = 0) -> NDArray[Any]:
         """The voxels from ``lower`` up to but excluding ``upper``, indexed [x, y, z]."""
         upper = self.shape if upper is None else upper
         if not all(0 <= a < b <= n for a, b, n in zip(lower, upper, self.shape, strict=True)):
             raise IndexError(f"the block {lower} to {upper} is not within {self.shape}")
         index = [slice(at, at + 1) for at in self._fixed]
+        if self._layer_axis >= 0:
+            index[self._layer_axis] = slice(layer, layer + 1)
         for axis, start, stop in zip(self._spatial, lower, upper, strict=False):
             index[axis] = slice(int(start), int(stop))
-        with reading(self.path):
+        with _reading(self.path):
             block = np.asarray(self._stack.read(tuple(index)), dtype=self.dtype)
         block = np.moveaxis(block, self._spatial, range(len(self._spatial)))
         return block.reshape(np.subtract(upper, lower))
@@ -88,7 +117,8 @@ class Image:
         axes, shape = self._stack.axes, self._stack.shape
         fixed, spatial = [0] * len(axes), [axes.index("X"), axes.index("Y")]
         others = [axis for axis, n in enumerate(shape) if n > 1 and axis not in spatial]
-        channels = [axis for axis in others if axes[axis] in "CS"]
+        others = [axis for axis in others if axes[axis] != "L" or channel is not None]
+        channels = [axis for axis in others if axes[axis] in "CSL"]
         if not channels and len(others) > 1:
             channels = [axis for axis in others if axes[axis] == "Q"]
             channels = sorted(channels, key=lambda axis: shape[axis])
@@ -114,42 +144,52 @@ class Image:
 def open_image(
     path: str | os.PathLike[str], *, channel: int | None = None, dataset: str | None = None
 ) -> Image:
-    """Open an image file, a Zarr store or a folder of slices, reading only its header unless it is gzipped.
+    """Open an image file, a Zarr store or a folder of slices, reading only its header unless it is one packed stream.
 
     ``channel`` counts from 1. ``dataset`` names one of several images in an HDF5 file or a Zarr
-    store, or gives its number in a TIFF file.
+    store, or gives its number in a TIFF or Imaris file.
     """
     path = Path(path)
-    suffix = format_suffix(path)
-    with reading(path), ExitStack() as files:
+    kind = _FORMAT_OF.get(format_suffix(path))
+    with _reading(path), ExitStack() as files:
         path.stat()
         if any((path / marker).exists() for marker in ZARR_MARKERS):
             stack = open_zarr(path, dataset)
-        elif dataset is not None and suffix not in _SEVERAL:
+        elif dataset is not None and kind not in _WITH_DATASETS:
             raise InputError(f"{path} holds one image, so `dataset` does not apply")
         elif path.is_dir():
             stack = open_folder(path)
-        elif suffix in _SINGLE or suffix in _SEVERAL:
+        elif kind:
             stream = files.enter_context(open_bytes(path, unpacked_limit=MAX_UNPACKED_BYTES))
-            if suffix in _SINGLE:
-                stack = _SINGLE[suffix](path, stream)
-            else:
-                stack = _SEVERAL[suffix](path, stream, dataset)
+            stack = _FORMATS[kind][0](path, stream, *[dataset] * (kind in _WITH_DATASETS))
         else:
             raise InputError(
                 f"{path} has no known format; ppmpy reads surfaces as STL, OBJ, PLY, OFF or VTK, "
-                "and images as TIFF, MRC, NIfTI, NPY, HDF5, Zarr, PNG or a folder of slices"
+                f"and images as {', '.join(_FORMATS)}, Zarr or a folder of slices"
             )
         image = Image(path, stack, channel)
         weakref.finalize(image, files.pop_all().close)
     return image
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """As ``reading``, and name the format in a message about the file."""
+    try:
+        with reading(path):
+            yield
+    except InputError as error:
+        kind = _FORMAT_OF.get(format_suffix(path))
+        if not (kind and path.is_file() and str(error).startswith(f"{path} ")):
+            raise
+        raise InputError(f"the {kind} file {error}") from error.__cause__
+
+
 def _trusted_voxel(stack: Stack, *, flat: bool) -> tuple[tuple[float, float, float] | None, str]:
     sizes = {axis: size for axis, size in stack.voxel.items() if size > 0}
     source = stack.voxel_source
     if not {"X", "Y"} <= sizes.keys():
-        return None, f"{source} gives no voxel size"
+        return None, f"{source} gives no voxel size" + (stack.stated and f", only {stack.stated}")
     if "Z" not in sizes and not flat:
         pixel = f"{sizes['X']:.6g} x {sizes['Y']:.6g} um"
         return None, f"{source} gives pixels of {pixel} but no distance between slices"

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ppmpy.geometry.files.stack import Index, Stack, in_micrometres, unnamed_axes
+from ppmpy.geometry.files.stack import Index, Stack, unnamed_axes
 from ppmpy.geometry.files.stream import damaged, require_bytes, size_of
 from ppmpy.runtime.errors import InputError
 
@@ -114,14 +114,13 @@ def open_nifti(path: Path, stream: BinaryIO) -> Stack:
     slope, intercept = header.get_slope_inter()
     scaled = slope is not None and (slope, intercept) != (1, 0)
 
-    unit = header.get_xyzt_units()[0]
-    zooms = [float(f"{size:.7g}") for size in header["pixdim"][1 : 1 + min(3, len(shape))]]
-    voxel = {axis: in_micrometres(size, unit) for axis, size in zip("XYZ", zooms, strict=False)}
-    return Stack(
+    stack = Stack(
         shape,
         ("XYZC" if len(shape) == 4 else "XYZTCQQ")[: len(shape)][::-1],
         np.dtype(np.float64) if scaled else dtype,
         (lambda index: stored(index) * np.float64(slope) + intercept) if scaled else stored,
-        {} if unit == "mm" and set(zooms) == {1} else voxel,
-        "the NIfTI header",
     )
+    unit = header.get_xyzt_units()[0]
+    zooms = dict(zip("XYZ"[: len(shape)], header["pixdim"][1:], strict=False))
+    stack.calibrate(zooms, dict.fromkeys("XYZ", unit), "the NIfTI header", trust_ones=unit != "mm")
+    return stack

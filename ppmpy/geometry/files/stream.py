@@ -4,7 +4,7 @@ import gzip
 import importlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -83,28 +83,30 @@ def open_bytes(path: Path, *, unpacked_limit: int) -> BinaryIO:
             raise InputError(f"{path} is a Git LFS pointer; fetch its data with `git lfs pull`")
         # The name counts too: an MRC file begins with its width, which can spell gzip's mark.
         if start.startswith(b"\x1f\x8b\x08") and path.suffix.lower() == ".gz":
-            with stream:
-                stream = on_failure.enter_context(tempfile.TemporaryFile())
-                _unpack(path, stream, unpacked_limit)
+            with stream, gzip.open(stream) as packed:
+                return spooled(path, iter(lambda: packed.read(_PIECE), b""), unpacked_limit)
         on_failure.pop_all()
     return stream
 
 
-def _unpack(path: Path, target: BinaryIO, limit: int) -> None:
-    zeros = bytes(_PIECE)
-    with gzip.open(path) as packed:
-        while piece := packed.read(_PIECE):
+def spooled(path: Path, pieces: Iterable[bytes], limit: int) -> BinaryIO:
+    """A nameless temporary file with the unpacked ``pieces`` of ``path``."""
+    with ExitStack() as on_failure:
+        target = on_failure.enter_context(tempfile.TemporaryFile())
+        for piece in pieces:
             if target.tell() + len(piece) > limit:
                 raise InputError(f"{path} unpacks to more than the limit of {limit / GIB:g} GiB")
-            if piece == zeros:  # Masks are mostly zeros, and holes take no space.
-                target.seek(_PIECE, os.SEEK_CUR)
+            if piece == bytes(len(piece)):  # Masks are mostly zeros, and holes take no space.
+                target.seek(len(piece), os.SEEK_CUR)
                 continue
             try:
                 target.write(piece)
             except OSError as error:
                 raise InputError(
                     f"{path} cannot be unpacked in {tempfile.gettempdir()}: {error.strerror}; "
-                    "gunzip it, or point TMPDIR at a larger disk"
+                    "store it uncompressed, or point TMPDIR at a larger disk"
                 ) from None
-    target.truncate()
-    target.seek(0)
+        target.truncate()
+        target.seek(0)
+        on_failure.pop_all()
+    return target

@@ -16,9 +16,10 @@ from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.nearest import TriangleDistance
 from ppmpy.geometry.sources.voxels.fractions import along, overlaps, resample, voxel_fractions, wall_faces
+from ppmpy.geometry.sources.voxels.labels import listed, present, resolve
 from ppmpy.geometry.sources.voxels.mask import BRICK, Block, Mask, share
 from ppmpy.geometry.sources.voxels.pieces import Pieces
-from ppmpy.geometry.sources.voxels.selection import Selection, listed, select
+from ppmpy.geometry.sources.voxels.selection import Selection, select
 from ppmpy.geometry.sources.voxels.smooth import smooth_fractions
 from ppmpy.runtime.checks import finite_array, one_of, real_array
 from ppmpy.runtime.errors import InputError
@@ -31,9 +32,10 @@ class LabelImage(Geometry):
     """The voxels of an image that carry ``labels``, or reach ``threshold``, or else are not 0.
 
     Voxel (i, j, k) spans [i, i + 1) voxel lengths from the origin, cropped or not. Making one reads only
-    the header, or unpacks a gzipped file, and does not communicate; each rank reads its own voxels later.
+    the header, or unpacks a packed file, and does not communicate; each rank reads its own voxels later.
 
     Args:
+        labels: Values, or the names that the file gives them. The compartment is their union.
         voxel: Its sides in µm, one number or one per axis. Overrides the header.
         walls: On the faces of voxels, or smooth between them.
         crop: The lower and upper corner in µm. Voxels whose centres lie between them are kept.
@@ -57,17 +59,23 @@ class LabelImage(Geometry):
         dataset: str | int | None = None,
         keep: Literal["all", "largest"] = "all",
     ) -> None:
-        self._labels = None if labels is None else np.ravel(labels).tolist()
-        if labels is not None and (threshold is not None or not self._labels):
+        # As objects, or one name would turn the numbers beside it into text.
+        given = [np.asarray(one).item() for one in np.ravel(np.array(labels, object))]
+        if labels is not None and (threshold is not None or not given):
             raise InputError(f"{path}: give either one or more `labels`, or a `threshold`")
         self.walls = one_of("choice walls =", walls, ("smooth", "voxel"))
         one_of("choice keep =", keep, ("all", "largest"))
         self._image = open_image(path, channel=channel, dataset=None if dataset is None else str(dataset))
+        self._labels = None if labels is None else resolve(self._image, given)
         self._threshold, self._keep = threshold, keep
         self.voxel, self._voxel_source = self._choose_voxel(voxel)
         self._window = self._choose_window(crop)
         self.bounds = np.array(self._window) * self.voxel
         self.warnings = [f"{path}: {note}" for note in self._image.notes]
+        if voxel is None and (doubt := self._image.voxel_doubt):
+            self.warnings.append(
+                f"{path}: {doubt}; state `voxel` if it is not {_by(self.voxel)} um, or to be sure"
+            )
         self._selection: Selection | None = None
         self._bodies: int | None = None
 
@@ -175,10 +183,13 @@ class LabelImage(Geometry):
             lines.append(f"crop: {_by(self._window.shape)} voxels from {tuple(self._window.lower.tolist())}")
         if (found := self._selection) is not None:
             if self._threshold is None:
-                lines.append(f"labels present: {listed(found.values)}")
+                lines.append(f"labels present: {present(image, found.census)}")
             else:
-                lines.append(f"values: {found.values[0]:g} to {found.values[-1]:g}")
+                values = found.census.present
+                lines.append(f"values: {values[0]:g} to {values[-1]:g}")
             lines.append(f"inside: {found.rule}; {found.counts.sum():,} voxels with {self.walls} walls")
+        elif image.names:
+            lines.append(f"label names: {listed(image.names.values())}")
         return lines
 
     def _choose_voxel(self, voxel: ArrayLike | None) -> tuple[np.ndarray, str]:

@@ -11,6 +11,7 @@ import pytest
 import tifffile
 import zarr
 
+from ppmpy.geometry import LabelImage
 from ppmpy.geometry.files import open_image
 from ppmpy.runtime.errors import InputError
 
@@ -207,6 +208,62 @@ def test_placeholders_and_absurd_sizes_are_no_calibration(saved, name, write, re
 @pytest.mark.parametrize("unit", ["micron", "microns", "\\u00B5m"])
 def test_imagej_spellings_of_the_micrometre(saved, unit):
     assert open_image(saved("a.tif", imagej(unit=unit))).voxel == pytest.approx(VOXEL)
+
+
+def test_millimetres_are_doubted_until_the_voxel_is_stated(saved):
+    path = saved("a.nii", lambda path: nifti(path, unit="mm"))
+    assert LabelImage(path).voxel == pytest.approx((20, 30, 50))
+    assert "0.02 x 0.03 x 0.05 mm" in LabelImage(path).warnings[0]
+    assert not LabelImage(path, voxel=VOXEL).warnings
+    assert not LabelImage(saved("b.nii", nifti)).warnings
+
+
+@pytest.mark.parametrize("how", ["zarr 3", "zarr 2", "in a group", "labels", "scales", "attribute"])
+@pytest.mark.parametrize(
+    ("names", "order"),
+    [("x y z", (2, 1, 0)), ("Y X depth", (1, 2, 0)), ("u v z", (1, 2, 0)), ("a b d", (0, 1, 2))],
+)
+def test_named_axes_are_followed(tmp_path, how, names, order):
+    data, names, path = ZYX.transpose(order), names.split(), tmp_path / "a.zarr"
+    if how == "zarr 2":
+        zarr.create_array(path, data=data, zarr_format=2, attributes={"_ARRAY_DIMENSIONS": names})
+    elif how in ("zarr 3", "in a group"):
+        zarr.create_array(path, name=None if how == "zarr 3" else "er", data=data, dimension_names=names)
+    else:
+        with h5py.File(path := tmp_path / "a.h5", "w") as file:
+            array = file.create_dataset("er", data=data)
+            for axis, name, length in zip(array.dims, names, data.shape, strict=True):
+                if how == "labels":
+                    axis.label = name
+                elif how == "scales":
+                    axis.attach_scale(file.create_dataset(name, data=np.arange(length)))
+                else:
+                    array.attrs["axes"] = names
+    np.testing.assert_array_equal(open_image(path).read(), ZYX.T)
+
+
+def test_sizes_in_another_order_than_the_axes_are_doubted(saved):
+    path = saved("a.h5", hdf5)
+    assert not open_image(path).voxel_doubt
+    with h5py.File(path, "a") as file:
+        file["cell/er"].attrs["axes"] = "xyz"
+    assert "read as z, y, x" in open_image(path).voxel_doubt
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+@pytest.mark.parametrize("locking", [None, True, False, "best-effort"])
+def test_hdf5_files_can_be_open_elsewhere(saved, mode, locking):
+    path = saved("a.h5", hdf5)
+    layout = h5py.VirtualLayout(ZYX.shape, ZYX.dtype)
+    layout[:] = h5py.VirtualSource("a.h5", "cell/er", ZYX.shape)
+    with h5py.File(path.with_name("virtual.h5"), "w") as file:
+        file.create_virtual_dataset("er", layout)
+    images = [open_image(path), open_image(path.with_name("virtual.h5"))]
+    images[0].read()
+    with h5py.File(path, mode, locking=locking) as file:
+        for image in (*images, open_image(path)):
+            np.testing.assert_array_equal(image.read(), ZYX.T)
+        np.testing.assert_array_equal(file["cell/er"], ZYX)
 
 
 def test_a_picture_is_one_slice(saved):
