@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import math
+import os
 import re
 import unicodedata
 import weakref
@@ -62,6 +63,8 @@ def header_lines(path: Path, stream: BinaryIO) -> Iterator[str]:
     while line := stream.readline(MAX_HEADER_BYTES + 1):
         if line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and stream.tell() == len(line):
             raise InputError(f"{path} is UTF-16 text; save it as UTF-8")
+        if re.match(rb"[ -~]*\r[^\r\n]", line) and stream.tell() == len(line):
+            raise InputError(f"{path} ends its lines with CR alone; save it with LF or CRLF")
         if stream.tell() > MAX_HEADER_BYTES:
             raise damaged(path, f"its header does not end within the limit of {MAX_HEADER_BYTES >> 20} MiB")
         try:
@@ -98,14 +101,13 @@ def stored(
     skip: int = 0,
     last: bool = True,
 ) -> Callable[[Index], NDArray[Any]]:
-    """A reader of the array at the stream's position. It closes the stream when it is done with it.
+    """A reader of the array at the stream's position. The stream may then be closed.
 
     ``skip`` bytes lie before the array once it is decoded; -1 puts a plain array at the end of the file.
     If the array is the ``last`` thing in its file, a surplus shows that the header is not its own.
     """
     size = math.prod(shape) * dtype.itemsize
     with ExitStack() as files:
-        files.enter_context(stream)
         if min(shape) < 1 or skip < (0 if decode else -1):
             raise damaged(path, f"its header gives the sizes {shape[::-1]} after {skip} bytes")
         if decode:
@@ -121,7 +123,9 @@ def stored(
         stream.seek(start + size)
         if last and stream.read(3) not in (b"", b"\n", b"\r\n", b"\n\n"):
             raise damaged(path, f"it holds more than the {size:,} bytes of data that its header describes")
-        read = mapped(path, stream, start, shape, dtype)
+        read = mapped(
+            path, files.enter_context(os.fdopen(os.dup(stream.fileno()), "rb")), start, shape, dtype
+        )
         weakref.finalize(read, files.pop_all().close)
     return read
 

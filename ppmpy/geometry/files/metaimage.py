@@ -1,5 +1,6 @@
 """MetaImage, the format of ITK: one .mha file, or an .mhd header beside its data."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,14 +46,13 @@ def open_metaimage(path: Path, stream: BinaryIO) -> Stack:
     (start,) = fields.numbers("HeaderSize", 1, default="0")
 
     local = name.upper() == "LOCAL"
-    data = stream if local else detached(path, name)
-    if start > 0:
-        data.seek(start)
     # Fields after ElementDataFile are no part of the header, yet someone meant them to be.
     if not local and b"=" in stream.read(2**12):
-        data.close()
         raise InputError(f"{path} has fields after `ElementDataFile`; move that line to the end")
-    read = stored(path, data, shape, dtype, decode, skip=min(start, 0))
+    with nullcontext(stream) if local else detached(path, name) as data:
+        if start > 0:
+            data.seek(start)
+        read = stored(path, data, shape, dtype, decode, skip=min(start, 0))
     stack = Stack(shape, "XYZT".ljust(len(sizes), "Q")[: len(sizes)][::-1] + "S", dtype, read)
     units = dict.fromkeys("XYZ", fields.text("DistanceUnits", ""))
     stack.calibrate(dict(zip("XYZ", lengths, strict=False)), units, "the MetaImage header")

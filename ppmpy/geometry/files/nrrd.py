@@ -1,6 +1,7 @@
 """NRRD images, and the segmentations that 3D Slicer saves in them."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -33,14 +34,14 @@ def open_nrrd(path: Path, stream: BinaryIO) -> Stack:
     directions = _directions(fields, len(sizes))
     axes = _axes(fields, directions, len(sizes))
 
-    data = detached(path, fields.text("data file")) if "datafile" in fields else stream
-    for _ in zip(range(lines), header_lines(path, data), strict=False):
-        pass
-    if as_text and skip > 0:
-        data.seek(skip, 1)
-        skip = 0
-    shape = tuple(sizes[::-1])
-    read = stored(path, data, shape, dtype, from_text(dtype) if as_text else decoders[encoding], skip=skip)
+    shape, decode = tuple(sizes[::-1]), from_text(dtype) if as_text else decoders[encoding]
+    with detached(path, fields.text("data file")) if "datafile" in fields else nullcontext(stream) as data:
+        for _ in zip(range(lines), header_lines(path, data), strict=False):
+            pass
+        if as_text and skip > 0:
+            data.seek(skip, 1)
+            skip = 0
+        read = stored(path, data, shape, dtype, decode, skip=skip)
     stack = Stack(shape, axes[::-1], dtype, read)
     _calibrate(stack, fields, directions, axes)
     _name_segments(stack, pairs)

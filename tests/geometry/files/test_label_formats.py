@@ -145,6 +145,7 @@ def test_a_mangled_file_is_read_or_refused(tmp_path, name, edits):
         ("zlib.mhd", b"zlib.dat", b"other.dat", "'other.dat', which is missing"),
         ("zlib.mhd", b"zlib.dat", b"zlib.dat\nElementByteOrderMSB = True", "move that line to the end"),
         ("raw.mha", b"0.02 0.03", b"0,02 0,03", "`ElementSpacing` is '0,02 0,03 0.05', not 3 numbers"),
+        ("zlib.mhd", b"\n", b"\r", "CR alone"),
         ("raw.am", b'"uniform"', b'"stacked"', "uniform lattice"),
         ("raw.am", b"Lattice {", b"Nodes {", "uniform lattice"),
         ("layers.seg.nrrd", b"Layer:=1", b"Layer:=2", "no place of its own"),
