@@ -89,7 +89,7 @@ def save(figure: Any, path: Path) -> None:
 def _has_image(compartments: Mapping[str, SampledCompartment], shapes: Mapping[str, Geometry]) -> bool:
     """If so, y points down, so that row 0 is at the top as in an image viewer."""
     geometries = [*(one.geometry for one in compartments.values()), *shapes.values()]
-    return any(geometry.has_voxels for geometry in geometries)
+    return any(geometry.holds_an_image() for geometry in geometries)
 
 
 def _view(compartment: SampledCompartment, along: int, downward: bool) -> View:

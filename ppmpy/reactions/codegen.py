@@ -118,10 +118,15 @@ class Compiler:
             self._lines.append(f"m{row} = max(m{row}, np.float64({' + '.join(terms)}).view(np.int64))")
         return self._loop(name, [], [f"m{row} = 0" for row in rows], [f"out[{row}] = m{row}" for row in rows])
 
-    def for_counts(self, name: str, trees: Sequence[Tree]) -> Kernel:
-        """``kernel(t, k, fields, i, n, q, out)`` at site i, where species s has n[s] molecules of q[s] each."""
+    def for_site(self, name: str, outputs: Sequence[tuple[Tree, str | None]]) -> Kernel:
+        """``kernel(t, k, fields, i, n, q, out)`` at site i, where species s has the concentration n[s] q[s].
+
+        Among whole molecules, n counts them and q is the concentration of one. The outputs are as for ``for_blocks``.
+        """
         self._names, self._lines = {}, []
-        results = [self._value(tree) for tree in trees]
+        results = [
+            self._slope(tree, concentration(by)) or "0.0" if by else self._value(tree) for tree, by in outputs
+        ]
         body = [f"f{f} = fields[{f}]" for f in range(len(self._fields))]
         body += [f"c{s} = n[{s}] * q[{s}]" for s in range(self._count)] + self._lines
         body += [f"out[{row}] = {result}" for row, result in enumerate(results)]

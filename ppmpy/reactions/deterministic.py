@@ -96,6 +96,15 @@ class Kinetics:
             _raise_bounds(self.entries, weights, self.scratch, len(block), bounds)
         return bounds
 
+    def local_slope_sums(self, time: float, y: np.ndarray, layout: Layout, weights: np.ndarray) -> np.ndarray:
+        """For each of ``entries``, Σ |slope| × weight over this rank's sites. ``weights`` has a row per species."""
+        (values, starts), sums = self._at_sites(y, layout), np.zeros(len(self.entries))
+        for block in self.blocks():
+            self.slopes(time, block, values, starts + block.start, self.scratch)
+            slopes = np.abs(self.scratch[: len(sums), : len(block)])
+            sums += (slopes * weights[self.entries[:, 1], block.start : block.stop]).sum(axis=1)
+        return sums
+
     def local_fastest(self, time: float, y: np.ndarray, layout: Layout) -> tuple[float, int, list[float]]:
         """The largest |rate| on this rank, infinite if one is no number; its reaction; and where it is."""
         values, starts = self._at_sites(y, layout)

@@ -10,6 +10,7 @@ from ppmpy.reactions.deterministic import Layout
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.reaction import MOLECULES_PER_AMOUNT
 from ppmpy.reactions.sites import Coupling, Sites
+from ppmpy.reactions.wall_laws import wall_propensities
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.random import exponential, stream, uniform
 
@@ -29,9 +30,11 @@ class Gillespie:
         self.network, self.sites = network, sites
         compiler, propensities = (
             Compiler(network.species),
-            [way for one in network.reactions for way in one.propensities()],
+            [way for one in network.reactions for way in wall_propensities(one, sites.variables)],
         )
-        self._react = _direct_method(compiler.for_counts("propensities", propensities))
+        self._react = _direct_method(
+            compiler.for_site("propensities", [(tree, None) for tree in propensities])
+        )
         self._tables = (*compiler.tables(sites.variables, len(sites.ids)), network.changes)
         self._shares = [
             _PatchShares(sites.couplings[name], sites) for name in network.species if sites.couplings

@@ -70,7 +70,7 @@ def _clip(y: np.ndarray, starts: np.ndarray, count: int, floors: np.ndarray, out
 
 
 @jit(forceinline=True)
-def _eliminate(system: np.ndarray) -> None:
+def eliminate(system: np.ndarray) -> None:
     """Gaussian elimination with row pivots. The last column is the right side, and then the solution."""
     n = len(system)
     for k in range(n):
@@ -134,7 +134,7 @@ def _newton(
             for reaction in range(len(changes)):
                 gain += changes[reaction, s] * rates[reaction, i]
             system[s, n] = given[starts[s] + i] - y[starts[s] + i] + gain
-        _eliminate(system)
+        eliminate(system)
         active[i] = False
         for s in range(n):
             active[i] |= abs(system[s, n]) > relative * abs(y[starts[s] + i]) + absolute[s]
@@ -161,6 +161,6 @@ def _damp(
         _fill(system, changes, entries, slopes, i)
         for s in range(n):
             system[s, n] = error[starts[s] + i]
-        _eliminate(system)
+        eliminate(system)
         for s in range(n):
             error[starts[s] + i] = system[s, n]

@@ -21,24 +21,30 @@ class Coupling:
     """
 
     def __init__(self, contact: Contact, chosen: np.ndarray, sizes: np.ndarray) -> None:
-        self.sizes, comm = sizes, contact.ghosts.comm
+        self.sizes, comm, self._patches = sizes, contact.ghosts.comm, len(chosen)
+        touches = contact.rows[chosen] >= 0
+        #: The patches that touch a particle. The others read 0 and give nothing.
+        self._touching = slice(None) if touches.all() else np.flatnonzero(touches)
         ranks, rows = (
             contact.read(own)[chosen] for own in (np.full(len(sizes), comm.rank), np.arange(len(sizes)))
         )
-        remote = allreduce(comm, np.count_nonzero(ranks != comm.rank))
-        self._route = Route(comm, ranks) if remote else None
+        remote = allreduce(comm, np.count_nonzero(ranks[self._touching] != comm.rank))
+        self._route = Route(comm, ranks[self._touching]) if remote else None
         self.rows = self.to_particles(rows.astype(np.int32))
 
     def to_particles(self, values: np.ndarray) -> np.ndarray:
         """From one value per patch to one per entry of ``rows``. Collective."""
-        return values if self._route is None else self._route.send(values)
+        return values[self._touching] if self._route is None else self._route.send(values[self._touching])
 
     def to_patches(self, values: np.ndarray) -> np.ndarray:
         """The way back. Collective."""
-        if self._route is None:
+        if self._route is not None:
+            answers, values = self._route.send_back(values), np.empty(len(self._route.order), values.dtype)
+            values[self._route.order] = answers
+        if len(values) == self._patches:
             return values
-        result = np.empty(len(self._route.order), values.dtype)
-        result[self._route.order] = self._route.send_back(values)
+        result = np.zeros(self._patches, values.dtype)
+        result[self._touching] = values
         return result
 
     def gather(self, values: np.ndarray) -> np.ndarray:

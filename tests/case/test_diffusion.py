@@ -131,5 +131,8 @@ def test_a_region_just_outside_the_wall_is_reported(tmp_path):
     regions = {"spot": {"box": {"lower": [0.95, 0.41, 0], "upper": [0.99, 0.59, 0.1]}}}
     ball = {"it": {"shape": "ball", "radius": 1}}
     case = changed(NETWORK, compartments=ball, regions=regions, solver={"spacing": 0.2})
+    with pytest.raises(ppm.InputError, match="it misses the compartment"):
+        ppm.run(case, tmp_path)
+    case["regions"] = {"spot": {"box": {"lower": [0.95, 0.41, -2], "upper": [3, 3, 2]}}}
     (warning,) = ppm.run(case, tmp_path).summary["warnings"]
     assert "may miss the compartment" in warning

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import ppmpy as ppm
 from ppmpy.reactions.gillespie import binomial
 from ppmpy.runtime.random import stream
 from tests.reactions.cases import PER_AMOUNT, Run, nested, reaction, slab, vessel
@@ -84,11 +85,18 @@ def crossing(**solver):
 
 
 def test_molecules_cross_and_bind_at_walls_as_the_equations_say():
-    run, smooth = Run(crossing(method="gillespie", step=2e-4)), Run(crossing())
+    quick = {"species.a.diffusivity": 10, "species.b.diffusivity": 10}
+    run, smooth = (Run(crossing(**solver), settings=quick) for solver in ({"method": "gillespie"}, {}))
+    assert run.solver.warnings == []
     for name in ("a", "b", "br"):
         expected = smooth[f"{name}.total"][-1] * PER_AMOUNT
         assert abs(run.counts(name).sum() - expected) < 4 * np.sqrt(expected)
     assert np.ptp(run["r.total"] + run["br.total"]) * PER_AMOUNT < 1e-6
+
+
+def test_fast_laws_that_share_a_species_on_a_wall_get_a_warning():
+    warnings = ppm.prepare(ppm.load_case(crossing(method="gillespie"))).solver.warnings
+    assert any(one.startswith("reactions[0]") and "what transport[0] does to b" in one for one in warnings)
 
 
 def test_a_stochastic_run_is_the_same_on_any_rank_count(comm):

@@ -18,7 +18,9 @@ def with_last_field(case):
 def test_a_permeable_ball_first_loses_3p_over_r(spacing):
     species = {"a": ("in er", 10, 1), "b": ("in cell", 10, 0)}
     run = Run(nested(species, end=1e-3, spacing=spacing, transport=[CROSSING | {"permeability": "0.5 um/s"}]))
-    assert -np.log(run["a.total"][-1] / run["a.total"][0]) / 1e-3 == pytest.approx(3 * 0.5 / 0.5, rel=0.005)
+    # The wall depletes a layer on one side and fills one on the other, each about sqrt(D t) thick.
+    exact = 3 * 0.5 / 0.5 * (1 - 2 * 4 / 3 * 0.5 * np.sqrt(1e-3 / (np.pi * 10)))
+    assert -np.log(run["a.total"][-1] / run["a.total"][0]) / 1e-3 == pytest.approx(exact, rel=0.002)
     np.testing.assert_allclose(run["a.total"] + run["b.total"], run["a.total"][0], rtol=1e-12)
 
 

@@ -45,12 +45,12 @@ class LevelSet(ImplicitGeometry):
     @classmethod
     def of(cls, geometry: Geometry) -> "LevelSet":
         """Any geometry as a level set: for a shape, a surface or an image, its exact signed distance."""
-        return geometry if isinstance(geometry, LevelSet) else cls._around(implicit_of(geometry))
+        return geometry if isinstance(geometry, LevelSet) else cls._around(implicit_of(geometry), geometry)
 
     @classmethod
-    def _around(cls, level: Implicit) -> "LevelSet":
+    def _around(cls, level: Implicit, *parts: Geometry) -> "LevelSet":
         made = cls.__new__(cls)
-        ImplicitGeometry.__init__(made, level)
+        ImplicitGeometry.__init__(made, level, parts)
         return made
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
@@ -63,13 +63,13 @@ class LevelSet(ImplicitGeometry):
         return replace(self.level, function=self, exact=False)  # a subclass has a function of its own
 
     def __or__(self, other: Geometry) -> "LevelSet":
-        return LevelSet._around(self.implicit().union(implicit_of(other)))
+        return LevelSet._around(self.implicit().union(implicit_of(other)), self, other)
 
     def __and__(self, other: Geometry) -> "LevelSet":
-        return LevelSet._around(self.implicit().intersection(implicit_of(other)))
+        return LevelSet._around(self.implicit().intersection(implicit_of(other)), self, other)
 
     def __sub__(self, other: Geometry) -> "LevelSet":
-        return LevelSet._around(self.implicit().difference(implicit_of(other)))
+        return LevelSet._around(self.implicit().difference(implicit_of(other)), self, other)
 
     __ror__, __rand__ = __or__, __and__
 

@@ -76,22 +76,26 @@ class Membrane:
         links, least = [(self.graph.one, self.graph.other)], CRUMB * lattice.spacing.min() ** 2
         self.components = count_components(self.ghosts, ids, links, self.patch_areas, least)
 
-    def contact(self, compartment: SampledCompartment) -> Contact:
+    def contact(self, compartment: SampledCompartment, crossed: np.ndarray | float = 1.0) -> Contact:
         """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
         # The largest element of each patch stands for all of it.
         wall, rows, area = self.wall, self._largest, self.particles["volume"]
         patches = Wall(
             wall.compartment, wall.ids[rows], wall.x[rows], wall.normal[rows], area, wall.bounds[rows]
         )
-        return patches.contact(compartment)
+        return patches.contact(compartment, crossed)
 
     def region(self, shape: Geometry) -> Region:
         """The owned particles that a geometry covers, each by the share of its patch that is inside."""
         patch = np.searchsorted(self.particles.ids, self.wall.ids // 6)
         covered = np.bincount(patch, self.wall.within(shape) * self.wall.area, len(self.patch_areas))
-        fraction = (covered / self.patch_areas).astype(np.float32)
-        rows = np.flatnonzero(fraction)
-        return Region(rows.astype(np.int32), fraction[rows])
+        # A sliver stands for more area than it has. In a wide region its lenders make up for that.
+        narrow = shape.least_width() < 2 * self.lattice.spacing.max() and shape.is_small_region(
+            self.lattice.spacing
+        )
+        return Region.of_sizes(
+            np.arange(len(covered)), covered, self.particles["volume"] if narrow else self.patch_areas
+        )
 
     def _relieve_slivers(self) -> None:
         """Hold every particle's rate, Σ w / A, to the cap.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.components import component_roots
-from ppmpy.geometry.lattice import Lattice
+from ppmpy.geometry.lattice import Lattice, find_rows, row_index
 from ppmpy.geometry.sources.marching import Triangles
 from ppmpy.geometry.vectors import triangle_normals, unit
 from ppmpy.runtime.jit import jit
@@ -88,6 +88,34 @@ def cut_patches(triangles: Triangles, lattice: Lattice, block: np.ndarray) -> tu
     return elements, Seams(upper, lower, values[:, 0], values[:, 1:])
 
 
+def areas_in_elements(
+    triangles: Triangles, parts: np.ndarray, parents: np.ndarray, lattice: Lattice, block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut ``parts`` (n, 3, 3) of the ``triangles`` with the numbers ``parents`` along the cells of a block.
+
+    Returns for each piece the number of its part, the id of the element that it lies in, and its area.
+    """
+
+    def cut(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _pieces(
+            corners / lattice.spacing - lattice.first - _NUDGE, block[0], block[1], lattice.strides
+        )
+
+    (whole, _), (labels, pieces) = cut(triangles.corners), cut(parts)
+    normal = unit(triangle_normals(triangles.corners))
+    ids = _element_ids(_patch_ids(triangles.vertices, whole, slots(lattice)), normal[whole[:, 0]])
+    # A piece of a part lies in the piece of its parent that has the same cell.
+    cells = np.unique(np.r_[whole[:, 1], labels[:, 1]])
+    parent, codes = parents[labels[:, 0]], whole[:, 0] * len(cells) + np.searchsorted(cells, whole[:, 1])
+    rows = find_rows(row_index(codes), parent * len(cells) + np.searchsorted(cells, labels[:, 1]))
+    wanted = rows >= 0
+    return (
+        labels[wanted, 0],
+        ids[rows[wanted]],
+        _areas(pieces[wanted], normal[parent[wanted]], lattice.spacing),
+    )
+
+
 def add_pairs(one: np.ndarray, other: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """The distinct pairs (one, other) in order, and the sum of the rows of ``values`` for each."""
     order, new = _in_order(one, other)
@@ -115,17 +143,25 @@ def _patch_ids(vertices: np.ndarray, labels: np.ndarray, per_cell: int) -> np.nd
     return key * per_cell + number[roots].clip(max=per_cell - 1)
 
 
+def _element_ids(patch: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    axis = np.abs(normal).argmax(axis=1)
+    return 6 * patch + 2 * axis + (normal[np.arange(len(axis)), axis] > 0)
+
+
+def _areas(pieces: np.ndarray, normal: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """In µm². They are kept above zero, so that a degenerate piece still has a centroid."""
+    scale = spacing.prod() / np.linalg.norm(normal * spacing, axis=1).clip(min=spacing.min())
+    return (pieces[:, _AREA] * scale).clip(min=1e-30 * spacing.min() ** 2)
+
+
 def _elements(
     patch: np.ndarray, normal: np.ndarray, pieces: np.ndarray, origin: np.ndarray, spacing: np.ndarray
 ) -> Elements:
-    axis = np.abs(normal).argmax(axis=1)
-    ids = 6 * patch + 2 * axis + (normal[np.arange(len(axis)), axis] > 0)
+    ids = _element_ids(patch, normal)
     order = np.argsort(ids, kind="stable")
     new = np.diff(ids[order], prepend=-1) != 0
     pieces, normal, starts = pieces[order, :_CUTS], normal[order], np.flatnonzero(new)
-    scale = spacing.prod() / np.linalg.norm(normal * spacing, axis=1).clip(min=spacing.min())
-    # Areas are kept above zero, so that a degenerate piece still has a centroid.
-    area = (pieces[:, _AREA] * scale).clip(min=1e-30 * spacing.min() ** 2)
+    area = _areas(pieces, normal, spacing)
     weighted = area[:, None] * np.c_[np.ones(len(area)), pieces[:, _MOMENT:_LOWER], normal]
     totals = sums(new.cumsum() - 1, weighted, len(starts))
     lower = np.minimum.reduceat(pieces[:, _LOWER:_UPPER], starts)

@@ -1,10 +1,12 @@
 """A wall in flat elements, and the particles that touch it from either side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppmpy.geometry.lattice import RowIndex, find_row, row_index
+from ppmpy.geometry.membrane.coverage import covered_areas
+from ppmpy.geometry.membrane.detours import detour_field
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import Geometry
@@ -14,10 +16,9 @@ from ppmpy.runtime.jit import jit
 
 # In spacings. A particle is sound if its depth below the wall, and its volume over the element's area, reach this.
 _LEAST_DEPTH = 0.2
+_LEAST_OWN_DEPTH = 0.05  # for the wall in its own cell; the error grows with the square of the distance
+_LEAST_DISTANCE = 0.05  # spacings; a shorter one would make a fixed value stiff
 _MOST_AREA = 12.0  # The most wall that one particle exchanges with, in units of its volume / spacing.
-# Skipping a sliver adds resistance at an oblique wall. To make up for it, the distance is shortened by this many
-# spacings, times sin² of the angle to the nearest axis. Fitted on a ball; the tests check it on cylinders.
-_DETOUR = 0.3
 _ON_BORDER = 1e-4  # spacings
 
 
@@ -70,22 +71,34 @@ class Wall:
 
     def within(self, shape: Geometry) -> np.ndarray:
         """The fraction of each element that a geometry covers. A wall that lies in its border is covered."""
-        margin = _ON_BORDER * self.compartment.lattice.spacing.min()
-        return shape.wall_overlap(self.x, self.bounds, margin)
+        lattice = self.compartment.lattice
+        margin = _ON_BORDER * min(lattice.spacing.min(), shape.least_width())
+        if (
+            not shape.is_small_region(lattice.spacing)
+            and (found := shape.wall_overlap(self.bounds, margin)) is not None
+        ):
+            return found
+        distance = shape.as_region().distance(self.x)
+        fraction, near = 1.0 * (distance < 0), np.abs(distance) < 1.5 * np.linalg.norm(lattice.spacing)
+        ids, geometry = self.ids[near], self.compartment.geometry
+        covered = covered_areas(geometry, shape, lattice, ids, ids // (6 * slots(lattice)), margin)
+        fraction[near] = np.minimum(covered / self.area[near], 1)
+        return fraction
 
-    def contact(self, compartment: SampledCompartment) -> Contact:
+    def contact(self, compartment: SampledCompartment, crossed: np.ndarray | float = 1.0) -> Contact:
         """Tie each element to a particle of ``compartment``. Collective.
 
         That is on the inner side for the wall's own compartment, and on the outer side for any other. An
         element takes the particle of its own cell. If that is a sliver, or lies on the wrong side, it takes
-        the nearest sound one that open faces lead to, so transport is never stiff.
+        the nearest sound one that open faces lead to, so transport is never stiff. ``crossed`` is the
+        share of each element that anything crosses; it only sharpens the distances.
         """
         lattice, ghosts, particles = compartment.lattice, compartment.ghosts, compartment.particles
         if lattice is not self.compartment.lattice:
             raise InputError("a wall touches only compartments that were sampled together with its own")
         inward = -self.normal if compartment is self.compartment else self.normal
         keys, spacing = self.ids // (6 * slots(lattice)), lattice.spacing
-        rows, depth = _choose(
+        rows, passed, depth = _choose(
             row_index(ghosts.extended(particles.ids)),
             lattice.strides,
             compartment.faces.below,
@@ -97,10 +110,16 @@ class Wall:
             self.area,
             compartment is self.compartment,
         )
-        whole = Contact(ghosts, rows, self.area * (rows >= 0), depth.clip(min=_LEAST_DEPTH * spacing.min()))
+        whole = Contact(ghosts, rows, self.area * (rows >= 0), depth)
         room = _MOST_AREA / spacing.min() * particles["volume"]
         limit = whole.read(room / np.maximum(whole.collect(whole.area), room))
-        return Contact(ghosts, rows, whole.area * limit, whole.distance)
+        area = whole.area * limit
+        # On a wall that lies along the lattice the flux goes straight on, and makes no detour.
+        oblique = np.abs(self.normal).max(axis=1, initial=0) < 1 - 1e-9
+        moved = area * oblique * crossed
+        excess = whole.collect(moved) - replace(whole, rows=passed).collect(moved)
+        distance = depth - oblique * whole.read(detour_field(compartment, excess))
+        return Contact(ghosts, rows, area, distance.clip(min=_LEAST_DISTANCE * spacing.min()))
 
 
 @jit
@@ -124,9 +143,16 @@ def _choose(
     inward: np.ndarray,
     areas: np.ndarray,
     own: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Search the 3 × 3 × 3 cells around each element, numbered with x fastest, from the first one inward."""
-    chosen, depths = np.full(len(keys), -1, np.int32), np.zeros(len(keys))
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Search the 3 × 3 × 3 cells around each element, numbered with x fastest, from the first one inward.
+
+    Returns the row of the chosen particle, that of the first one, and the depth of the chosen one.
+    """
+    chosen, passed, depths = (
+        np.full(len(keys), -1, np.int32),
+        np.full(len(keys), -1, np.int32),
+        np.zeros(len(keys)),
+    )
     rows, queue, seen = np.empty(27, np.int64), np.empty(27, np.int64), np.empty(27, np.bool_)
     depth, gap = np.empty(27), np.empty(27)
     least = _LEAST_DEPTH * min(spacing[0], spacing[1], spacing[2])
@@ -156,7 +182,8 @@ def _choose(
         queue[0], seen[start], taken, queued, best, best_merit = start, True, 0, 1, start, -np.inf
         while taken < queued:
             place, taken = queue[taken], taken + 1
-            soundness = min(depth[place], volumes[rows[place]] / areas[e]) / least
+            deep = depth[place] * (_LEAST_DEPTH / _LEAST_OWN_DEPTH if place == start else 1.0)
+            soundness = min(deep, volumes[rows[place]] / areas[e]) / least
             merit = (
                 2 + least / (least + gap[place] / least)
                 if soundness >= 1
@@ -173,8 +200,5 @@ def _choose(
                     continue
                 if below[rows[max(place, other)], axis] >= 0:
                     queue[queued], seen[other], queued = other, True, queued + 1
-        chosen[e], depths[e] = rows[best], depth[best]
-        if best != 13:
-            along = max(inward[e, 0] ** 2, inward[e, 1] ** 2, inward[e, 2] ** 2)
-            depths[e] -= _DETOUR * (1 - along) * least / _LEAST_DEPTH
-    return chosen, depths
+        chosen[e], passed[e], depths[e] = rows[best], rows[start], depth[best]
+    return chosen, passed, depths

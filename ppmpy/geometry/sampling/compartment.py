@@ -9,7 +9,8 @@ from ppmpy.domain import Topology
 from ppmpy.geometry.components import count_components
 from ppmpy.geometry.lattice import Cells, Lattice, row_index
 from ppmpy.geometry.sampling.region import Region
-from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.geometry.sampling.small_region import small_region
+from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
@@ -63,6 +64,7 @@ class SampledCompartment:
     ) -> None:
         self.geometry, self.lattice, self.bodies = geometry, lattice, None if holes else measures.bodies
         self.spacing = lattice.spacing
+        self._holes: list[Geometry] = [hole.geometry for hole in holes]
         comm, keys = topology.comm, cells.keys
         volumes = np.multiply(cells.filled, lattice.cell_volume, dtype=float)
         self.particles = Particles.from_owned(topology, lattice.centres(keys), keys, volume=volumes)
@@ -89,7 +91,10 @@ class SampledCompartment:
 
     def region(self, shape: Geometry) -> Region:
         """The owned particles that a geometry covers, each by the share of its cell that is inside."""
-        return Region.covered_by(shape, self.particles.x, self.lattice.spacing)
+        bounds_of(shape)
+        if not shape.is_small_region(self.spacing):
+            return Region.covered_by(shape, self.particles.x, self.spacing)
+        return small_region(shape, self.geometry, self._holes, self.lattice, self.particles)
 
     def _wall_areas(self) -> np.ndarray:
         """The wall's area in each owned cell: by Gauss's theorem, the size of its open faces' vector sum."""

@@ -27,6 +27,12 @@ class Region(NamedTuple):
             fractions.append(fraction[fraction > 0])
         return cls(np.concatenate(rows), np.concatenate(fractions))
 
+    @classmethod
+    def of_sizes(cls, rows: np.ndarray, covered: np.ndarray, sizes: np.ndarray) -> "Region":
+        """From the volume or area that is ``covered`` of some particles."""
+        fraction = np.minimum(covered / sizes[rows], 1).astype(np.float32)
+        return cls(rows[fraction > 0].astype(np.int32), fraction[fraction > 0])
+
     def local_size(self, sizes: np.ndarray) -> float:
         """Σ fraction V on this rank."""
         return float(self.fraction @ sizes[self.rows])

@@ -1,7 +1,7 @@
 """The base class of all geometries."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,10 +9,11 @@ import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.facets import Facets
-from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_points
+from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_points, gradient
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
+_SMALL = 6.0  # spacings; a region this wide is measured cell by cell
 _OUTLINE_CELLS = 32  # per axis, of the lattice on which the wall is found for an outline
 
 
@@ -102,13 +103,17 @@ class Geometry(ABC):
     def _combine(self, operation: Callable[[Implicit, Implicit], Implicit], other: "Geometry") -> "Geometry":
         if isinstance(other, Geometry) and hasattr(other, "__rsub__"):
             return NotImplemented  # A LevelSet does it, so that the result is a LevelSet too.
-        return ImplicitGeometry(operation(self.implicit(), implicit_of(other)))
+        return ImplicitGeometry(operation(self.implicit(), implicit_of(other)), (self, other))
 
     # The remaining members are the hooks through which the rest of ppmpy uses a geometry.
 
     def implicit(self) -> Implicit:
         """Its level set: a function that is negative inside."""
         return Implicit.of_user(self.distance, bounds_of(self), f"{type(self).__name__}.distance")
+
+    def holds_an_image(self) -> bool:
+        """Whether it is an image, or is made of one."""
+        return self.has_voxels
 
     def lattice_spacing(self, wanted: float | None) -> np.ndarray:
         """The lattice spacing along x, y and z that comes closest to the one wanted, or the natural one."""
@@ -163,15 +168,41 @@ class Geometry(ABC):
         """The fraction that lies inside, of each cell with edges ``size`` around ``centres``."""
         return self.as_region().cell_overlap(centres, size)
 
-    def wall_overlap(self, x: np.ndarray, boxes: np.ndarray, margin: float) -> np.ndarray:
-        """The fraction that lies inside, of flat elements with centroids ``x`` and bounds ``boxes`` (n, 2, 3).
+    def wall_overlap(self, boxes: np.ndarray, margin: float) -> np.ndarray | None:
+        """The fraction that lies inside, of flat elements with the bounds ``boxes`` (n, 2, 3), if those tell.
 
         An element that lies in the border, to within ``margin``, counts as inside.
         """
-        distance, extent = self.as_region().distance, boxes[:, 1] - boxes[:, 0]
-        across = [distance(x + half) - distance(x - half) for half in np.eye(3)[:, None] * extent / 2]
-        width = np.linalg.norm(across, axis=0).clip(min=margin)
-        return (0.5 - (distance(x) - margin) / width).clip(0, 1)
+        return None
+
+    def is_small_region(self, spacing: np.ndarray) -> bool:
+        """Whether it is too thin to be measured cell by cell, and is measured from within instead."""
+        return self.least_width() < _SMALL * spacing.max()
+
+    def least_width(self) -> float:
+        """About how thick it is at its thinnest."""
+        volume, area = self.as_region().rough_size()
+        return min(np.ptp(bounds_of(self), axis=0).min(), 6 * volume / area if area else np.inf)
+
+    def spread_points(self, uniform: np.ndarray) -> tuple[np.ndarray, float]:
+        """Points that fill it evenly, and the volume of each, from points (n, 3) that fill the unit cube so."""
+        lower, upper = bounds_of(self)
+        x = lower + uniform * (upper - lower)
+        return x[self.contains(x)], float((upper - lower).prod()) / len(x)
+
+    def is_faceted(self) -> bool:
+        """Whether its facets are its wall, and do not just stand for a curved one."""
+        return self.has_voxels or self.facet_size is not None
+
+    def onto_wall(self, x: np.ndarray) -> np.ndarray:
+        """Points of its facets, moved on to the curved wall that those stand for."""
+        if self.is_faceted():
+            return x
+        level = self.implicit()
+        for _ in range(2):
+            slope = gradient(level.distance, x, np.full(3, 1e-3 * level.step))
+            x = x - slope * (level.distance(x) / (slope**2).sum(axis=1).clip(min=0.01))[:, None]
+        return x
 
     def farthest_points(self, directions: np.ndarray) -> np.ndarray:
         """Its farthest point in each of the unit ``directions``."""
@@ -185,10 +216,17 @@ class Geometry(ABC):
 
 
 class ImplicitGeometry(Geometry):
-    """The geometry of a level set, such as the union of two others."""
+    """The geometry of a level set, such as the union of two ``parts``."""
 
-    def __init__(self, level: Implicit) -> None:
-        self.level, self.bounds = level, level.bounds
+    def __init__(self, level: Implicit, parts: Sequence[Geometry] = ()) -> None:
+        self.level, self.bounds, self._parts = level, level.bounds, parts
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(warning for part in self._parts for warning in part.warnings))
+
+    def holds_an_image(self) -> bool:
+        return any(part.holds_an_image() for part in self._parts)
 
     def distance(self, x: np.ndarray) -> np.ndarray:
         """An estimate with the right sign. ``LevelSet.of`` gives the true distance."""

@@ -14,6 +14,8 @@ from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.mpi import Comm
 
+_PLATE = 1000  # cells
+
 
 class Shape(SolidUnion):
     """A convex shape with a closed-form ``volume``, ``area`` and signed distance."""
@@ -49,6 +51,14 @@ class Ball(Shape):
     def farthest_points(self, directions: np.ndarray) -> np.ndarray:
         return self.center + self.radius * directions
 
+    def least_width(self) -> float:
+        return 2 * self.radius
+
+    def spread_points(self, uniform: np.ndarray) -> tuple[np.ndarray, float]:
+        height, angle = 2 * uniform[:, 0] - 1, 2 * pi * uniform[:, 1]
+        directions = np.c_[np.sqrt(1 - height**2)[:, None] * np.c_[np.cos(angle), np.sin(angle)], height]
+        return self.center + self.radius * np.cbrt(uniform[:, 2:]) * directions, self.volume / len(uniform)
+
 
 class Cuboid(Shape):
     """The axis-aligned block between two corners."""
@@ -66,11 +76,20 @@ class Cuboid(Shape):
     def farthest_points(self, directions: np.ndarray) -> np.ndarray:
         return np.where(directions > 0, self.bounds[1], self.bounds[0])
 
+    def least_width(self) -> float:
+        return float(np.ptp(self.bounds, axis=0).min())
+
+    def is_small_region(self, spacing: np.ndarray) -> bool:
+        """A thin plate that spans many cells is none: its overlap with each of them is exact."""
+        return (
+            super().is_small_region(spacing) and (np.ptp(self.bounds, axis=0) / spacing + 1).prod() < _PLATE
+        )
+
     def cell_overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
         lower, upper = (self.bounds[0] - centres) / size, (self.bounds[1] - centres) / size
         return (upper.clip(-0.5, 0.5) - lower.clip(-0.5, 0.5)).round(9).prod(axis=1)
 
-    def wall_overlap(self, x: np.ndarray, boxes: np.ndarray, margin: float) -> np.ndarray:
+    def wall_overlap(self, boxes: np.ndarray, margin: float) -> np.ndarray:
         extent = boxes[:, 1] - boxes[:, 0]
         shared = np.minimum(self.bounds[1], boxes[:, 1]) - np.maximum(self.bounds[0], boxes[:, 0])
         along = np.where(extent > margin, shared / extent.clip(min=margin), shared > -margin)
@@ -103,13 +122,23 @@ class Cylinder(Shape):
         rim = self.radius * unit(directions - along * self._solids.axis[0])
         return np.where(along > 0, self.end, self.start) + rim
 
+    def least_width(self) -> float:
+        return min(2 * self.radius, self.length)
+
+    def spread_points(self, uniform: np.ndarray) -> tuple[np.ndarray, float]:
+        across = np.sqrt(uniform[:, 1:2]) * self._rim(2 * pi * uniform[:, 2:])
+        return self.start + uniform[:, :1] * (self.end - self.start) + across, self.volume / len(uniform)
+
     def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
+        sides = max(64, ceil(2 * pi * self.radius / lattice.spacing.min()))
+        rim = self._rim((np.arange(sides)[:, None] + 0.37) * 2 * pi / sides)
+        return mesh_facets(*_prism(self.start + rim, self.end + rim), lattice, blocks)
+
+    def _rim(self, angles: np.ndarray) -> np.ndarray:
+        """The offsets from the axis to the wall, at ``angles`` (n, 1)."""
         axis = self._solids.axis[0]
         across = unit(np.cross(axis, np.eye(3)[np.abs(axis).argmin()]))
-        sides = max(64, ceil(2 * pi * self.radius / lattice.spacing.min()))
-        angles = (np.arange(sides)[:, None] + 0.37) * 2 * pi / sides
-        rim = self.radius * (np.cos(angles) * across + np.sin(angles) * np.cross(axis, across))
-        return mesh_facets(*_prism(self.start + rim, self.end + rim), lattice, blocks)
+        return self.radius * (np.cos(angles) * across + np.sin(angles) * np.cross(axis, across))
 
 
 def _prism(ring: np.ndarray, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

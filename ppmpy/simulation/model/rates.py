@@ -28,7 +28,7 @@ class PlacedReaction(NamedTuple):
     locations: frozenset[Location]
 
 
-def share_of(region: str) -> str:
+def share_of(region: str | None) -> str:
     """The variable for the share of a site that lies within a region."""
     return f"share of {region}"
 

@@ -21,7 +21,7 @@ from ppmpy.runtime.rows import chunks
 from ppmpy.runtime.timers import timers
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.species import Location
-from ppmpy.simulation.sampled.sites import build_kinetics
+from ppmpy.simulation.sampled.sites import build_kinetics, stochastic_wall_warnings
 from ppmpy.simulation.sampled.space import SampledSpace
 
 
@@ -95,6 +95,8 @@ class SampledModel:
                 self._set_initial_values(one)
         self.reactions = [reaction for one in self.kinetics for reaction in one.network.reactions]
         self.layout = {name: int(start) for name, start in zip(used, [0, *self._ends], strict=False)}
+        if description.solver.method == "gillespie":
+            self.warnings += stochastic_wall_warnings(self.kinetics, self.state, self.layout, comm)
         self._region_sizes = [one.region_sizes() for one in self.species]
 
     def named(self, name: str) -> SampledSpecies:
@@ -204,6 +206,8 @@ class SampledModel:
 
     def _warn_if_grazing(self, region: str) -> None:
         """A region just outside a wall still covers part of the cells that the wall cuts."""
+        if self.description.regions[region].is_small_region(self.species[0].compartment.lattice.spacing):
+            return  # which is measured against the wall itself
         covered = 0
         for one in self.species:
             half = 0.0 if one.on_membrane else one.compartment.lattice.cell_volume / 2

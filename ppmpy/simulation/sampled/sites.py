@@ -1,49 +1,88 @@
 """Finding the sites of a model's reactions among the particles and on the walls."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ppmpy.geometry.membrane.wall import Contact
-from ppmpy.reactions.deterministic import Kinetics
+from ppmpy.reactions.deterministic import Kinetics, Layout
 from ppmpy.reactions.network import Network
-from ppmpy.reactions.reaction import Reaction
+from ppmpy.reactions.reaction import Reaction, product
 from ppmpy.reactions.sites import Coupling, Sites
+from ppmpy.reactions.wall_laws import WallKinetics, resistance_of
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.expression import variables_of
-from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.expression import Call, Tree, variables_of
+from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.simulation.model.model import Model
-from ppmpy.simulation.model.rates import conductance_of, share_of
+from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, share_of
 from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.space import SampledSpace
 
+#: A fixed value is a law that is this many times faster than the diffusion from the wall to its particle.
+_HELD = 1e6
+_FAST_ON_A_WALL = 0.05  # a rate's slope, beside D over the distance to its particle
+
 
 def build_kinetics(model: Model, space: SampledSpace) -> list[Kinetics]:
-    """One network for each group of reactions that have the same sites. Collective."""
-    groups: dict[tuple[str | None, frozenset[Location]], list[Reaction]] = {}
-    for reaction, wall, locations in model.placed_reactions():
-        groups.setdefault((wall, locations), []).append(reaction)
+    """One network for each group of reactions that have the same sites. Collective.
+
+    All laws on one wall act on the same concentrations there, so a deterministic run takes them together.
+    """
+    groups: dict[Any, list[PlacedReaction]] = {}
+    for placed in model.placed_reactions():
+        together = placed.wall and model.solver.method == "deterministic"
+        groups.setdefault(placed.wall if together else (placed.wall, placed.locations), []).append(placed)
     kinetics = []
-    for (wall, locations), group in groups.items():
-        sites = (
-            _on_wall(model, space, wall, locations, group)
-            if wall
-            else _in_particles(space, min(locations), group)
-        )
-        for one in group:
-            if one.region and not allreduce(
-                space.comm, np.count_nonzero(sites.variables[share_of(one.region)])
-            ):
-                where = f"on the wall of {wall}" if wall else min(locations)
-                raise InputError(f"{one.place}.region: {one.region} misses its species {where}")
-        variables = {**sites.variables, **dict(zip("xyz", sites.x.T, strict=True))}
-        kinetics.append(Kinetics(Network(group), sites._replace(variables=variables)))
+    for group in groups.values():
+        (_, wall, locations), reactions = group[0], [placed.reaction for placed in group]
+        if wall:
+            kinetics.append(_on_wall(model, space, wall, group))
+        else:
+            sites = _in_particles(space, min(locations), reactions)
+            for one in reactions:
+                _require_sites(space, one, sites.variables.get(share_of(one.region)), str(min(locations)))
+            kinetics.append(Kinetics(Network(reactions), sites))
     return kinetics
+
+
+def stochastic_wall_warnings(
+    kinetics: Sequence[Kinetics], y: np.ndarray, layout: Layout, comm: Comm
+) -> list[str]:
+    """Among whole molecules, a law misses what another does to the concentration on their wall. Collective."""
+    on_walls, warnings = [one for one in kinetics if one.sites.couplings], []
+    reactions = [reaction for one in on_walls for reaction in one.network.reactions]
+    for one in on_walls:
+        sites, species = one.sites, one.network.species
+        weights = np.array([sites.sizes * sites.variables.get(resistance_of(name), 0.0) for name in species])
+        area, *sums = allreduce(comm, [sites.sizes.sum(), *one.local_slope_sums(0.0, y, layout, weights)])
+        for (row, column), total in zip(one.entries, sums, strict=True):
+            own, name = one.network.reactions[row], species[column]
+            others = [
+                other.place
+                for other in reactions
+                if other is not own and other.on == own.on and other.changes().get(name)
+                if other.region == own.region or None in (other.region, own.region)
+            ]
+            if others and total > _FAST_ON_A_WALL * area:
+                warnings.append(
+                    f"{own.place}: it is fast beside the diffusion of {name} over half a spacing, and in a stochastic "
+                    f"run misses what {others[0]} does to {name} on the wall; compare with a deterministic run, and "
+                    "refine solver.spacing if they differ"
+                )
+    return warnings
+
+
+def _require_sites(space: SampledSpace, reaction: Reaction, weights: np.ndarray | None, where: str) -> None:
+    if reaction.region and not allreduce(space.comm, np.count_nonzero(weights)):  # type: ignore[arg-type]
+        raise InputError(f"{reaction.place}.region: {reaction.region} misses its species {where}")
 
 
 def _in_particles(space: SampledSpace, location: Location, group: Sequence[Reaction]) -> Sites:
     particles = space.at(location).particles
-    return Sites(particles.ids, particles.x, particles["volume"], {}, _shares(space, location, group))
+    variables = _shares(space, location, group) | dict(zip("xyz", particles.x.T, strict=True))
+    return Sites(particles.ids, particles.x, particles["volume"], {}, variables)
 
 
 def _shares(space: SampledSpace, location: Location, group: Sequence[Reaction]) -> dict[str, np.ndarray]:
@@ -55,50 +94,74 @@ def _shares(space: SampledSpace, location: Location, group: Sequence[Reaction]) 
     return shares
 
 
-def _on_wall(
-    model: Model, space: SampledSpace, name: str, locations: frozenset[Location], group: Sequence[Reaction]
-) -> Sites:
+def _on_wall(model: Model, space: SampledSpace, name: str, group: Sequence[PlacedReaction]) -> Kinetics:
     """The sites are the membrane's particles if any of its species takes part, and else the wall's elements."""
     membrane, own = space.membrane(name), Location(name, membrane=True)
+    locations, reactions = (
+        {one for placed in group for one in placed.locations},
+        [one.reaction for one in group],
+    )
     wall, volumes = membrane.wall, sorted(locations - {own})
     if own in locations:
         ids, x, normals = membrane.particles.ids, membrane.particles.x, membrane.normals
-        contacts = {side: membrane.contact(space.compartments[side.compartment]) for side in volumes}
+        values = _shares(space, own, reactions)
+    else:
+        ids, x, normals = wall.ids, wall.x, wall.normal
+        regions = sorted({one.region for one in reactions if one.region})
+        values = {share_of(region): wall.within(model.regions[region]) for region in regions}
+    crossed = np.minimum(sum(values.get(share_of(one.region), 1.0) for one in reactions), 1.0)
+    surface = membrane if own in locations else wall
+    contacts = {side: surface.contact(space.compartments[side.compartment], crossed) for side in volumes}
+    if own in locations:
         contacts[own] = Contact(
             membrane.ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
         )
-        values = _shares(space, own, group)
-    else:
-        ids, x, normals = wall.ids, wall.x, wall.normal
-        contacts = {side: wall.contact(space.compartments[side.compartment]) for side in volumes}
-        values = {share_of(one.region): wall.within(model.regions[one.region]) for one in group if one.region}
-    areas = np.min([contact.area for contact in contacts.values()], axis=0)
-    if not allreduce(space.comm, areas.sum()) > 1e-9 * membrane.area:
-        others = " and ".join(side.compartment for side in volumes if side.compartment != name)
-        raise InputError(
-            f"{group[0].place}: the wall of {name} does not touch {others}; name the inner "
-            "compartment's wall, and exclude that compartment from the outer one"
-        )
-    used = sum(values[share_of(one.region)] if one.region else 1 for one in group)
-    chosen = np.flatnonzero(areas * used > 0)
-    sides = {species: model.location(species) for one in group for species in one.species()}
-    needed = {variable for one in group for variable in variables_of(one.net())}
-    for species, side in sides.items():
-        if conductance_of(species) in needed:
-            # The normals point out of the wall's own compartment, and so into any other.
-            outward, distance = 1 if side.compartment == name else -1, contacts[side].distance
-            tensors = model.diffusivity_at(species, x - distance[:, None] / 2 * outward * normals)
-            across = np.einsum("pi,pij,pj->p", normals, tensors, normals) if tensors.ndim > 1 else tensors
-            values[conductance_of(species)] = across / distance
+
+    # A reaction takes place on as much of a site as all its species touch.
+    touched = [np.min([contacts[side].area for side in placed.locations], axis=0) for placed in group]
+    areas, used = np.max(touched, axis=0), np.zeros(len(ids), bool)
+    for number, ((reaction, _, sides), area) in enumerate(zip(group, touched, strict=True)):
+        if not allreduce(space.comm, area.sum()) > 1e-9 * membrane.area:
+            others = " and ".join(side.compartment for side in sorted(sides) if side.compartment != name)
+            raise InputError(
+                f"{reaction.place}: the wall of {name} does not touch {others}; name the inner "
+                "compartment's wall, and exclude that compartment from the outer one"
+            )
+        active = area * values.get(share_of(reaction.region), 1.0) > 0
+        _require_sites(space, reaction, active, f"on the wall of {name}")
+        used |= active
+        if sides != locations:
+            values[f"contact of {number}"] = area / areas.clip(min=1e-300)
+            reactions[number] = reaction.with_rates(partial(_scaled, f"contact of {number}"))
+
+    network = Network(reactions)
+    diffusing = [
+        one for one in network.species if model.location(one) != own and model.species[one].diffusivity != 0
+    ]
+    for species in diffusing:
+        side = model.location(species)
+        # The normals point out of the wall's own compartment, and so into any other.
+        outward, distance = 1 if side.compartment == name else -1, contacts[side].distance
+        tensors = model.diffusivity_at(species, x - distance[:, None] / 2 * outward * normals)
+        across = np.einsum("pi,pij,pj->p", normals, tensors, normals) if tensors.ndim > 1 else tensors
+        values[resistance_of(species)] = np.divide(distance, across, np.zeros(len(ids)), where=across > 0)
+        holding = [one for one in reactions if conductance_of(species) in variables_of(one.net())]
+        held = sum(values.get(share_of(one.region), 1.0) for one in holding)
+        # In series with the resistance, this leaves the plain conductance on the share of a site that is held.
+        values[conductance_of(species)] = across / distance / (np.maximum(1 - held, 0) + 1 / _HELD)
     couplings = {
-        side: Coupling(contact, chosen, space.at(side).particles["volume"])
+        side: Coupling(contact, np.flatnonzero(used), space.at(side).particles["volume"])
         for side, contact in contacts.items()
     }
-    by_species = {species: couplings[side] for species, side in sides.items()}
-    return Sites(
-        ids[chosen],
-        x[chosen],
-        areas[chosen],
-        by_species,
-        {key: array[chosen] for key, array in values.items()},
+    variables = {key: array[used] for key, array in (values | dict(zip("xyz", x.T, strict=True))).items()}
+    by_species = {species: couplings[model.location(species)] for species in network.species}
+    sites = Sites(ids[used], x[used], areas[used], by_species, variables)
+    feels_diffusion = any(set(one.reads()) & set(diffusing) for one in reactions)
+    return (WallKinetics if feels_diffusion and model.solver.method == "deterministic" else Kinetics)(
+        network, sites
     )
+
+
+def _scaled(share: str, rate: Tree) -> Tree:
+    """Where the share is 0, a species is missing, and the rate may not be a number."""
+    return Call("where", (share, product(share, rate), 0.0))

@@ -1,0 +1,166 @@
+"""Rates on a wall that see the concentration at the wall, and not that of the particle behind it.
+
+What the reactions put into a species at a site must diffuse to its particle, through the resistance ρ = d / D.
+So the rates r and the wall's concentrations w solve
+
+    r = f(w),   w_s = u_s + ρ_s Σ_j changes[j, s] r_j,
+
+which is right to second order in the spacing. All species get the same r, so amounts stay conserved exactly.
+"""
+
+from collections.abc import Callable, Collection
+from functools import reduce
+
+import numpy as np
+
+from ppmpy.reactions.codegen import Compiler, Kernel
+from ppmpy.reactions.deterministic import Kinetics
+from ppmpy.reactions.implicit import eliminate
+from ppmpy.reactions.network import Network
+from ppmpy.reactions.reaction import Reaction, concentration, product, quantum
+from ppmpy.reactions.sites import Sites
+from ppmpy.runtime.expression import Call, Tree, substitute
+from ppmpy.runtime.jit import jit
+
+_ITERATIONS = 200
+#: Newton's method ends with a step that changes w by less than this share, and so errs by about its square.
+_LAST_STEP = 1e-6
+
+
+class WallKinetics(Kinetics):
+    """A network on a wall. Its sites have a ``resistance_of`` each species that diffuses in a volume."""
+
+    def __init__(self, network: Network, sites: Sites) -> None:
+        super().__init__(network, sites)
+        self._resistances = np.zeros((self.count, len(network.species)))
+        for column, name in enumerate(network.species):
+            self._resistances[:, column] = sites.variables.get(resistance_of(name), 0.0)
+        compiler, nets = Compiler(network.species), [one.net() for one in network.reactions]
+        slopes = [(nets[row], network.species[column]) for row, column in self.entries]
+        laws = compiler.for_site("wall_laws", [*((net, None) for net in nets), *slopes])
+        self._solve = _solver(laws, network.changes.astype(float), self.entries)
+        self._law_tables = compiler.tables(sites.variables, self.count)
+
+    def rates(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+        """NaN at a site where no concentration on the wall fits the laws."""
+        self._solve(
+            time, *self._law_tables, self._resistances, sites.start, y, starts, len(sites), False, out
+        )
+
+    def slopes(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+        """Each reaction's slopes behind the resistances, as if the others' rates stayed as they are."""
+        self._solve(time, *self._law_tables, self._resistances, sites.start, y, starts, len(sites), True, out)
+
+
+def resistance_of(species: str) -> str:
+    """The variable for ρ."""
+    return f"resistance of {species}"
+
+
+def wall_propensities(reaction: Reaction, variables: Collection[str]) -> list[Tree]:
+    """Among whole molecules: the forward and the backward rate, each over 1 + Σ ρ × how fast it restores a species.
+
+    Mass action takes that sum without the molecules that react, so both ways are slowed alike, and an equilibrium
+    stays as it is. ``variables`` has a ``resistance_of`` each species that diffuses to the wall.
+    """
+    changes = {name: n for name, n in reaction.changes().items() if n and resistance_of(name) in variables}
+    ways = [(reaction.rate, reaction.reactants, -1), (reaction.reverse, reaction.products, 1)]
+    slowed = []
+    for propensity, (_, reacting, _) in zip(reaction.propensities(), ways, strict=True):
+        loads: list[Tree] = []
+        for name in [one for one in reaction.reads() if one in changes] if reaction.law is not None else ():
+            with_one_more = substitute(reaction.law, {concentration(name): _shifted(name, 1)})
+            slope = Call("divide", (Call("subtract", (with_one_more, reaction.law)), quantum(name)))
+            loads.append(product(-float(changes[name]), resistance_of(name), slope))
+        for constant, side, sign in ways:
+            for place, name in enumerate(side if constant is not None else ()):
+                others = [_shifted(one, -reacting.count(one)) for one in side[:place] + side[place + 1 :]]
+                if name in changes:
+                    loads.append(product(float(sign * changes[name]), resistance_of(name), constant, *others))
+        if loads and propensity != 0.0:
+            total = reduce(lambda left, right: Call("add", (left, right)), loads)
+            propensity = Call("divide", (propensity, Call("add", (1.0, Call("maximum", (total, 0.0))))))
+        slowed.append(propensity)
+    return slowed
+
+
+def _shifted(species: str, molecules: int) -> Tree:
+    """The concentration with so many molecules more."""
+    return Call(
+        "maximum", (Call("add", (concentration(species), product(float(molecules), quantum(species)))), 0.0)
+    )
+
+
+def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[..., None]:
+    """The network's tables are compiled in, so that its short loops are unrolled."""
+    reactions, species = changes.shape
+    pairs = len(entries)
+
+    @jit
+    def solve(
+        time: float,
+        constants: np.ndarray,
+        fields: np.ndarray,
+        resistances: np.ndarray,
+        first: int,
+        y: np.ndarray,
+        starts: np.ndarray,
+        count: int,
+        for_slopes: bool,
+        out: np.ndarray,
+    ) -> None:
+        wall, seen, ones = np.empty(species), np.empty(species), np.ones(species)
+        found, system = np.empty(reactions + pairs), np.empty((reactions, reactions + 1))
+        rates, last, feedback = np.empty(reactions), np.empty(reactions), np.empty(reactions)
+        for i in range(count):
+            for s in range(species):
+                wall[s] = y[starts[s] + i]
+            for j in range(reactions):
+                rates[j] = last[j] = 0.0
+            longest, settled = np.inf, False
+            for _ in range(_ITERATIONS):
+                # Below zero a saturating law has poles and false roots, so it is continued there as a line.
+                for s in range(species):
+                    seen[s] = max(wall[s], min(y[starts[s] + i], 0.0))
+                laws(time, constants, fields, first + i, seen, ones, found)
+                for j in range(reactions):
+                    for k in range(reactions):
+                        system[j, k] = 0.0
+                    system[j, reactions] = found[j] - rates[j]
+                for entry in range(pairs):
+                    j, s, slope = entries[entry, 0], entries[entry, 1], found[reactions + entry]
+                    if abs(slope) < 1e300:
+                        system[j, reactions] += slope * (wall[s] - seen[s])
+                        for k in range(reactions):
+                            system[j, k] -= slope * resistances[first + i, s] * changes[k, s]
+                for j in range(reactions):
+                    # Where a reaction strongly feeds itself, a whole Newton step leads to an unstable root.
+                    feedback[j] = system[j, j]
+                    system[j, j] = 1 + max(system[j, j], -0.5)
+                eliminate(system)
+                # After each overshoot the steps must halve, as in a bisection, so no law makes them cycle.
+                length = turn = before = 0.0
+                for j in range(reactions):
+                    step = system[j, reactions]
+                    length, turn, before = length + abs(step), turn + step * last[j], before + abs(last[j])
+                longest = before / 2 if turn < 0 else 1.2 * longest
+                share, settled = longest / length if length > longest else 1.0, True
+                for j in range(reactions):
+                    last[j] = share * system[j, reactions]
+                    rates[j] += last[j]
+                for s in range(species):
+                    change = 0.0
+                    for j in range(reactions):
+                        change += changes[j, s] * last[j] * resistances[first + i, s]
+                    wall[s] += change
+                    settled &= not abs(change) > _LAST_STEP * (abs(wall[s]) + 1e-3 * abs(y[starts[s] + i]))
+                if settled:
+                    break
+            if for_slopes:
+                for entry in range(pairs):
+                    out[entry, i] = found[reactions + entry] / (1 + max(feedback[entries[entry, 0]], -0.5))
+            else:
+                for j in range(reactions):
+                    out[j, i] = rates[j] if settled else np.nan
+
+    return solve
