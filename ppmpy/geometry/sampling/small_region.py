@@ -40,5 +40,12 @@ def small_region(
                 else one.contains(x[cut])
             )
             counts[cut] *= ~within if number else within
-    rows, place = np.unique(rows, return_inverse=True)
-    return Region.of_sizes(rows, volume * np.bincount(place, counts), sizes)
+    if not shape.has_exact_overlap:
+        rows, place = np.unique(rows, return_inverse=True)
+        return Region.of_sizes(rows, volume * np.bincount(place, counts), sizes)
+    # Then the points only tell what share of the overlap lies inside the wall.
+    found, fraction = Region.covered_by(shape, particles.x, lattice.spacing)
+    place = np.searchsorted(found, rows).clip(max=len(found) - 1)
+    within, every = (np.bincount(place, weights, len(found)) for weights in (counts, None))
+    share = np.divide(within, every, sizes[found] / lattice.cell_volume, where=every > 0)
+    return Region.of_sizes(found, fraction * lattice.cell_volume * share, sizes)

@@ -48,6 +48,8 @@ class Geometry(ABC):
 
     bounds: np.ndarray
     has_voxels = False
+    #: Whether ``cell_overlap`` is exact, however small the geometry is.
+    has_exact_overlap = False
 
     def __init_subclass__(cls, **options: object) -> None:
         """A user's ``distance`` describes another body than its built-in parent, so drop the parent's hooks."""

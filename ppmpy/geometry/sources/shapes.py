@@ -14,8 +14,6 @@ from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.mpi import Comm
 
-_PLATE = 1000  # cells
-
 
 class Shape(SolidUnion):
     """A convex shape with a closed-form ``volume``, ``area`` and signed distance."""
@@ -63,6 +61,8 @@ class Ball(Shape):
 class Cuboid(Shape):
     """The axis-aligned block between two corners."""
 
+    has_exact_overlap = True
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         corners = as_bounds(lower, upper)
         edges = corners[1] - corners[0]
@@ -80,10 +80,8 @@ class Cuboid(Shape):
         return float(np.ptp(self.bounds, axis=0).min())
 
     def is_small_region(self, spacing: np.ndarray) -> bool:
-        """A thin plate that spans many cells is none: its overlap with each of them is exact."""
-        return (
-            super().is_small_region(spacing) and (np.ptp(self.bounds, axis=0) / spacing + 1).prod() < _PLATE
-        )
+        """Its overlap with a cell is exact, so only a block or a rod that a cut cell can hide is small."""
+        return bool(np.sort(np.ptp(self.bounds, axis=0) / spacing)[1] < 2)
 
     def cell_overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
         lower, upper = (self.bounds[0] - centres) / size, (self.bounds[1] - centres) / size
