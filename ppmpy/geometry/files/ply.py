@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppmpy.geometry.files.polygons import Triangles, triangulate
-from ppmpy.geometry.files.stream import damaged
 from ppmpy.runtime.errors import InputError
 
 _C_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2"}
@@ -27,7 +26,7 @@ def read_ply(data: bytes, path: Path) -> Triangles:
     """The vertices and faces of a PLY file."""
     header = re.match(rb"(?:\xef\xbb\xbf)?ply\s(.*?)end_header[ \t]*(?:\r\n|\n|\r)", data, re.S)
     if header is None:
-        raise damaged(path, "it has no complete PLY header")
+        raise ValueError("it has no complete PLY header")
     text, elements = _parse_header(header[1].decode("latin-1"))
     body = data[header.end() :]
     if text:  # As doubles, text has the layout of a binary file.
@@ -36,7 +35,7 @@ def read_ply(data: bytes, path: Path) -> Triangles:
     for name, count, properties in elements:
         least = count * sum((p.item if p.length is None else p.length).itemsize for p in properties)
         if count < 0 or offset + least > len(body):
-            raise damaged(path, f"it is too short for the {count:,} {name} entries it promises")
+            raise ValueError(f"it is too short for the {count:,} {name} entries it promises")
         if count and properties:
             found[name], offset = _read_element(body, offset, count, properties)
     faces = found.get("face", {})
