@@ -1,4 +1,4 @@
-"""Signed distances from many triangles or solids, through a tree of their bounding boxes."""
+"""Distances from many triangles or solids, and pairs of them that are close, through a tree of their bounding boxes."""
 
 import math
 from collections.abc import Callable
@@ -28,6 +28,36 @@ def _box_tree(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return boxes, order
 
 
+def meeting_boxes(bounds: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The pairs (k, 2) of boxes (n, 2, 3) that meet, and of which the first has the lower owner."""
+    tree, pairs = _box_tree(bounds), np.empty((4 * len(bounds), 2), np.int64)
+    while (count := _meetings(*tree, bounds, owners, pairs)) > len(pairs):
+        pairs = np.empty((count, 2), np.int64)
+    return pairs[:count]
+
+
+@jit
+def _meetings(
+    boxes: np.ndarray, order: np.ndarray, bounds: np.ndarray, owners: np.ndarray, pairs: np.ndarray
+) -> int:
+    count, stack = 0, np.empty(64, np.int64)
+    for one in range(len(bounds)):
+        depth, stack[0] = 1, 1
+        while depth:
+            depth -= 1
+            node, meets = stack[depth], True
+            for axis in range(3):
+                meets &= boxes[node, 0, axis] <= bounds[one, 1, axis]
+                meets &= boxes[node, 1, axis] >= bounds[one, 0, axis]
+            if meets and node < len(boxes) // 2:
+                stack[depth], stack[depth + 1], depth = 2 * node, 2 * node + 1, depth + 2
+            elif meets and owners[one] < owners[order[node - len(boxes) // 2]]:
+                if count < len(pairs):
+                    pairs[count, 0], pairs[count, 1] = one, order[node - len(boxes) // 2]
+                count += 1
+    return count
+
+
 class TriangleDistance:
     """The exact signed distance of points (n, 3) from closed triangles (m, 3, 3) that face outwards."""
 
@@ -42,8 +72,9 @@ class SolidDistance:
     """A function of points (n, 3) that is negative inside a union of ``Solids``, with a slope of at most 1."""
 
     def __init__(self, solids: tuple[np.ndarray, ...]) -> None:
-        centre, axis, radius, planes, bounds = solids
-        self._arrays = (*_box_tree(bounds), np.c_[centre, axis, radius, planes.reshape(len(planes), -1)])
+        centre, axis, radius, taper, planes, bounds = solids
+        rows = np.c_[centre, axis, radius, taper, planes.reshape(len(planes), -1)]
+        self._arrays = (*_box_tree(bounds), rows)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return _least_solid(*self._arrays, x)
@@ -90,7 +121,9 @@ def _from_solid(rows: np.ndarray, s: int, x: float, y: float, z: float) -> float
     dx, dy, dz = x - rows[s, 0], y - rows[s, 1], z - rows[s, 2]
     along = dx * rows[s, 3] + dy * rows[s, 4] + dz * rows[s, 5]
     value = math.sqrt(max(dx * dx + dy * dy + dz * dz - along * along, 0.0)) - rows[s, 6]
-    for at in range(7, rows.shape[1], 4):
+    if rows[s, 7] != 0:
+        value = (value - rows[s, 7] * along) / math.sqrt(1 + rows[s, 7] ** 2)
+    for at in range(8, rows.shape[1], 4):
         if rows[s, at] == 0 and rows[s, at + 1] == 0 and rows[s, at + 2] == 0:
             break
         value = max(value, rows[s, at] * x + rows[s, at + 1] * y + rows[s, at + 2] * z - rows[s, at + 3])

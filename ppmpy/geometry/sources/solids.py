@@ -1,4 +1,4 @@
-"""Unions of convex solids, each a ball or an endless cylinder, cut by planes."""
+"""Unions of convex solids, each a ball, an endless cylinder or a cone, cut by planes."""
 
 import math
 from collections.abc import Iterator
@@ -21,34 +21,46 @@ _NODES_PER_RADIUS, _MOST_NODES = 3, 8  # of the grid on which the wall is found;
 
 
 class Solids(NamedTuple):
-    """Solid ``s`` is where |p - centre|² - ((p - centre) · axis)² <= radius², and n · p <= d for each row
-    (n, d) of ``planes[s]``. A ball has a zero axis, a polyhedron an infinite radius; spare planes are zero."""
+    """Solid ``s`` is where |p - centre|² - t² <= (radius + taper t)², with t = (p - centre) · axis, and
+    n · p <= d for each row (n, d) of ``planes[s]``.
+
+    A ball has a zero axis, a polyhedron an infinite radius; spare planes are zero.
+    """
 
     centre: np.ndarray
     axis: np.ndarray
     radius: np.ndarray
+    taper: np.ndarray
     planes: np.ndarray
     bounds: np.ndarray
 
 
-def balls(centres: np.ndarray, radius: float) -> Solids:
-    n = len(centres)
-    bounds = np.stack([centres - radius, centres + radius], axis=1)
-    return Solids(centres, np.zeros((n, 3)), np.full(n, radius), np.zeros((n, _MAX_PLANES, 4)), bounds)
+def balls(centres: np.ndarray, radius: float | np.ndarray) -> Solids:
+    n, radii = len(centres), np.full(len(centres), radius)
+    bounds = np.stack([centres - radii[:, None], centres + radii[:, None]], axis=1)
+    return Solids(centres, np.zeros((n, 3)), radii, np.zeros(n), np.zeros((n, _MAX_PLANES, 4)), bounds)
 
 
 def cylinders(starts: np.ndarray, ends: np.ndarray, radius: float) -> Solids:
-    axis = unit(ends - starts)
-    reach = radius * np.sqrt((1 - axis**2).clip(min=0))
-    bounds = np.stack([np.minimum(starts, ends) - reach, np.maximum(starts, ends) + reach], axis=1)
-    planes = _planes(np.stack([-axis, axis], axis=1), np.stack([starts, ends], axis=1))
-    return Solids(starts, axis, np.full(len(starts), radius), planes, bounds)
+    return cones(np.stack([starts, ends], axis=1), np.full((len(starts), 2), radius))
+
+
+def cones(ends: np.ndarray, radii: np.ndarray) -> Solids:
+    """Truncated cones, from the centres (n, 2, 3) and the radii (n, 2) of their two ends."""
+    axis, length = unit(ends[:, 1] - ends[:, 0]), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    reach = radii[:, :, None] * np.sqrt((1 - axis**2).clip(min=0))[:, None]
+    bounds = np.stack([(ends - reach).min(axis=1), (ends + reach).max(axis=1)], axis=1)
+    taper = (radii[:, 1] - radii[:, 0]) / length.clip(min=1e-300)
+    return Solids(
+        ends[:, 0], axis, radii[:, 0], taper, _planes(np.stack([-axis, axis], axis=1), ends), bounds
+    )
 
 
 def polyhedra(normals: np.ndarray, points: np.ndarray, bounds: np.ndarray) -> Solids:
     """From the outward unit normal of each side and a point on it, both of shape (n, sides, 3)."""
     n = len(bounds)
-    return Solids(np.zeros((n, 3)), np.zeros((n, 3)), np.full(n, np.inf), _planes(normals, points), bounds)
+    planes = _planes(normals, points)
+    return Solids(np.zeros((n, 3)), np.zeros((n, 3)), np.full(n, np.inf), np.zeros(n), planes, bounds)
 
 
 def _planes(normals: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -63,6 +75,7 @@ class SolidUnion(Geometry):
     def __init__(self, *groups: Solids) -> None:
         self._solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
         self.bounds = bounding_box(self._solids.bounds.reshape(-1, 3))
+        self._finest = self._solids.radius.min()  # the radius that the facets resolve
 
     @cached_property
     def _distance(self) -> Level:
@@ -79,12 +92,12 @@ class SolidUnion(Geometry):
 
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         def trace(chosen: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
-            return _trace(*self._solids[:4], chosen, spans, lattice.origin, lattice.spacing, found)
+            return _trace(*self._solids[:5], chosen, spans, lattice.origin, lattice.spacing, found)
 
         return traced_cells(self._solids.bounds, trace, lattice, part, parts)
 
     def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
-        nodes = math.ceil(_NODES_PER_RADIUS * lattice.spacing.max() / self._solids.radius.min() - 1e-6)
+        nodes = math.ceil(_NODES_PER_RADIUS * lattice.spacing.max() / self._finest - 1e-6)
         return self.implicit().facets(lattice, blocks, min(max(nodes, 1), _MOST_NODES))
 
 
@@ -93,6 +106,7 @@ def _trace(
     centres: np.ndarray,
     axes: np.ndarray,
     radii: np.ndarray,
+    tapers: np.ndarray,
     planes: np.ndarray,
     chosen: np.ndarray,
     spans: np.ndarray,
@@ -113,7 +127,11 @@ def _trace(
                     grow = margin if ray < 0 else 0.0
                     y = origin[1] + (j + (0.5 if ray < 0 else OFFSETS[ray, 0])) * spacing[1]
                     z = origin[2] + (k + (0.5 if ray < 0 else OFFSETS[ray, 1])) * spacing[2]
-                    low, high = _round_span(y - cy, z - cz, ax, ay, az, radii[s] + grow)
+                    if tapers[s] == 0:
+                        low, high = _round_span(y - cy, z - cz, ax, ay, az, radii[s] + grow)
+                    else:
+                        radius = radii[s] + grow * math.hypot(1.0, tapers[s])
+                        low, high = _cone_span(y - cy, z - cz, ax, ay, az, radius, tapers[s])
                     low, high = low + cx, high + cx
                     for side in range(_MAX_PLANES):
                         nx, ny, nz = planes[s, side, 0], planes[s, side, 1], planes[s, side, 2]
@@ -145,3 +163,22 @@ def _round_span(y: float, z: float, ax: float, ay: float, az: float, radius: flo
         return np.inf, -np.inf
     root = math.sqrt(b * b - a * c)
     return (b - root) / a, (b + root) / a
+
+
+@jit
+def _cone_span(
+    y: float, z: float, ax: float, ay: float, az: float, radius: float, taper: float
+) -> tuple[float, float]:
+    """As ``_round_span``, for a radius that grows along the axis. Planes must cut off what lies past the apex."""
+    along = y * ay + z * az
+    here, growth = radius + taper * along, taper * ax
+    a, b = 1 - ax * ax - growth * growth, ax * along + growth * here
+    c, a = y * y + z * z - along * along - here * here, a if a != 0 else 1e-100
+    if a > 0 and b * b <= a * c:
+        return np.inf, -np.inf
+    # This form of the roots keeps its digits where the ray runs along the cone's side, and a vanishes.
+    q = b + math.copysign(math.sqrt(max(b * b - a * c, 0.0)), b)
+    one, other = q / a, c / q if q != 0 else 0.0
+    if a > 0:
+        return min(one, other), max(one, other)
+    return (max(one, other), np.inf) if growth > 0 else (-np.inf, min(one, other))
