@@ -29,7 +29,7 @@ class Enclosure(NamedTuple):
         keys: The sorted keys of the bins. Bin ``b`` holds the triangles ``members[starts[b]:starts[b + 1]]``.
         faces: The plane of each member again, so that a bin's lie together in memory.
         table: A hash table of (key, bin), with -1 in the free slots.
-        buried: For each member, whether some in its bin lie inside another body, and so are no wall.
+        buried: For each member, whether some in its bin lie inside a fold of the wall, and so are no wall.
     """
 
     origin: np.ndarray
@@ -94,7 +94,7 @@ def enclose(
         table,
         buried,
     )
-    if geometry.facet_size:  # Only a surface's own triangles can cross each other.
+    if geometry.facet_size:  # Only a surface can pass through itself.
         _find_buried(walls, lattice.indices(keys))
     return walls
 
@@ -208,7 +208,7 @@ def is_inside(walls: Enclosure, x: float, y: float, z: float) -> bool:
 
 @jit
 def is_buried(walls: Enclosure, triangle: int, x: float, y: float, z: float) -> bool:
-    """Whether this point of a triangle lies inside another body, so that it is no wall."""
+    """Whether this point of a triangle lies inside the space itself, so that it is no wall."""
     x, y, z = _moved(walls.planes, triangle, 0, 10 * SLACK * walls.spacing[0], x, y, z)
     return is_inside(walls, x, y, z)
 

@@ -1,46 +1,114 @@
-"""From a soup of triangles to closed shells that face outwards."""
-
-import math
+"""From a soup of triangles to closed shells, within each of which all triangles face the same way."""
 
 import numpy as np
 
 from ppmpy.geometry.components import component_roots
+from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.jit import jit
 
 _WELD = 1e-6  # of the surface's size: how far apart the two sides of a seam may be
-_PROBES = 7
+_SAME_ANGLE = 1e-3  # radians, between triangles at one edge that lie on each other
+_ASKEW = np.array([0.5377, 0.8339, -0.1249])  # a direction that no edge is likely to have
 
 
-def close_shells(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray, int]:
-    """Merge equal vertices, refuse holes, and turn every triangle to face out of the enclosed space.
+def weld(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Merge equal vertices. Where edges stay open, close seams and drop stray copies of triangles.
 
-    Returns the vertices, the faces and the number of bodies. A shell inside a body bounds a cavity.
+    A fourth column of ``vertices`` keeps apart those that differ in it. Also returns the open edges.
     """
     vertices, faces = _merge(vertices, faces, vertices)
-    if len(_open_edges(faces)):
-        size = np.ptp(vertices, axis=0).max()
+    if len(gaps := _open_edges(faces)):
+        points = vertices[:, :3] - vertices[:, :3].min(axis=0)
         vertices, faces = _merge(
-            vertices, faces, np.round((vertices - vertices.min(axis=0)) / (_WELD * size))
+            vertices, faces, np.c_[np.round(points / (_WELD * points.max())), vertices[:, 3:]]
         )
-    if len(holes := _open_edges(faces)):
-        x, y, z = vertices[holes[0]].mean(axis=0)
+        gaps = _open_edges(faces)
+    if len(gaps):
+        once = faces[np.sort(np.unique(np.sort(faces, axis=1), axis=0, return_index=True)[1])]
+        if len(fewer := _open_edges(once)) < len(gaps):
+            faces, gaps = once, fewer
+    return vertices, faces, gaps
+
+
+def rims(faces: np.ndarray) -> list[list[int]]:
+    """The vertices around each hole, in the order of a polygon that closes it."""
+    keys, edge, direction, *_ = _patches(faces)
+    surplus = np.bincount(edge, direction).astype(int)
+    following: dict[int, list[int]] = {}
+    for key, count in zip(keys[surplus != 0].tolist(), surplus[surplus != 0].tolist(), strict=True):
+        tail, head = divmod(key, 1 << 32)[:: -1 if count > 0 else 1]
+        following.setdefault(tail, []).extend([head] * abs(count))
+    found = []
+    for start in following:
+        path, places = [start], {start: 0}
+        while following[path[-1]]:
+            if (vertex := following[path[-1]].pop()) in places:  # Holes that share a vertex are cut apart.
+                found.append(path[places[vertex] :])
+                while path[-1] != vertex:
+                    del places[path.pop()]
+            else:
+                places[vertex] = len(path)
+                path.append(vertex)
+    return found
+
+
+def orient_alike(faces: np.ndarray) -> np.ndarray:
+    """Make neighbouring triangles agree on their side."""
+    return np.where(_patches(faces)[4][:, None], faces[:, ::-1], faces)
+
+
+def find_shells(vertices: np.ndarray, faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The faces of a closed surface, oriented alike, and the number of each one's shell."""
+    keys, edge, direction, patch, flip = _patches(faces)
+    if np.bincount(edge, direction).any():
         raise InputError(
-            f"{name} is not closed: {len(holes)} open edges, one near ({x:.4g}, {y:.4g}, {z:.4g}) um; "
-            "fill the hole in a mesh editor, or use the label image"
+            f"{name} has no consistent inside and outside; recompute its normals in a mesh editor"
         )
-    if not len(faces):
-        raise InputError(f"{name} encloses no volume: none of its triangles has an area")
-    faces, shell = _orient_alike(faces, name)
-    corners = vertices[faces] - vertices[:1]
-    volumes = np.bincount(shell, np.linalg.det(corners)) / 6
-    solid = np.abs(volumes) > 1e-12 * np.abs(volumes).sum()
-    if not solid.any() or np.abs(volumes).sum() < 1e-15 * np.ptp(vertices, axis=0).max() ** 3:
-        raise InputError(f"{name} encloses no volume")
-    cavity = _depths(corners, shell, np.abs(volumes)) % 2 == 1
-    inverted = ((volumes < 0) != cavity)[shell]
-    faces[inverted] = faces[inverted, ::-1]
-    return vertices, faces[solid[shell]], int((solid & ~cavity).sum())
+    # Where more than two triangles share an edge, patches that are not closed alone need a partner.
+    sides = np.flatnonzero(np.bincount(edge)[edge] > 2)
+    meeting = np.unique(edge[sides] << 32 | patch[sides // 3], return_inverse=True)[1]
+    sides = sides[np.bincount(meeting, direction[sides])[meeting] != 0]
+    if len(sides):
+        tail, head = (vertices[end] for end in np.divmod(keys[edge[sides]], 1 << 32))
+        axis, wing = unit(head - tail), vertices[faces[sides // 3, (sides + 2) % 3]] - tail
+        across = np.cross(axis, _ASKEW)
+        angle = np.arctan2((wing * np.cross(axis, across)).sum(axis=1), (wing * across).sum(axis=1))
+        hinge = _runs(faces)[sides // 3] << 32 | edge[sides]
+        partners = _partners(hinge, angle, -direction[sides], patch[sides // 3])
+        patch = component_roots(len(faces), [partners])[patch]
+    return np.where(flip[:, None], faces[:, ::-1], faces), np.unique(patch, return_inverse=True)[1]
+
+
+def _runs(faces: np.ndarray) -> np.ndarray:
+    """Number the runs of faces that are closed as they are stored, since files list one body after another.
+
+    Each side adds a random number and its opposite takes it away, so a run ends where the sum is back at 0.
+    """
+    tail, head = np.random.default_rng(0).integers(-(2**63), 2**63, (2, faces.max() + 1))[:, faces]
+    sums = (tail * np.roll(head, 1, axis=1) - head * np.roll(tail, 1, axis=1)).sum(axis=1).cumsum()
+    return np.r_[0, sums[:-1] == 0].cumsum()
+
+
+def _partners(
+    edge: np.ndarray, angle: np.ndarray, step: np.ndarray, patch: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair patches like brackets: on the way round an edge, one enters a body (``step`` 1) and one leaves it.
+
+    Among those that lie on each other, leaving comes first, so that touching bodies stay apart, and copies
+    are nested by their number, so that they are paired alike at all of their edges.
+    """
+    order = np.lexsort((angle, edge))
+    edge, angle, step, patch = edge[order], angle[order], step[order], patch[order]
+    layer = np.r_[0, (np.diff(edge) != 0) | (np.diff(angle) > _SAME_ANGLE)].cumsum()
+    order = np.lexsort((step * patch, step, layer))
+    step, patch = step[order], patch[order]
+    depth = step.cumsum() + (step < 0)
+    order = np.lexsort((depth, edge))
+    step, patch, depth = step[order], patch[order], depth[order]
+    starts = np.flatnonzero(np.r_[True, (np.diff(edge) != 0) | (np.diff(depth) != 0)])
+    after = np.arange(1, len(edge) + 1)
+    after[np.r_[starts[1:], len(edge)] - 1] = starts
+    return patch[step > 0], patch[after[step > 0]]
 
 
 def _merge(vertices: np.ndarray, faces: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,10 +133,13 @@ def _open_edges(faces: np.ndarray) -> np.ndarray:
     return np.c_[keys >> 32, keys & 0xFFFFFFFF][counts % 2 == 1]
 
 
-def _orient_alike(faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Make neighbouring triangles agree on their side, and number the shells."""
+def _patches(faces: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Join triangles across the edges that only two share, and find those that must flip to agree.
+
+    Returns the edges' keys, each side's edge and direction after the flips, and each face's patch and flip.
+    """
     keys, direction = _half_edges(faces)
-    _, edge, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    keys, edge, counts = np.unique(keys, return_inverse=True, return_counts=True)
     sides = np.argsort(edge, kind="stable")
     pairs = sides[counts[edge[sides]] == 2].reshape(-1, 2)
     # Node 2f is face f as it is, and 2f + 1 is its mirror image; nodes that agree across an edge are joined.
@@ -77,49 +148,4 @@ def _orient_alike(faces: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]
     group = component_roots(2 * len(faces), [(one, other), (one ^ 1, other ^ 1)])
     patch, flip = group[::2] // 2, group[::2] % 2 == 1
     flip ^= (2 * np.bincount(patch, flip) > np.bincount(patch))[patch]  # most triangles keep their side
-    direction = direction * np.where(flip, -1, 1).repeat(3)
-    if np.bincount(edge, direction).any():
-        raise InputError(
-            f"{name} has no consistent inside and outside; recompute its normals in a mesh editor"
-        )
-
-    # Where more than two triangles share an edge, patches that are not closed alone belong together.
-    crowded = sides[counts[edge[sides]] > 2]
-    meetings, meeting = np.unique(np.c_[edge[crowded], patch[crowded // 3]], axis=0, return_inverse=True)
-    loose = meetings[np.bincount(meeting.ravel(), direction[crowded]) != 0]
-    same_edge = loose[1:, 0] == loose[:-1, 0]
-    shell = component_roots(len(faces), [(loose[1:, 1][same_edge], loose[:-1, 1][same_edge])])[patch]
-    return np.where(flip[:, None], faces[:, ::-1], faces), np.unique(shell, return_inverse=True)[1]
-
-
-def _depths(corners: np.ndarray, shell: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """How many other shells enclose each one. A shell that only overlaps another is not inside it."""
-    members = np.split(corners[np.argsort(shell, kind="stable")], np.bincount(shell).cumsum()[:-1])
-    lower = np.array([triangles.min(axis=(0, 1)) for triangles in members])
-    upper = np.array([triangles.max(axis=(0, 1)) for triangles in members])
-    depths = np.zeros(len(members), int)
-    for inner, triangles in enumerate(members):
-        around = (lower <= lower[inner]).all(1) & (upper >= upper[inner]).all(1) & (volumes > volumes[inner])
-        middles = triangles.mean(axis=1)
-        chosen = np.r_[
-            middles.argmin(0), middles.argmax(0), np.linspace(0, len(middles) - 1, _PROBES, dtype=int)
-        ]
-        for outer in np.flatnonzero(around):
-            depths[inner] += all(abs(_winding(members[outer], probe)) > 0.25 for probe in middles[chosen])
-    return depths
-
-
-@jit
-def _winding(corners: np.ndarray, point: np.ndarray) -> float:
-    """The solid angle of the triangles seen from a point, over 4π (Van Oosterom and Strackee's formula)."""
-    total = 0.0
-    for t in corners:
-        ax, ay, az = t[0, 0] - point[0], t[0, 1] - point[1], t[0, 2] - point[2]
-        bx, by, bz = t[1, 0] - point[0], t[1, 1] - point[1], t[1, 2] - point[2]
-        cx, cy, cz = t[2, 0] - point[0], t[2, 1] - point[1], t[2, 2] - point[2]
-        a, b = math.sqrt(ax * ax + ay * ay + az * az), math.sqrt(bx * bx + by * by + bz * bz)
-        c = math.sqrt(cx * cx + cy * cy + cz * cz)
-        triple = ax * (by * cz - bz * cy) + ay * (bz * cx - bx * cz) + az * (bx * cy - by * cx)
-        ab, bc, ca = ax * bx + ay * by + az * bz, bx * cx + by * cy + bz * cz, cx * ax + cy * ay + cz * az
-        total += math.atan2(triple, a * b * c + ab * c + bc * a + ca * b)
-    return total / (2 * math.pi)
+    return keys, edge, direction * np.where(flip, -1, 1).repeat(3), patch, flip
