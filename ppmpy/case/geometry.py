@@ -20,6 +20,7 @@ from pydantic import (
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.reticulum import Reticulum
 from ppmpy.geometry.sources.shapes import Ball, Cuboid, Cylinder, Shape
+from ppmpy.geometry.sources.skeleton import Skeleton
 from ppmpy.geometry.sources.surface import Surface
 from ppmpy.runtime.errors import InputError, suggestion
 from ppmpy.runtime.expression import Expression
@@ -136,18 +137,23 @@ class CombinationTable(CompartmentTable):
 class SurfaceTable(CompartmentTable):
     file: File
     unit: LengthUnit | None = None
+    labels: Annotated[list[StrictInt | StrictStr], AS_LIST] | None = None
+    holes: Literal["refuse", "fill"] = "refuse"
 
     @model_validator(mode="after")
     def _has_a_unit(self) -> "SurfaceTable":
-        if self.unit is None:
-            raise InputError(
-                f'{self.file.name} does not say what its coordinates mean; add unit = "um" or "nm"'
-            )
+        from ppmpy.geometry.files.surfaces import no_unit, surface_format
+
+        if self.unit is None and surface_format(self.file) not in ("IMOD", "SWC"):
+            raise no_unit(self.file)
         return self
 
     def build(self) -> Geometry:
-        assert self.unit is not None
-        return Surface.read(self.file, unit=self.unit)
+        from ppmpy.geometry.files.surfaces import surface_format
+
+        if surface_format(self.file) == "SWC":
+            return Skeleton(self.file, unit=self.unit, labels=self.labels)
+        return Surface.read(self.file, unit=self.unit, labels=self.labels, holes=self.holes)
 
 
 class ImageTable(CompartmentTable):
@@ -207,7 +213,7 @@ SHAPES: dict[str, type[CompartmentTable]] = {
 
 
 def _of_its_kind(given: Any, info: ValidationInfo) -> CompartmentTable:
-    from ppmpy.geometry.files import is_surface_file
+    from ppmpy.geometry.files import is_surface_file, open_image
 
     if not isinstance(given, dict) or ("shape" in given) == ("file" in given):
         kinds: list[type[Table]] = [*SHAPES.values(), SurfaceTable, ImageTable]
@@ -220,6 +226,12 @@ def _of_its_kind(given: Any, info: ValidationInfo) -> CompartmentTable:
         kind: type[CompartmentTable] = (
             SurfaceTable if is_surface_file(Path(str(given["file"]))) else ImageTable
         )
+        if kind is ImageTable and given.keys() & (
+            SurfaceTable.model_fields.keys() - kind.model_fields.keys()
+        ):
+            open_image(
+                _beside_the_case(given["file"], info)
+            )  # If it is no image either, the key is not at fault.
     elif str(given["shape"]) in SHAPES:
         kind = SHAPES[given["shape"]]
     else:

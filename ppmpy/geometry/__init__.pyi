@@ -6,6 +6,7 @@ from .sources.base import Geometry
 from .sources.image import LabelImage
 from .sources.reticulum import Reticulum
 from .sources.shapes import Ball, Cuboid, Cylinder
+from .sources.skeleton import Skeleton
 from .sources.surface import Surface
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Membrane",
     "NarrowBand",
     "Reticulum",
+    "Skeleton",
     "Surface",
     "sample",
 ]
