@@ -76,9 +76,14 @@ def _parser() -> argparse.ArgumentParser:
             )
         return one
 
-    init = command("init", "write a commented FRAP case on the built-in reticulum", case=False)
+    init = command(
+        "init", "write a commented FRAP case, on the built-in reticulum or your own file", case=False
+    )
     init.add_argument(
         "folder", nargs="?", type=Path, default=Path(), metavar="DIR", help="where case.toml goes"
+    )
+    init.add_argument(
+        "--from", dest="source", type=Path, metavar="FILE", help="a surface, mesh, image or skeleton"
     )
 
     check = command("check", "validate a case, draw its geometry, and estimate its memory and time")

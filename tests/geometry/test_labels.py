@@ -9,7 +9,7 @@ from scipy import ndimage
 from ppmpy.geometry.files import open_image
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.image import LabelImage
-from ppmpy.geometry.sources.survey import survey_image
+from ppmpy.geometry.sources.image_survey import survey_image
 from ppmpy.geometry.sources.voxels import selection
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI

@@ -164,7 +164,7 @@ def open_image(
             stack = _FORMATS[kind][0](path, stream, *[dataset] * (kind in _WITH_DATASETS))
         else:
             raise InputError(
-                f"{path} has no known format; ppmpy reads surfaces as STL, OBJ, PLY, OFF or VTK, "
+                f"{path} has no known format; ppmpy reads surfaces as STL, OBJ, PLY, OFF, VTK, Gmsh, IMOD or SWC, "
                 f"and images as {', '.join(_FORMATS)}, Zarr or a folder of slices"
             )
         image = Image(path, stack, channel)
