@@ -134,7 +134,8 @@ def _of_image(path: Path) -> _Findings:
             f"{path.name} is grey, and the threshold is only the middle of its values; check it"
         )
     details = [
-        f"{_quoted(one.name) if one.name else ''} {one.voxels:,} voxels".strip() for one in survey.labels
+        f"{_quoted(one.name) if one.name and one.name != one.value else ''} {one.voxels:,} voxels".strip()
+        for one in survey.labels
     ]
     _list_labels(found, list(zip([one.value for one in survey.labels], details, strict=True)))
     return found

@@ -6,6 +6,7 @@ import pytest
 import tifffile
 from scipy import ndimage
 
+from ppmpy.geometry import Ball, LevelSet, sample
 from ppmpy.geometry.files import open_image
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.image import LabelImage
@@ -196,3 +197,12 @@ def test_real_files_agree_across_formats_and_by_name(data):
 @pytest.mark.parametrize("name", ["nuclei_labels.tif", "er_cortical_cryoet.mrc", "golgi_cryoet_crop.ome.tif"])
 def test_real_labels_that_touch_raise_no_warning(data, name):
     assert not measured(data / "geometry" / name)[0].warnings
+
+
+def test_an_image_within_a_union_keeps_its_warnings(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((4, 4, 4)))
+    image = LabelImage(tmp_path / "a.npy", threshold=0.5, voxel=0.1)
+    union = LevelSet.of(image | Ball((0, 0, 0), 0.2))
+    sample(union, spacing=0.1)
+    assert union.holds_an_image()
+    assert any("every voxel" in warning for warning in union.warnings)
