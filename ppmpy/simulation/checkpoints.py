@@ -53,6 +53,7 @@ class StoredRun:
             if "case" not in self._values:
                 raise InputError(f"{path} is not the checkpoint of a run")
             self.stepper: str = self._values["stepper"]
+            self.edition: int = self._values.get("edition", 1)
             for key in sorted({*self._values["case"], *settings}):
                 then, now = (keys.get(key, "not set") for keys in (self._values["case"], settings))
                 if not _same(then, now):

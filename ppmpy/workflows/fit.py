@@ -63,10 +63,14 @@ def fit_recoveries(
     for stage in stages.values():
         stage.close()
 
+    longest = max(one.times[-1] for one in recoveries)
+    spread = comm.bcast(found and found[0].diffusivity.value * longest)
+    warnings = sampled.warnings + sampled.cut_warnings({experiment.species: spread})
+
     def report() -> None:
         assert found is not None
         overall, fits = found
-        summary = output.summarise(overall, fits, sampled.warnings)
+        summary = output.summarise(overall, fits, warnings)
         summary |= {"species": experiment.species, "region": experiment.observed}
         summary["case"] = model.describe()
         make_folder(folder)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ppmpy.analysis.report import write_report
 from ppmpy.case.reader import CaseSource, load_case
+from ppmpy.geometry.edition import LATEST_EDITION
 from ppmpy.methods.choice import make_solver
 from ppmpy.runtime.clock import catching_signals
 from ppmpy.runtime.errors import InputError
@@ -72,14 +73,14 @@ def prepare(
     """
     began, comm = time.perf_counter(), world(comm)
     timers.reset()
-    model, stepper = _checked(model, comm), None
+    model, stepper, edition = _checked(model, comm), None, LATEST_EDITION
     walltime = None if walltime is None else as_walltime(walltime)
     if out is not None:  # sampling takes a while, so a folder that will be refused is refused first
         with contextlib.closing(Claim(Path(out), overwrite, resume)) as claim:
             on_root(comm, lambda: claim.check(model.fixed_keys()))
         if resume and (stored := StoredRun.find(Path(out), model.fixed_keys(), comm)):
-            stepper = stored.stepper
-    sampled = SampledModel(model, comm)
+            stepper, edition = stored.stepper, stored.edition
+    sampled = SampledModel(model, comm, edition)
     with timers("operators"):
         solver = make_solver(sampled, stepper)
     simulation = Simulation(

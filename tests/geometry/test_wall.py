@@ -4,6 +4,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, spsolve
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Membrane, Surface, sample
+from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.geometry.sampling.sampling import sample_together
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.errors import InputError
@@ -57,7 +58,7 @@ def test_an_empty_box_has_tortuosity_one(tmp_path, kind, axis):
         shift = 0.1 * np.eye(3)[axis] * (kind == "unaligned")
         geometry = Cuboid(lower + 0.37 * shift, upper + 0.45 * shift)
     box, (lower, upper) = sample(geometry, spacing=0.1), geometry.bounds
-    wall, along, edges = Membrane(box).wall, np.eye(3)[axis], upper - lower
+    wall, along, edges = Wall.at_cuts(box) or Membrane(box).wall, np.eye(3)[axis], upper - lower
     ends = [
         Cuboid(lower - 1, np.where(along, lower, upper + 1)),
         Cuboid(np.where(along, upper, lower - 1), upper + 1),

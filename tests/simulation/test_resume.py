@@ -115,6 +115,20 @@ def test_finished_results_without_a_checkpoint_are_not_resumed_over(tmp_path):
 
 
 @pytest.mark.ranks(1, 3)
+def test_a_stored_run_keeps_the_particles_of_its_edition_and_says_so(comm, shared_path, monkeypatch):
+    monkeypatch.setattr("ppmpy.simulation.sampled.space._TRIAL_PARTICLES", 0)
+    stored = Path(__file__).parents[1] / "fixtures" / "format-1" / "mended-files"
+    if comm.rank == 0:
+        shutil.copy(stored / "checkpoint.h5", shared_path)
+    for end in ("10 ms", "20 ms"):  # the second leg reads what the first has written
+        results = ppm.run(
+            stored / "case.toml", shared_path, settings={"time.end": end}, resume=True, comm=comm
+        )
+    assert table(results) == pytest.approx(read_curves(stored), abs=1e-10)
+    assert sum("goes on with a fault" in warning for warning in results.summary["warnings"]) == 5
+
+
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("solver", ["chebyshev", "euler", "stabilised", "gillespie", "brownian"])
 def test_every_released_format_resumes(comm, shared_path, version, solver):

@@ -9,8 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.files.hdf5 import hdf5_file
-from ppmpy.geometry.files.stack import Index, Stack, check_chunk, named_axes
+from ppmpy.geometry.files.stack import Index, Stack, check_chunk, named_axes, unnamed_axes
 from ppmpy.geometry.files.stream import damaged, optional_module
 from ppmpy.runtime.errors import InputError, InstallError
 
@@ -51,7 +52,7 @@ def hdf5_array(path: Path, source: Path | BinaryIO, array: Any) -> Stack:
     tags = json.loads(array.attrs.get("axistags", "{}")).get("axes", [])
     # netCDF names an axis by the scale attached to it.
     labels = [dim.label or (dim[0].name.rpartition("/")[2] if len(dim) else "") for dim in array.dims]
-    stack, name = _stack(path, array, [tag["key"] for tag in tags] or labels), array.name
+    stack, name = _stack(path, array, [tag["key"] for tag in tags], labels), array.name
     layout = array.shape, array.dtype
 
     def read(index: Index) -> NDArray[Any]:
@@ -71,7 +72,7 @@ def open_zarr(path: Path, dataset: str | None) -> Stack:
         raise InstallError(f"reading {path} needs zarr 3, not {zarr.__version__}: pip install --upgrade zarr")
     root = zarr.open(path, mode="r")
     if isinstance(root, zarr.Array):
-        return _stack(path, root, _dimension_names(root))
+        return _stack(path, root, *_dimension_names(root))
     nodes = {"": root} | dict(root.members(max_depth=None))
     levels: dict[str, Any] = {}
     coarse = set()
@@ -83,10 +84,12 @@ def open_zarr(path: Path, dataset: str | None) -> Stack:
     shapes = {n: a.shape for n, a in nodes.items() if isinstance(a, zarr.Array) and n not in coarse}
     name = _choose(path, shapes, dataset)
     if name not in levels:
-        return _stack(path, nodes[name], _dimension_names(nodes[name]))
+        return _stack(path, nodes[name], *_dimension_names(nodes[name]))
     pyramid, level = levels[name]
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", [])]
-    stack = _stack(path, nodes[name], [axis["name"] for axis in axes] or _dimension_names(nodes[name]))
+    stack = _stack(
+        path, nodes[name], [axis["name"] for axis in axes], max(_dimension_names(nodes[name])[::-1], key=len)
+    )
     steps = [step for p in (level, pyramid) for step in p.get("coordinateTransformations", [])]
     if scales := [step["scale"] for step in steps if "scale" in step]:
         sizes = dict(zip(stack.axes, map(math.prod, zip(*scales, strict=False)), strict=False))
@@ -96,8 +99,8 @@ def open_zarr(path: Path, dataset: str | None) -> Stack:
     return stack
 
 
-def _dimension_names(array: Any) -> Sequence[str | None]:
-    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
+def _dimension_names(array: Any) -> tuple[Sequence[str], Sequence[str | None]]:
+    return array.attrs.get("_ARRAY_DIMENSIONS", ()), getattr(array.metadata, "dimension_names", None) or ()
 
 
 def _choose(path: Path, shapes: dict[str, tuple[int, ...]], dataset: str | None) -> str:
@@ -113,12 +116,18 @@ def _choose(path: Path, shapes: dict[str, tuple[int, ...]], dataset: str | None)
     raise InputError(f"{path} holds the images {listed}{lacking}; choose one with `dataset`")
 
 
-def _stack(path: Path, array: Any, names: Sequence[str | None]) -> Stack:
+def _stack(path: Path, array: Any, tags: Sequence[str], labels: Sequence[str | None]) -> Stack:
+    """The axes are named by the ``tags`` of a convention, or else by the format's own ``labels``."""
+    names = tags or labels
     if not any(names):  # Some programs name the axes in an attribute: "zyx", or a list.
         given = np.ravel(array.attrs.get("axis_names", array.attrs.get("axes", []))).tolist()
         names = [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in given]
         names = list(names[0]) if len(names) == 1 else names
-    axes = named_axes(array.shape, names)
+    axes, tagged = named_axes(array.shape, names), "".join(tags).upper()
+    if len(tagged) != len(array.shape) or set(tagged) - set("XYZCT"):
+        tagged = unnamed_axes(array.shape)
+    if axes != tagged and keeps_fault("the names of the array's axes are ignored", mended_in=2):
+        axes = tagged
     stack = Stack(tuple(array.shape), axes, array.dtype, array.__getitem__, chunk=array.chunks)
     if array.chunks:
         check_chunk(path, array.chunks, array.dtype)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.vectors import triangle_normals, unit
 
 Triangles = tuple[NDArray[np.float64], NDArray[np.int64]]
@@ -30,6 +31,8 @@ def triangulate(vertices: ArrayLike, corners: ArrayLike, sizes: ArrayLike) -> Tr
         normals = triangle_normals(vertices[faces])
         mean = np.add.reduceat(normals, rows)
         for p in np.flatnonzero(_any_against(normals, mean, fans)):
+            if keeps_fault("a concave polygon is cut into a fan that folds over", mended_in=2):
+                break
             ring = corners[starts[p] : starts[p] + sizes[p]]
             faces[rows[p] : rows[p] + fans[p]] = ring[_clip_ears(vertices[ring], mean[p])]
     return vertices, faces

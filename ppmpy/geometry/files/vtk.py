@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.files.cells import solids
 from ppmpy.geometry.files.contents import Contents
 from ppmpy.geometry.files.polygons import Triangles, are_concave, triangulate
@@ -96,6 +97,8 @@ def _keep_volumes(mesh: Any, module: _Module) -> Any:
     if not solid:
         return mesh
     if len(solid) < len(kinds):
+        if keeps_fault("faces that are stored beside volumes count as wall", mended_in=2):
+            return mesh
         for kind in solid:
             volumes.AddCellType(kind)
         volumes.SetInputData(mesh)
@@ -113,6 +116,8 @@ def _triangles(surface: Any, module: _Module) -> Triangles:
     vertices = module("util.numpy_support").vtk_to_numpy(surface.GetPoints().GetData())
     corners, sizes = _listed(surface.GetPolys(), module)
     concave = are_concave(vertices, corners, sizes) if (sizes > 3).any() else np.zeros(len(sizes), bool)
+    if concave.any() and keeps_fault("VTK cuts the concave polygons", mended_in=2):
+        concave[:] = False
     if concave.any():
         as_ids = partial(module("util.numpy_support").numpy_to_vtkIdTypeArray, deep=True)
         convex = module("vtkCommonDataModel").vtkCellArray()

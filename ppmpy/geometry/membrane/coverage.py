@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppmpy.geometry.lattice import Lattice, find_rows, row_index
+from ppmpy.geometry.membrane.faces import FacetSource
 from ppmpy.geometry.membrane.patches import areas_in_elements
 from ppmpy.geometry.sources.base import Geometry, bounds_of
 from ppmpy.geometry.sources.marching import Level
@@ -15,7 +16,13 @@ _TILE = 32  # cells
 
 
 def covered_areas(
-    geometry: Geometry, region: Geometry, lattice: Lattice, ids: np.ndarray, keys: np.ndarray, margin: float
+    geometry: Geometry,
+    facets: FacetSource,
+    region: Geometry,
+    lattice: Lattice,
+    ids: np.ndarray,
+    keys: np.ndarray,
+    margin: float,
 ) -> np.ndarray:
     """The area within ``region`` of the elements ``ids`` of a geometry's wall, which lie in the cells ``keys``.
 
@@ -34,7 +41,7 @@ def covered_areas(
         """Halved where it is an estimate, so that no triangle is judged too soon."""
         return (level.distance(x) - margin) / (1.0 if level.exact else 2.0)
 
-    for block, triangles in geometry.facets(lattice, blocks):
+    for block, triangles in facets(lattice, blocks):
         corners = lattice.origin + block * lattice.spacing
         parts, parents, weights = _inside(triangles.corners, geometry, distance, corners, finest)
         if len(parts):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ppmpy.geometry.components import count_components
+from ppmpy.geometry.membrane.faces import cut_elements, wall_facets
 from ppmpy.geometry.membrane.graph import connect
-from ppmpy.geometry.membrane.patches import Elements, Seams, cut_patches, slots, sums
+from ppmpy.geometry.membrane.patches import slots, sums
 from ppmpy.geometry.membrane.wall import Contact, Wall
 from ppmpy.geometry.sampling.compartment import CRUMB, SampledCompartment
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.sampling import refuse_if_too_large
 from ppmpy.geometry.sources.base import Geometry
-from ppmpy.geometry.sources.marching import Triangles
 from ppmpy.geometry.vectors import unit
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
@@ -23,6 +23,10 @@ _WEIGHT_CAP = 14.0
 _ROUNDS = 10
 #: The peak memory of the set-up.
 BYTES_PER_PARTICLE = 1400
+
+
+class NoWallError(InputError):
+    """A compartment fills its image."""
 
 
 class Membrane:
@@ -48,9 +52,12 @@ class Membrane:
         topology, comm, lattice = compartment.particles.topology, compartment.particles.comm, self.lattice
         expected = compartment.area * lattice.spacing.sum() / (2 * lattice.cell_volume)
         refuse_if_too_large(comm, expected, BYTES_PER_PARTICLE, lattice, dimension=2)
+        facets = wall_facets(compartment)
         with collective(comm):
-            elements, seams = _cut(compartment)
+            elements, seams = cut_elements(compartment, facets)
         found = float(allreduce(comm, elements.area.sum()))
+        if found == 0 and compartment.borders:
+            raise NoWallError("it has no wall but the border of its image, which is no membrane")
         if found == 0:
             raise InputError(
                 f"a spacing of {lattice.spacing.min():.3g} um is too coarse to find the wall; choose a finer one"
@@ -64,7 +71,9 @@ class Membrane:
         x = (totals[:, 1:4] / totals[:, :1]).clip(centres - half, centres + half)
         self.particles = Particles.from_owned(topology, x, ids, volume=self.patch_areas.copy())
         #: The same patches in flat elements, for what crosses the wall.
-        self.wall = Wall(compartment, elements.ids, elements.x, unit(elements.normal), area, elements.bounds)
+        self.wall = Wall(
+            compartment, facets, elements.ids, elements.x, unit(elements.normal), area, elements.bounds
+        )
         order = np.lexsort((-area, patch))
         self._largest = order[np.searchsorted(patch[order], np.arange(len(ids)))]
 
@@ -81,7 +90,13 @@ class Membrane:
         # The largest element of each patch stands for all of it.
         wall, rows, area = self.wall, self._largest, self.particles["volume"]
         patches = Wall(
-            wall.compartment, wall.ids[rows], wall.x[rows], wall.normal[rows], area, wall.bounds[rows]
+            wall.compartment,
+            wall.facets,
+            wall.ids[rows],
+            wall.x[rows],
+            wall.normal[rows],
+            area,
+            wall.bounds[rows],
         )
         return patches.contact(compartment, crossed)
 
@@ -120,20 +135,3 @@ class Membrane:
             sizes -= offer * granted * graph.total(closeness * askers)
         limit = np.minimum(1.25 * sizes / need.clip(min=1e-300), 1.0)
         weight *= np.minimum(limit[graph.one], graph.across(limit))
-
-
-def _cut(compartment: SampledCompartment) -> tuple[Elements, Seams]:
-    """The elements in this rank's cells, in the order of their patches, and the seams below them."""
-    lattice, topology = compartment.lattice, compartment.particles.topology
-    parts = [cut_patches(Triangles.none(), lattice, np.zeros((2, 3), np.int64))]
-    # This rank's subdomains, as the lower and upper index of the cells whose centres they hold.
-    corners = np.stack([topology.lower, topology.upper], axis=1)[topology.ranks == topology.comm.rank]
-    blocks = np.ceil((corners - lattice.origin) / lattice.spacing - 0.5).astype(np.int64)
-    for block, triangles in compartment.geometry.facets(lattice, blocks):
-        if len(triangles.corners):
-            parts.append(cut_patches(triangles, lattice, block))
-    elements, seams = (
-        [np.concatenate(column) for column in zip(*kind, strict=True)] for kind in zip(*parts, strict=True)
-    )
-    order = np.argsort(elements[0], kind="stable")
-    return Elements(*(column[order] for column in elements)), Seams(*seams)

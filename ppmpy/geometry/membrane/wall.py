@@ -7,12 +7,15 @@ import numpy as np
 from ppmpy.geometry.lattice import RowIndex, find_row, row_index
 from ppmpy.geometry.membrane.coverage import covered_areas
 from ppmpy.geometry.membrane.detours import detour_field
+from ppmpy.geometry.membrane.faces import FacetSource, cut_elements, cut_facets
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.vectors import unit
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import collective
 
 # In spacings. A particle is sound if its depth below the wall, and its volume over the element's area, reach this.
 _LEAST_DEPTH = 0.2
@@ -55,6 +58,7 @@ class Wall:
     """The elements of a compartment's wall that lie in this rank's cells.
 
     Attributes:
+        facets: What its elements were cut from.
         ids: Ascending, and the same on any number of ranks.
         x: Each element's centroid.
         normal: Its outward unit normal.
@@ -63,11 +67,21 @@ class Wall:
     """
 
     compartment: SampledCompartment
+    facets: FacetSource
     ids: np.ndarray
     x: np.ndarray
     normal: np.ndarray
     area: np.ndarray
     bounds: np.ndarray
+
+    @classmethod
+    def at_cuts(cls, compartment: SampledCompartment) -> "Wall | None":
+        """The faces where an image's border cuts it, on which a condition can be put as on a wall. Collective."""
+        if (facets := cut_facets(compartment)) is None:
+            return None
+        with collective(compartment.particles.comm):
+            found = cut_elements(compartment, facets)[0]
+        return cls(compartment, facets, found.ids, found.x, unit(found.normal), found.area, found.bounds)
 
     def within(self, shape: Geometry) -> np.ndarray:
         """The fraction of each element that a geometry covers. A wall that lies in its border is covered."""
@@ -81,7 +95,9 @@ class Wall:
         distance = shape.as_region().distance(self.x)
         fraction, near = 1.0 * (distance < 0), np.abs(distance) < 1.5 * np.linalg.norm(lattice.spacing)
         ids, geometry = self.ids[near], self.compartment.geometry
-        covered = covered_areas(geometry, shape, lattice, ids, ids // (6 * slots(lattice)), margin)
+        covered = covered_areas(
+            geometry, self.facets, shape, lattice, ids, ids // (6 * slots(lattice)), margin
+        )
         fraction[near] = np.minimum(covered / self.area[near], 1)
         return fraction
 

@@ -10,7 +10,7 @@ from ppmpy.geometry.components import count_components
 from ppmpy.geometry.lattice import Cells, Lattice, row_index
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.small_region import small_region
-from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
+from ppmpy.geometry.sources.base import Border, Geometry, Measures, bounds_of
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
@@ -50,6 +50,7 @@ class SampledCompartment:
         spacing: The edges of a cell, in µm.
         volume: In µm³, on all ranks.
         area: Of its geometry's wall, without the walls of the ``holes`` that are cut out of it, in µm².
+        borders: Where its image ends. Their faces are no part of ``area``, but are of ``closed_area``.
         components: The number of pieces that exchange nothing with each other.
     """
 
@@ -73,9 +74,21 @@ class SampledCompartment:
         ghost_index, open_ = row_index(self.ghosts.fetch(keys)), self.ghosts.extended(cells.open)
         self._kept_faces: Faces | None = Faces(_find_below(keys, *ghost_index, lattice.strides, open_), open_)
         self.volume = float(allreduce(comm, volumes.sum()))
-        self.area = measures.area
+        self.borders = list(geometry.borders())
+        self.closed_area = measures.area
         if not measures.exact_area:
-            self.area = float(allreduce(comm, self._wall_areas().sum())) - sum(hole.area for hole in holes)
+            self.closed_area = self._area_of_cells(()) - sum(hole.closed_area for hole in holes)
+        self.area = self.closed_area - sum(one.area for one in self.borders)
+        if not measures.exact_area and (self.borders or any(hole.borders for hole in holes)):
+            # The top and the bottom of a 2D image cancel in each cell. A hole's cut takes from the outer one's.
+            cuts = [one for one in self.borders if one.is_cut]
+            self.area = (
+                self._area_of_cells(cuts) - sum(one.area for one in cuts) - sum(hole.area for hole in holes)
+            )
+            theirs = [one for hole in holes for one in hole.borders if one.is_cut]
+            shared = {one[:2] for one in cuts}
+            self.area += sum(one.area if one[:2] in shared else -one.area for one in theirs)
+        self.area = max(self.area, 0.0)
         self.components = count_components(
             self.ghosts, keys, self.faces.links(), volumes, CRUMB * lattice.cell_volume
         )
@@ -96,10 +109,24 @@ class SampledCompartment:
             return Region.covered_by(shape, self.particles.x, self.spacing)
         return small_region(shape, self.geometry, self._holes, self.lattice, self.particles)
 
-    def _wall_areas(self) -> np.ndarray:
-        """The wall's area in each owned cell: by Gauss's theorem, the size of its open faces' vector sum."""
-        full = self.lattice.cell_volume / self.lattice.spacing
-        return _wall_areas(self.faces.open, self.faces.above(len(self.particles)), full)
+    def beside(self, borders: Sequence[Border]) -> np.ndarray:
+        """For each owned particle, a bit for each axis along which its cell reaches one of the ``borders``."""
+        bits = np.zeros(len(self.particles), np.uint8)
+        for axis, place, *_ in borders:
+            bits |= (np.abs(self.particles.x[:, axis] - place) < 0.501 * self.spacing[axis]) * np.uint8(
+                1 << axis
+            )
+        return bits
+
+    def _area_of_cells(self, cuts: Sequence[Border]) -> float:
+        """By Gauss's theorem, the wall in a cell has the size of its open faces' vector sum. Collective.
+
+        A cut meets the wall at an edge, so there the sum's part along the cut's axis counts on its own.
+        """
+        full, above = self.lattice.cell_volume / self.spacing, self.faces.above(len(self.particles))
+        return float(
+            allreduce(self.particles.comm, _wall_areas(self.faces.open, above, full, self.beside(cuts)).sum())
+        )
 
 
 @jit
@@ -144,12 +171,13 @@ def _invert(below: np.ndarray, owned: int) -> np.ndarray:
 
 
 @jit
-def _wall_areas(open_: np.ndarray, above: np.ndarray, full: np.ndarray) -> np.ndarray:
+def _wall_areas(open_: np.ndarray, above: np.ndarray, full: np.ndarray, apart: np.ndarray) -> np.ndarray:
     areas = np.empty(len(above))
     for row in range(len(above)):
-        square = 0.0
+        square = plain = 0.0
         for axis in range(3):
             upper = open_[above[row, axis], axis] if above[row, axis] >= 0 else 0.0
-            square += (full[axis] * (upper - open_[row, axis])) ** 2
-        areas[row] = np.sqrt(square)
+            part = full[axis] * abs(upper - open_[row, axis])
+            square, plain = (square, plain + part) if apart[row] >> axis & 1 else (square + part**2, plain)
+        areas[row] = np.sqrt(square) + plain
     return areas

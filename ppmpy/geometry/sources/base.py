@@ -33,6 +33,20 @@ class Measures(NamedTuple):
     bodies: int | None
 
 
+class Border(NamedTuple):
+    """A plane, normal to ``axis`` at ``place`` µm, where an image ends. What lies in it is no wall.
+
+    Attributes:
+        area: Of the geometry's face in it, in µm².
+        is_cut: Whether the body goes on beyond it, as it does not above and below a 2D image.
+    """
+
+    axis: int
+    place: float
+    area: float
+    is_cut: bool
+
+
 class Geometry(ABC):
     """A closed region of space, with lengths in µm. It serves as a compartment or as a region.
 
@@ -135,6 +149,10 @@ class Geometry(ABC):
         The shares are disjoint and about equally costly, and a cell's values do not depend on ``parts``.
         """
         return self.implicit().cells(lattice, part, parts)
+
+    def borders(self) -> Sequence[Border]:
+        """Those that it reaches. They are known once it has been measured."""
+        return ()
 
     def seal(self, cells: Cells, lattice: Lattice) -> Cells:
         """The ``cells`` of a compartment that excludes this geometry, closed where they would leak through it."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ppmpy.geometry.components import component_roots
+from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.sources.union import Mesh, reaches_wall, unite
 from ppmpy.geometry.vectors import triangle_normals, unit
 from ppmpy.runtime.errors import InputError
@@ -71,7 +72,8 @@ def enclosed(
         for one in shells:
             for outer in cavities.get(one, []):
                 hollows[outer].append(one)
-        if found := unite({one: outwards(one) for one in shells}, hollows, gap, name):
+        found = unite({one: outwards(one) for one in shells}, hollows, gap, name)
+        if found and not keeps_fault("faces that are buried in another body count as wall", mended_in=2):
             kept[np.concatenate([rows[one] for one in shells])] = False
             united.append(found.faces + sum(map(len, points)))
             points.append(found.vertices)

@@ -11,11 +11,18 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.files import open_image
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources import image_wall
-from ppmpy.geometry.sources.base import Geometry, Measures
+from ppmpy.geometry.sources.base import Border, Geometry, Measures
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.nearest import TriangleDistance
-from ppmpy.geometry.sources.voxels.fractions import along, overlaps, resample, voxel_fractions, wall_faces
+from ppmpy.geometry.sources.voxels.fractions import (
+    along,
+    border_faces,
+    overlaps,
+    resample,
+    voxel_fractions,
+    wall_faces,
+)
 from ppmpy.geometry.sources.voxels.labels import listed, present, resolve
 from ppmpy.geometry.sources.voxels.mask import BRICK, Block, Mask, share
 from ppmpy.geometry.sources.voxels.pieces import Pieces
@@ -78,6 +85,7 @@ class LabelImage(Geometry):
             )
         self._selection: Selection | None = None
         self._bodies: int | None = None
+        self._borders: list[Border] = []
 
     def lattice_spacing(self, wanted: float | None) -> np.ndarray:
         """The whole fraction or multiple of the voxel, along each axis, that comes closest."""
@@ -98,11 +106,22 @@ class LabelImage(Geometry):
         if allreduce(comm, int(self._selection is None)):  # some ranks may have looked on their own
             self._selection = self._bodies = None
         found = self._select(comm)
-        faces = np.zeros(3, np.int64)
+        faces, on_border = np.zeros(3, np.int64), np.zeros((3, 2), np.int64)
         with collective(comm):
             for brick in share(found.counts, comm.rank, comm.size):
-                faces += wall_faces(found.mask, self._window.tile(brick, BRICK))
+                faces += wall_faces(found.mask, tile := self._window.tile(brick, BRICK))
+                on_border += border_faces(found.mask, tile)
         area = float(allreduce(comm, faces) @ (self.voxel.prod() / self.voxel))
+        areas = allreduce(comm, on_border) * (self.voxel.prod() / self.voxel)[:, None]
+        self._borders = [
+            Border(
+                axis,
+                float(self.bounds[side, axis]),
+                float(areas[axis, side]),
+                bool(self._window.shape[axis] > 1),
+            )
+            for axis, side in np.argwhere(areas).tolist()
+        ]
         volume = float(found.counts.sum(dtype=np.int64) * self.voxel.prod())
         # Only cells that straddle voxels can join what the mask keeps apart.
         straddling = (_snapped(1 / per_cell) % 1).any()
@@ -143,6 +162,9 @@ class LabelImage(Geometry):
                 np.minimum(filled[at], 1, dtype=np.float32),
                 np.stack([np.minimum(face[at], 1, dtype=np.float32) for face in faces], axis=1),
             )
+
+    def borders(self) -> Sequence[Border]:
+        return self._borders
 
     def seal(self, cells: Cells, lattice: Lattice) -> Cells:
         return image_wall.seal(self._mask, self.voxel, cells, lattice) if self.walls == "smooth" else cells

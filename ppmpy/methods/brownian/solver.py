@@ -204,5 +204,5 @@ def _default_step(species: SampledSpecies) -> float:
     compartment = species.compartment
     if not (isinstance(compartment, SampledCompartment) and species.diffusivity):
         return np.inf
-    width = min(compartment.volume / compartment.area / 2, 2 * compartment.lattice.spacing.max())
+    width = min(compartment.volume / compartment.closed_area / 2, 2 * compartment.lattice.spacing.max())
     return float(f"{width**2 / (2 * species.diffusivity):.2g}")

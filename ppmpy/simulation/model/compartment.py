@@ -38,6 +38,10 @@ class Compartment:
         self._geometry = given if isinstance(given, Geometry) else None
         self._table = None if self._geometry else given
 
+    def forget_geometry(self) -> None:
+        """Have its table, if it has one, built again on the next use."""
+        self._geometry = None if self._table else self._geometry
+
     def copy(self) -> "Compartment":
         twin = Compartment(self._table or self._geometry, exclude=self.exclude)
         twin._geometry = self._geometry

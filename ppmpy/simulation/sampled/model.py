@@ -1,10 +1,11 @@
 """A model on particles: the equations that its solvers advance, and what is observed of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ppmpy.geometry.edition import LATEST_EDITION, using_edition
 from ppmpy.geometry.membrane.membrane import Membrane
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sampling.region import Region
@@ -22,7 +23,7 @@ from ppmpy.runtime.timers import timers
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.sites import build_kinetics, stochastic_wall_warnings
-from ppmpy.simulation.sampled.space import SampledSpace
+from ppmpy.simulation.sampled.space import SampledSpace, cut_within_reach
 
 
 @dataclass(eq=False)
@@ -64,12 +65,31 @@ class SampledModel:
     Attributes:
         state: All concentrations, one species after the other.
         layout: Where each species begins in ``state``.
+        edition: That of the rules by which its files became particles.
         kinetics: The terms of R: the reactions of each compartment, membrane and wall.
         locations: All compartments, and then the membranes on which species live.
     """
 
-    def __init__(self, description: Model, comm: Comm) -> None:
+    def __init__(self, description: Model, comm: Comm, edition: int = LATEST_EDITION) -> None:
         self.description, self.comm = description, comm
+        if not 1 <= edition <= LATEST_EDITION:
+            raise InputError(
+                "the stored run was sampled by a newer release of ppmpy; upgrade to go on with it"
+            )
+        if edition < LATEST_EDITION:
+            for compartment in description.compartments.values():
+                compartment.forget_geometry()
+        with using_edition(edition) as kept:
+            self._sample()
+        faults = sorted(set().union(*comm.allgather(kept)))
+        self.edition = edition if faults else LATEST_EDITION
+        self.warnings += [
+            f"the run goes on with a fault of the release that began it: {fault}; start it again to be rid of that"
+            for fault in faults
+        ]
+
+    def _sample(self) -> None:
+        description, comm = self.description, self.comm
         with timers("sampling"):
             space = SampledSpace(description, comm)
         self.compartments, self.warnings = space.compartments, space.warnings
@@ -98,6 +118,22 @@ class SampledModel:
         if description.solver.method == "gillespie":
             self.warnings += stochastic_wall_warnings(self.kinetics, self.state, self.layout, comm)
         self._region_sizes = [one.region_sizes() for one in self.species]
+
+    def cut_warnings(self, spreads: Mapping[str, float] | None = None) -> list[str]:
+        """Where an image's border is within reach of a region, given D t for some species. Collective."""
+        model = self.description
+        if spreads is None:
+            spreads = {one.name: self._largest_diffusivity(one) * model.time.end for one in self.species}
+        held = {one.species for one in model.boundaries if one.region}
+        reach: dict[str, float] = {}
+        for name in spreads.keys() - held:
+            home = model.location(name).compartment
+            reach[home] = max(reach.get(home, 0.0), spreads[name])
+        return [
+            text
+            for home in sorted(reach)
+            for text in cut_within_reach(home, self.compartments[home], model.regions, reach[home])
+        ]
 
     def named(self, name: str) -> SampledSpecies:
         return self.species[list(self.layout).index(one_of("species", name, self.layout))]
@@ -167,6 +203,12 @@ class SampledModel:
                 shares = values / (largest or 1.0)
             self._operators[kind] = exchange_on(where, shares, model.solver.operator), largest
         return (self._operators[kind][0], given) if isinstance(given, float) else self._operators[kind]
+
+    def _largest_diffusivity(self, species: SampledSpecies) -> float:
+        """Among a thousand of each rank's particles."""
+        x = species.compartment.particles.x
+        values = self.description.diffusivity_at(species.name, x[:: len(x) // 1000 + 1])
+        return float(allreduce(self.comm, values.max(initial=0.0), MPI.MAX))
 
     def _set_initial_values(self, species: SampledSpecies) -> None:
         model, particles = self.description, species.compartment.particles

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppmpy.geometry.membrane.wall import Contact
+from ppmpy.geometry.membrane.wall import Contact, Wall
 from ppmpy.reactions.deterministic import Kinetics, Layout
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.reaction import Reaction, product
@@ -16,6 +16,7 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.expression import Call, Tree, variables_of
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.simulation.model.model import Model
+from ppmpy.simulation.model.processes import Boundary
 from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, share_of
 from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.space import SampledSpace
@@ -38,11 +39,12 @@ def build_kinetics(model: Model, space: SampledSpace) -> list[Kinetics]:
     for group in groups.values():
         (_, wall, locations), reactions = group[0], [placed.reaction for placed in group]
         if wall:
-            kinetics.append(_on_wall(model, space, wall, group))
+            kinetics += _around(model, space, wall, group)
         else:
             sites = _in_particles(space, min(locations), reactions)
             for one in reactions:
-                _require_sites(space, one, sites.variables.get(share_of(one.region)), str(min(locations)))
+                if one.region and not allreduce(space.comm, sites.variables[share_of(one.region)].sum()):
+                    raise InputError(f"{one.place}.region: {one.region} misses its species {min(locations)}")
             kinetics.append(Kinetics(Network(reactions), sites))
     return kinetics
 
@@ -74,11 +76,6 @@ def stochastic_wall_warnings(
     return warnings
 
 
-def _require_sites(space: SampledSpace, reaction: Reaction, weights: np.ndarray | None, where: str) -> None:
-    if reaction.region and not allreduce(space.comm, np.count_nonzero(weights)):  # type: ignore[arg-type]
-        raise InputError(f"{reaction.place}.region: {reaction.region} misses its species {where}")
-
-
 def _in_particles(space: SampledSpace, location: Location, group: Sequence[Reaction]) -> Sites:
     particles = space.at(location).particles
     variables = _shares(space, location, group) | dict(zip("xyz", particles.x.T, strict=True))
@@ -94,15 +91,46 @@ def _shares(space: SampledSpace, location: Location, group: Sequence[Reaction]) 
     return shares
 
 
-def _on_wall(model: Model, space: SampledSpace, name: str, group: Sequence[PlacedReaction]) -> Kinetics:
-    """The sites are the membrane's particles if any of its species takes part, and else the wall's elements."""
-    membrane, own = space.membrane(name), Location(name, membrane=True)
-    locations, reactions = (
-        {one for placed in group for one in placed.locations},
-        [one.reaction for one in group],
-    )
-    wall, volumes = membrane.wall, sorted(locations - {own})
+def _around(model: Model, space: SampledSpace, name: str, group: Sequence[PlacedReaction]) -> list[Kinetics]:
+    """On the wall, and on the cuts of an image. A boundary reaches those by a region, or if there is no wall."""
+    wall, processes = space.wall(name), model.processes()
+    boundaries = [one for one in group if isinstance(processes[one.reaction.place], Boundary)]
+    for_cuts = [
+        one
+        for one in boundaries
+        if (one.reaction.region or not wall) and not any(side.membrane for side in one.locations)
+    ]
+    cuts = Wall.at_cuts(space.compartments[name]) if for_cuts else None
+    found = [_on_wall(model, space, name, *pair) for pair in ((wall, group), (cuts, for_cuts)) if pair[0]]  # type: ignore[arg-type]
+    for reaction, _, sides in group:
+        parts = [areas[reaction.place] for _, areas in found if reaction.place in areas]
+        touched, active = np.reshape(parts, (-1, 2)).sum(axis=0)
+        if not touched > 1e-9 * space.compartments[name].closed_area:
+            space.membrane(name)  # which says so if there is no wall
+            others = " and ".join(side.compartment for side in sorted(sides) if side.compartment != name)
+            raise InputError(
+                f"{reaction.place}: the wall of {name} does not touch {others}; name the inner "
+                "compartment's wall, and exclude that compartment from the outer one"
+            )
+        if not active:
+            raise InputError(
+                f"{reaction.place}.region: {reaction.region} misses its species on the wall of {name}"
+            )
+    return [kinetics for kinetics, areas in found if any(active for _, active in areas.values())]
+
+
+def _on_wall(
+    model: Model, space: SampledSpace, name: str, wall: Wall, group: Sequence[PlacedReaction]
+) -> tuple[Kinetics, dict[str, np.ndarray]]:
+    """The sites are the membrane's particles if any of its species takes part, and else the wall's elements.
+
+    Also gives for each reaction, by its place, the area that all its species touch, and how much is in its region.
+    """
+    own, reactions = Location(name, membrane=True), [one.reaction for one in group]
+    locations = {one for placed in group for one in placed.locations}
+    volumes = sorted(locations - {own})
     if own in locations:
+        membrane = space.membrane(name)
         ids, x, normals = membrane.particles.ids, membrane.particles.x, membrane.normals
         values = _shares(space, own, reactions)
     else:
@@ -119,17 +147,11 @@ def _on_wall(model: Model, space: SampledSpace, name: str, group: Sequence[Place
 
     # A reaction takes place on as much of a site as all its species touch.
     touched = [np.min([contacts[side].area for side in placed.locations], axis=0) for placed in group]
-    areas, used = np.max(touched, axis=0), np.zeros(len(ids), bool)
+    areas, used, totals = np.max(touched, axis=0), np.zeros(len(ids), bool), {}
     for number, ((reaction, _, sides), area) in enumerate(zip(group, touched, strict=True)):
-        if not allreduce(space.comm, area.sum()) > 1e-9 * membrane.area:
-            others = " and ".join(side.compartment for side in sorted(sides) if side.compartment != name)
-            raise InputError(
-                f"{reaction.place}: the wall of {name} does not touch {others}; name the inner "
-                "compartment's wall, and exclude that compartment from the outer one"
-            )
-        active = area * values.get(share_of(reaction.region), 1.0) > 0
-        _require_sites(space, reaction, active, f"on the wall of {name}")
-        used |= active
+        active = area * values.get(share_of(reaction.region), 1.0)
+        totals[reaction.place] = allreduce(space.comm, [area.sum(), active.sum()])
+        used |= active > 0
         if sides != locations:
             values[f"contact of {number}"] = area / areas.clip(min=1e-300)
             reactions[number] = reaction.with_rates(partial(_scaled, f"contact of {number}"))
@@ -157,9 +179,8 @@ def _on_wall(model: Model, space: SampledSpace, name: str, group: Sequence[Place
     by_species = {species: couplings[model.location(species)] for species in network.species}
     sites = Sites(ids[used], x[used], areas[used], by_species, variables)
     feels_diffusion = any(set(one.reads()) & set(diffusing) for one in reactions)
-    return (WallKinetics if feels_diffusion and model.solver.method == "deterministic" else Kinetics)(
-        network, sites
-    )
+    kind = WallKinetics if feels_diffusion and model.solver.method == "deterministic" else Kinetics
+    return kind(network, sites), totals
 
 
 def _scaled(share: str, rate: Tree) -> Tree:

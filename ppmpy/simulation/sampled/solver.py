@@ -38,7 +38,7 @@ class ModelSolver(Solver):
             model,
             method_name,
             model.comm,
-            list(model.warnings),
+            model.warnings + model.cut_warnings(),
         )
         self._advancing = False
 
@@ -183,7 +183,11 @@ class ModelSolver(Solver):
         pass
 
     def checkpoint_contents(self) -> tuple[dict[str, Table], dict[str, Any]]:
-        values = {"geometry": storage.geometry_fingerprint(self.model), "solver": self.get_state()}
+        values: dict[str, Any] = {
+            "geometry": storage.geometry_fingerprint(self.model),
+            "solver": self.get_state(),
+        }
+        values["edition"] = self.model.edition
         sets = {f"set.{name}": particle_table(one) for name, one in self.particle_sets().items()}
         return storage.pack_arrays(self.model, self.work_arrays()) | sets, values
 

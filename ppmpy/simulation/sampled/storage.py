@@ -70,7 +70,7 @@ def geometry_fingerprint(model: SampledModel) -> dict[str, dict[str, float]]:
         described[name] = {
             "particle count": one.particles.count(),
             "volume in um^3": one.volume,
-            "area in um^2": one.area,
+            "area in um^2": one.closed_area,
             "cells": int(allreduce(model.comm, cells)[0]) & 0xFFFFFFFF,
             "distance from the origin": float(np.linalg.norm(one.lattice.origin + one.lattice.spacing / 3)),
             "weighted volume": float(allreduce(model.comm, moment)),

@@ -39,6 +39,16 @@ def wall_faces(mask: Mask, block: Block) -> np.ndarray:
     return 2 * runs
 
 
+def border_faces(mask: Mask, block: Block) -> np.ndarray:
+    """How many of those faces lie on the lower and on the upper border of the window, along each axis."""
+    counts = np.zeros((3, 2), np.int64)
+    for side, axis in np.argwhere(np.array(block) == np.array(mask.window)):
+        layer = np.array(block)
+        layer[1 - side, axis] = layer[side, axis] + 1 - 2 * side
+        counts[axis, side] = np.count_nonzero(mask.read(Block(*layer)))
+    return counts
+
+
 def overlaps(lower: np.ndarray, upper: np.ndarray, count: int) -> np.ndarray:
     """The length that each interval from ``lower`` to ``upper`` shares with [j, j + 1), for j < count."""
     j = np.arange(count)
