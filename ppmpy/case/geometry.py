@@ -166,6 +166,7 @@ class ImageTable(CompartmentTable):
     channel: int | None = Field(None, strict=True)
     dataset: str | StrictInt | None = None
     keep: Literal["all", "largest"] = "all"
+    border: Literal["closed", "open"] = "closed"
 
     def build(self) -> Geometry:
         from ppmpy.geometry.sources.image import LabelImage
@@ -180,6 +181,7 @@ class ImageTable(CompartmentTable):
             channel=self.channel,
             dataset=self.dataset,
             keep=self.keep,
+            border=self.border,
         )
 
 

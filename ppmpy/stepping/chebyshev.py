@@ -67,6 +67,7 @@ class Chebyshev:
     ``extend`` runs it, as often as needed, and ``amounts`` reads the result. If ``field_at`` is given,
     ``field`` is overwritten, and holds the solution at that τ once ``extend`` has finished.
     The root-mean-square error is at most ``tolerance`` times the standard deviation of the start.
+    An operator that ``leaks`` conserves nothing, and takes every field to 0.
     """
 
     def __init__(
@@ -76,6 +77,8 @@ class Chebyshev:
         regions: Sequence[Region],
         tolerance: float,
         field_at: float | None = None,
+        *,
+        leaks: bool = False,
     ) -> None:
         self._operator, self._field, self._regions, self._tolerance = operator, field, regions, tolerance
         self._comm, sizes = operator.ghosts.comm, operator.sizes
@@ -85,7 +88,7 @@ class Chebyshev:
         self._sizes = allreduce(self._comm, [sizes.sum(), *(region.local_size(sizes) for region in regions)])
         # A constant does not change, so the series runs on the rest. If that is the region's own shape,
         # T_2k = 2 T_k² - 1 and T_(2k+1) = 2 T_(k+1) T_k - T_1 give two moments per sweep.
-        self._level, self._depth = _level_and_depth(operator, field, regions)
+        self._level, self._depth = (0.0, 0.0) if leaks else _level_and_depth(operator, field, regions)
         self._current, self._previous = operator.vector(field), operator.vector()
         self._current[: len(field)] -= self._level
         self._current += 1e-100  # where it is zero, the front would fade through slow subnormal numbers
@@ -146,16 +149,16 @@ class Chebyshev:
         """Views of what a checkpoint must keep per particle, beside the field."""
         return {"current": self._current[: len(self._field)], "previous": self._previous[: len(self._field)]}
 
-    def memory(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """The rest of the recurrence's state. Collective."""
         moments = allreduce(self._comm, self._moments[: self._done + 1])
         series = {"bound": self._bound, "weights": self._weights, "moments": moments}
         return series | {"level": self._level, "depth": self._depth}
 
-    def recall(self, memory: dict[str, Any]) -> None:
-        self._level, self._depth, self._done = memory["level"], memory["depth"], len(memory["moments"]) - 1
-        self._bound, self._weights = memory["bound"], memory["weights"]
-        self._moments = np.array(memory["moments"]) * (self._comm.rank == 0)
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._level, self._depth, self._done = state["level"], state["depth"], len(state["moments"]) - 1
+        self._bound, self._weights = state["bound"], state["weights"]
+        self._moments = np.array(state["moments"]) * (self._comm.rank == 0)
 
     def _coefficients(self, tau: float) -> np.ndarray:
         return coefficients(tau * self._bound / 2, self._tolerance)

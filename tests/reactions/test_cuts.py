@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import ppmpy as ppm
+from ppmpy.analysis.frap.experiment import find_experiment, with_response
 from ppmpy.geometry import LabelImage, Membrane, sample
 from ppmpy.geometry.sampling.sampling import sample_together
+from ppmpy.simulation.sampled.model import SampledModel
 from tests.reactions.cases import Run, slab
 
 RADIUS, LENGTH = 0.8, 2.0
@@ -88,3 +90,57 @@ def test_a_cut_within_reach_of_a_region_gets_a_warning(tmp_path, end, warns):
     model = ppm.load_case(case(saved(tmp_path, tube()), {"a": {"diffusivity": 1}}, **tables))
     found = ["cuts it 0.75 um from regions.spot" in text for text in ppm.prepare(model).solver.warnings]
     assert found == [True] * warns
+
+
+def opened(tables):
+    tables["compartments"]["tube"]["border"] = "open"
+    return tables
+
+
+def dark_share(spread):
+    """Of the middle 0.4 of a rod whose ends are held, after a bleach of that."""
+    modes = np.pi * np.arange(1, 800, 2) / LENGTH
+    return 8 / (0.4 * LENGTH) * np.exp(-np.outer(spread, modes**2)) @ (np.sin(0.2 * modes) / modes) ** 2
+
+
+SPOT = {"regions": {"spot": slab(0.8, 1.2)}, "bleach": {"region": "spot"}}
+
+
+def test_an_open_border_holds_volume_and_membrane_at_their_initial_values(comm, shared_path):
+    path = comm.bcast(saved(shared_path, tube()) if comm.rank == 0 else None)
+    species = {"a": {"diffusivity": 1, "initial": 3}, "b": {"on": "tube", "diffusivity": 2, "initial": 5}}
+    run = Run(opened(case(path, species, time={"end": 1, "record": [0.25, 0.5]}, **SPOT)), comm)
+    assert run.solver.warnings == []
+    np.testing.assert_allclose(1 - run["a.spot"][1:] / 3, dark_share(run.times[1:]), atol=1e-3)
+    np.testing.assert_allclose(1 - run["b.spot"][1:] / 5, dark_share(2 * run.times[1:]), atol=1e-3)
+
+
+def test_a_boundary_takes_the_place_of_an_open_border(tmp_path):
+    tables = {"regions": {"end": slab(-1, 0)}, "boundaries": [{"species": "a", "flux": 2, "region": "end"}]}
+    tables |= {"time": {"end": 20}}
+    run = Run(opened(case(saved(tmp_path, tube()), {"a": {"diffusivity": 1}}, **tables)))
+    whole = run.sizes("a") > 0.999e-3
+    np.testing.assert_allclose(run.field("a")[whole], 1 + 2 * (LENGTH - run.x("a")[whole, 0]), rtol=0.01)
+
+
+def test_a_fit_sees_an_open_border(comm, shared_path):
+    path = comm.bcast(saved(shared_path, tube()) if comm.rank == 0 else None)
+    model, spreads = (
+        ppm.load_case(opened(case(path, {"a": {"diffusivity": 7}}, **SPOT)), comm=comm),
+        np.array([0.25, 1]),
+    )
+
+    def look(response):
+        response.extend(1.0)
+        return response("spot", spreads)
+
+    found = with_response(SampledModel(model, comm), find_experiment(model), look, lambda *_: None)
+    np.testing.assert_allclose(comm.bcast(found), dark_share(spreads), atol=1e-3)
+
+
+def test_an_open_border_is_refused_where_nothing_would_hold_it(tmp_path):
+    image = LabelImage(saved(tmp_path, tube()), voxel=0.1, border="open")
+    with pytest.raises(ppm.InputError, match="needs a Model"):
+        sample(image)
+    with pytest.raises(ppm.InputError, match="cannot be a part"):
+        image | ppm.geometry.Ball((0, 0, 0), 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE, Response
+from ppmpy.operators.lattice.leaky import LeakyExchange
 from ppmpy.runtime.errors import InputError, refer
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.sampled.model import SampledModel
@@ -44,7 +45,7 @@ def find_experiment(
     if obstacle:
         raise InputError(
             f"this case cannot be fitted, as {obstacle}: a fit finds D by rescaling time, which holds only "
-            "for plain diffusion within closed walls, after one bleach of a uniform concentration at t = 0"
+            "for plain diffusion, after one bleach of a uniform concentration at t = 0"
         )
     observed = observed or case.bleach.region
     refer("--region", "region", observed, case.regions)
@@ -78,7 +79,12 @@ def with_response(
     darkened = np.zeros(len(species.concentration))
     darkened[rows] = fraction
     tolerance = min(model.description.solver.tolerance, _TOLERANCE)
-    series = Chebyshev(species.operator, darkened, [species.regions[name] for name in names], tolerance)
+    operator, leaks = species.operator, bool(model.kinetics)
+    if leaks:  # The only rates are those of open borders, which are linear, and proportional to D.
+        empty, full = (model.rates(0.0, np.full(len(model.state), value)) for value in (0.0, 1.0))
+        losses = model.split(empty - full)[model.species.index(species)]
+        operator = LeakyExchange(operator, losses / (species.diffusivity or 1.0))
+    series = Chebyshev(operator, darkened, [species.regions[name] for name in names], tolerance, leaks=leaks)
 
     def simulate(spreads: np.ndarray) -> dict[str, np.ndarray]:
         for share in series.extend(spreads[-1]):

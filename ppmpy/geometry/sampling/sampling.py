@@ -39,6 +39,8 @@ def sample(
     geometry: Geometry, *, spacing: float | None = None, comm: Comm | None = None
 ) -> SampledCompartment:
     """Fill a geometry with particles ``spacing`` µm apart, an equal share on each rank. Collective."""
+    if getattr(geometry, "has_open_border", False):
+        raise InputError('border="open" needs a Model, whose species say at what value the border is held')
     compartment = sample_together([geometry], spacing, world(comm))[0]
     require_particles(compartment)
     return compartment

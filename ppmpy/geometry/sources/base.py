@@ -62,6 +62,8 @@ class Geometry(ABC):
 
     bounds: np.ndarray
     has_voxels = False
+    #: Whether a model holds each species at its initial value where an image's border cuts it.
+    has_open_border = False
     #: Whether ``cell_overlap`` is exact, however small the geometry is.
     has_exact_overlap = False
 
@@ -239,6 +241,10 @@ class ImplicitGeometry(Geometry):
     """The geometry of a level set, such as the union of two ``parts``."""
 
     def __init__(self, level: Implicit, parts: Sequence[Geometry] = ()) -> None:
+        if any(part.has_open_border for part in parts):
+            raise InputError(
+                'an image with border = "open" cannot be a part of another geometry; use exclude'
+            )
         self.level, self.bounds, self._parts = level, level.bounds, parts
 
     @property

@@ -49,6 +49,7 @@ class LabelImage(Geometry):
         channel: Counted from 1.
         dataset: One of several images in the file.
         keep: All face-connected pieces, or the one with most voxels.
+        border: In a model, whether the organelle goes on where the image's border or the crop cuts it.
     """
 
     has_voxels = True
@@ -65,6 +66,7 @@ class LabelImage(Geometry):
         channel: int | None = None,
         dataset: str | int | None = None,
         keep: Literal["all", "largest"] = "all",
+        border: Literal["closed", "open"] = "closed",
     ) -> None:
         # As objects, or one name would turn the numbers beside it into text.
         given = [np.asarray(one).item() for one in np.ravel(np.array(labels, object))]
@@ -72,6 +74,7 @@ class LabelImage(Geometry):
             raise InputError(f"{path}: give either one or more `labels`, or a `threshold`")
         self.walls = one_of("choice walls =", walls, ("smooth", "voxel"))
         one_of("choice keep =", keep, ("all", "largest"))
+        self.has_open_border = one_of("choice border =", border, ("closed", "open")) == "open"
         self._image = open_image(path, channel=channel, dataset=None if dataset is None else str(dataset))
         self._labels = None if labels is None else resolve(self._image, given)
         self._threshold, self._keep = threshold, keep

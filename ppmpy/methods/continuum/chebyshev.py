@@ -55,7 +55,7 @@ class ChebyshevSolver(ModelSolver):
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {
             "stretch": self._stretch,
-            "series": self._series and self._series.memory(),
+            "series": self._series and self._series.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -63,7 +63,7 @@ class ChebyshevSolver(ModelSolver):
         self._stretch = state["stretch"]
         if state["series"]:
             self._series = self._new_series()
-            self._series.recall(state["series"])
+            self._series.set_state(state["series"])
 
     def work_arrays(self) -> dict[str, tuple[SampledSpecies, np.ndarray]]:
         vectors = self._series.vectors() if self._series else {}

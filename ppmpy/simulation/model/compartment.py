@@ -38,6 +38,12 @@ class Compartment:
         self._geometry = given if isinstance(given, Geometry) else None
         self._table = None if self._geometry else given
 
+    def has_open_border(self) -> bool:
+        """Without reading its file."""
+        return (
+            getattr(self._table, "border", None) == "open" if self._table else self.geometry.has_open_border
+        )
+
     def forget_geometry(self) -> None:
         """Have its table, if it has one, built again on the next use."""
         self._geometry = None if self._table else self._geometry

@@ -10,10 +10,10 @@ from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.shapes import Ball, Cuboid, Cylinder
 from ppmpy.reactions.reaction import Reaction
 from ppmpy.runtime.errors import InputError, at, refer, suggestion
-from ppmpy.runtime.expression import Tree, evaluate
+from ppmpy.runtime.expression import Tree, evaluate, substitute
 from ppmpy.simulation.model.compartment import Compartment, describe_geometry, shape_checksum
 from ppmpy.simulation.model.formulas import Formulas
-from ppmpy.simulation.model.processes import Bleach, Boundary, Event, Transport
+from ppmpy.simulation.model.processes import Bleach, Boundary, Event, OpenBorder, Transport
 from ppmpy.simulation.model.rates import PlacedReaction, RateReader
 from ppmpy.simulation.model.settings import OutputSettings, SolverSettings, TimeSettings
 from ppmpy.simulation.model.species import DIFFUSIVITY, Location, Species
@@ -145,10 +145,16 @@ class Model(ModelKeys):
         )
         return values[0, 0] if len(trees) == 1 else values.transpose(2, 0, 1)
 
-    def processes(self) -> dict[str, Reaction | Transport | Boundary]:
+    def processes(self) -> dict[str, Reaction | Transport | Boundary | OpenBorder]:
         """All that has a rate, by its place in the model."""
         keys = ("reactions", "transport", "boundaries")
-        return {f"{key}[{k}]": table for key in keys for k, table in enumerate(getattr(self, key))}
+        found = {f"{key}[{k}]": table for key in keys for k, table in enumerate(getattr(self, key))}
+        for name, species in self.species.items():
+            home = self.location(name).compartment
+            if self.compartments[home].has_open_border() and species.diffusivity != 0:
+                mean = substitute(self.initial(name), {"noise": 0.5})
+                found[f"compartments.{home}.border for {name}"] = OpenBorder(name, mean)
+        return found
 
     def placed_reactions(self) -> list[PlacedReaction]:
         """All ``processes`` as reactions, with their places found and their units checked."""
@@ -170,8 +176,14 @@ class Model(ModelKeys):
 
     def rescaling_obstacle(self, species: str) -> str | None:
         """Why a species' curves are not a function of D t alone, for one number D; or None if they are."""
-        for place in self.processes():
-            return f"{place} has a rate of its own"
+        for place, process in self.processes().items():
+            if not isinstance(process, OpenBorder):  # whose flux is proportional to D
+                return f"{place} has a rate of its own"
+        if (
+            self.compartments[self.location(species).compartment].has_open_border()
+            and not self.species[species].diffusivity
+        ):
+            return f"species.{species}.diffusivity is 0, which closes the border"
         for place, event in self.all_events().items():
             if event.at != [0.0] or event.every:
                 return f"{place} acts at times of its own"

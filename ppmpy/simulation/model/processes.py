@@ -1,15 +1,24 @@
 """What happens in a model beside diffusion and reactions: transport, wall conditions and events."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, model_serializer, model_validator
 
 from ppmpy.domain.boundaries import Condition, Dirichlet, Influx, Neumann, as_condition
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.expression import Tree
 from ppmpy.simulation.model.table import AS_LIST, Duration, Formula, Table, Time, number_or_text
 from ppmpy.simulation.triggers import repeats
 
 _MOST_REPEATS = 100_000
+
+
+class OpenBorder(NamedTuple):
+    """What ``border = "open"`` adds for a species: on the cuts of its image, it is held at ``value``."""
+
+    species: str
+    value: Tree
+    region: None = None
 
 
 class Transport(Table):

@@ -10,7 +10,7 @@ from ppmpy.runtime.errors import InputError, at, refer
 from ppmpy.runtime.expression import Tree, substitute
 from ppmpy.runtime.units import unit_of
 from ppmpy.simulation.model.formulas import Formulas
-from ppmpy.simulation.model.processes import Boundary, Transport
+from ppmpy.simulation.model.processes import Boundary, OpenBorder, Transport
 from ppmpy.simulation.model.species import Location, Species
 from ppmpy.simulation.model.table import not_negative
 
@@ -38,6 +38,17 @@ def conductance_of(species: str) -> str:
     return f"conductance of {species}"
 
 
+def open_part(species: str) -> str:
+    """What stands for the region of an open border: the cuts, but for where the species has a boundary of its own."""
+    return f"the open border for {species}:"  # no region's name has a colon
+
+
+def _held(species: str, value: Tree, wall: str | None) -> Reaction:
+    return Reaction(
+        [], species, rate=product(conductance_of(species), value), reverse=conductance_of(species), on=wall
+    )
+
+
 @dataclass
 class RateReader:
     """Reads processes, given all that a model names."""
@@ -48,7 +59,7 @@ class RateReader:
     regions: Collection[str]
     formulas: Formulas
 
-    def read(self, place: str, process: Reaction | Transport | Boundary) -> PlacedReaction:
+    def read(self, place: str, process: Reaction | Transport | Boundary | OpenBorder) -> PlacedReaction:
         """``place``, such as "reactions[2]", names the process in messages."""
         region = process.region
         if region is not None:
@@ -57,6 +68,12 @@ class RateReader:
             reaction = self._reaction(place, process)
         elif isinstance(process, Transport):
             reaction = self._transport(place, process)
+        elif isinstance(process, OpenBorder):
+            name, home = process.species, self.locations[process.species]
+            reaction, region = (
+                _held(name, process.value, home.compartment),
+                None if home.membrane else open_part(name),
+            )
         else:
             reaction = self._boundary(place, process)
         if region is not None:
@@ -119,8 +136,7 @@ class RateReader:
             raise InputError(
                 f"{place}.value: {name} does not diffuse, so a value on the wall never reaches it"
             )
-        held, conductance = self._constant(f"{place}.value", value, *location.measure()), conductance_of(name)
-        return Reaction([], name, rate=product(conductance, held), reverse=conductance, on=wall)
+        return _held(name, self._constant(f"{place}.value", value, *location.measure()), wall)
 
     def _wall(self, place: str, species: Sequence[str], given: str | None) -> str | None:
         """The compartment on whose wall these species meet, or None if they share a volume."""

@@ -16,9 +16,10 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.expression import Call, Tree, variables_of
 from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.simulation.model.model import Model
-from ppmpy.simulation.model.processes import Boundary
-from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, share_of
+from ppmpy.simulation.model.processes import Boundary, OpenBorder
+from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, open_part, share_of
 from ppmpy.simulation.model.species import Location
+from ppmpy.simulation.sampled.cuts import rim_weights
 from ppmpy.simulation.sampled.space import SampledSpace
 
 #: A fixed value is a law that is this many times faster than the diffusion from the wall to its particle.
@@ -41,7 +42,7 @@ def build_kinetics(model: Model, space: SampledSpace) -> list[Kinetics]:
         if wall:
             kinetics += _around(model, space, wall, group)
         else:
-            sites = _in_particles(space, min(locations), reactions)
+            sites = _in_particles(model, space, min(locations), reactions)
             for one in reactions:
                 if one.region and not allreduce(space.comm, sites.variables[share_of(one.region)].sum()):
                     raise InputError(f"{one.place}.region: {one.region} misses its species {min(locations)}")
@@ -76,9 +77,14 @@ def stochastic_wall_warnings(
     return warnings
 
 
-def _in_particles(space: SampledSpace, location: Location, group: Sequence[Reaction]) -> Sites:
+def _in_particles(model: Model, space: SampledSpace, location: Location, group: Sequence[Reaction]) -> Sites:
     particles = space.at(location).particles
     variables = _shares(space, location, group) | dict(zip("xyz", particles.x.T, strict=True))
+    needed = {variable for one in group for variable in variables_of(one.net())}
+    for species in (one for one in model.species if conductance_of(one) in needed):  # at an open border
+        diffusivity = model.diffusivity_at(species, particles.x)
+        mean = diffusivity if diffusivity.ndim == 1 else np.einsum("pii->p", diffusivity) / 3
+        variables[conductance_of(species)] = mean * rim_weights(space.membrane(location.compartment))
     return Sites(particles.ids, particles.x, particles["volume"], {}, variables)
 
 
@@ -93,15 +99,18 @@ def _shares(space: SampledSpace, location: Location, group: Sequence[Reaction]) 
 
 def _around(model: Model, space: SampledSpace, name: str, group: Sequence[PlacedReaction]) -> list[Kinetics]:
     """On the wall, and on the cuts of an image. A boundary reaches those by a region, or if there is no wall."""
-    wall, processes = space.wall(name), model.processes()
+    processes = model.processes()
+    borders = [one for one in group if isinstance(processes[one.reaction.place], OpenBorder)]
+    group = [one for one in group if one not in borders]
+    wall = space.wall(name) if group else None
     boundaries = [one for one in group if isinstance(processes[one.reaction.place], Boundary)]
-    for_cuts = [
+    for_cuts = borders + [
         one
         for one in boundaries
         if (one.reaction.region or not wall) and not any(side.membrane for side in one.locations)
     ]
     cuts = Wall.at_cuts(space.compartments[name]) if for_cuts else None
-    found = [_on_wall(model, space, name, *pair) for pair in ((wall, group), (cuts, for_cuts)) if pair[0]]  # type: ignore[arg-type]
+    found = [_on_wall(model, space, name, *pair) for pair in ((wall, group), (cuts, for_cuts)) if all(pair)]  # type: ignore[arg-type]
     for reaction, _, sides in group:
         parts = [areas[reaction.place] for _, areas in found if reaction.place in areas]
         touched, active = np.reshape(parts, (-1, 2)).sum(axis=0)
@@ -135,8 +144,15 @@ def _on_wall(
         values = _shares(space, own, reactions)
     else:
         ids, x, normals = wall.ids, wall.x, wall.normal
-        regions = sorted({one.region for one in reactions if one.region})
-        values = {share_of(region): wall.within(model.regions[region]) for region in regions}
+        named = {one.region for one in reactions}
+        values = {share_of(key): wall.within(region) for key, region in model.regions.items() if key in named}
+        for species in model.species:
+            own_laws = [
+                one for one in reactions if species in one.products and one.region != open_part(species)
+            ]
+            taken = sum((values.get(share_of(one.region), 1.0) for one in own_laws), np.zeros(len(ids)))
+            if open_part(species) in named:
+                values[share_of(open_part(species))] = np.maximum(1 - taken, np.zeros(len(ids)))
     crossed = np.minimum(sum(values.get(share_of(one.region), 1.0) for one in reactions), 1.0)
     surface = membrane if own in locations else wall
     contacts = {side: surface.contact(space.compartments[side.compartment], crossed) for side in volumes}

@@ -1,28 +1,23 @@
 """Sampling a model's compartments, and warning where the spacing changes their connectivity."""
 
 import contextlib
-import math
-from collections.abc import Mapping
 from itertools import combinations
-
-import numpy as np
 
 from ppmpy.geometry.membrane.membrane import Membrane, NoWallError
 from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.geometry.sampling.combine import find_overlap
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sampling.region import Region
-from ppmpy.geometry.sampling.sampling import BYTES_PER_PARTICLE, require_particles, sample, sample_together
+from ppmpy.geometry.sampling.sampling import BYTES_PER_PARTICLE, require_particles, sample_together
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.runtime.errors import InputError, at, point
-from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
+from ppmpy.runtime.mpi import Comm, collective
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.species import Location
 
 #: Per particle and species, what a stepper needs beyond the Chebyshev series' one value.
 _STEPPER_BYTES = {"stabilised": 48, "euler": 24, "rk4": 48, "implicit": 700, "gillespie": 40}
 _BYTES_PER_SPECIES, _BYTES_FOR_HOPS, _BYTES_FOR_FIELD, _BYTES_FOR_TENSOR = 8, 300, 200, 700
-_NOTICEABLE = 0.01
 _TRIAL_PARTICLES = 3e6  # a finer spacing is tried out before it is named, while it stays this cheap
 
 
@@ -131,31 +126,6 @@ def _warnings_about(name: str, compartment: SampledCompartment) -> list[str]:
     return warnings
 
 
-def cut_within_reach(
-    name: str, compartment: SampledCompartment, regions: Mapping[str, Geometry], spread: float
-) -> list[str]:
-    """A warning if, by ``spread`` = D t, what a closed cut reflects comes back to a region. Collective."""
-    cuts, particles = [one for one in compartment.borders if one.is_cut], compartment.particles
-    if not cuts or not regions:
-        return []
-    x = particles.x[
-        (compartment.beside(cuts) > 0) & (particles["volume"] > 0.1 * compartment.lattice.cell_volume)
-    ]
-    local = [
-        region.as_region().distance(x).min(initial=np.inf) if len(x) else np.inf
-        for region in regions.values()
-    ]
-    distance, region = min(zip(allreduce(particles.comm, local, MPI.MIN).clip(min=0), regions, strict=True))
-    # Its mirror image lies twice as far away.
-    if spread == 0 or math.erfc(distance / math.sqrt(spread)) < _NOTICEABLE:
-        return []
-    return [
-        f"{name}: the border of the image cuts it {distance:.2g} um from regions.{region}, and molecules move about "
-        f"{math.sqrt(2 * spread):.2g} um. The cut is closed, which changes the curve if the organelle really goes on; "
-        "use a wider image, or hold the cut at a value with [[boundaries]] and a region"
-    ]
-
-
 def _finer_spacing(compartment: SampledCompartment) -> str:
     """The end of a warning: a spacing that keeps the bodies as they are, or that is worth trying."""
     comm, spacing = compartment.particles.comm, float(compartment.lattice.spacing.min())
@@ -165,7 +135,7 @@ def _finer_spacing(compartment: SampledCompartment) -> str:
         if 8 * particles > _TRIAL_PARTICLES or tried == 8:
             touching = ", unless the bodies really touch" if tried else ""
             return f'try spacing = "{1e3 * spacing:.4g} nm"{touching}'
-        trial = sample(compartment.geometry, spacing=spacing, comm=comm)
+        (trial,) = sample_together([compartment.geometry], spacing, comm)
         if trial.bodies in (None, trial.components):
             return (
                 f'try spacing = "{1e3 * trial.lattice.spacing.min():.6g} nm", which gives {trial.components}'
