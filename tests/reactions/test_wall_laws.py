@@ -132,6 +132,12 @@ def test_a_small_region_is_cut_by_the_triangles_of_a_surface():
     assert found == pytest.approx(0.001**3 / 2, rel=0.01)
 
 
+def test_a_thin_region_that_spans_many_cells_covers_each_of_them_whole():
+    (sheet,) = sample_together([Cuboid((0, 0, 0), (30, 30, 0.1))], 0.1, MPI.COMM_SELF)
+    rows, fraction = sheet.region(Cylinder((15, 15, -0.2), (15, 15, 0.3), 40))
+    assert (len(rows), fraction.min()) == (90_000, 1)
+
+
 def test_a_channel_and_a_source_deliver_their_amounts_on_any_ranks(comm):
     pore = {"ball": {"center": (CORNER + 0.5 * np.array([0.6, 0, 0.8])).tolist(), "radius": 0.006}}
     case = nested(

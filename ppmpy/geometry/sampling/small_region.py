@@ -23,9 +23,7 @@ def small_region(
     Every rank makes the same points, and counts those in its own cells.
     """
     bounds = bounds_of(shape)
-    count = np.clip(
-        _POINTS_PER_CELL * (np.ptp(bounds, axis=0) / lattice.spacing + 1).prod(), _FEWEST_POINTS, _MOST_POINTS
-    )
+    count = np.clip(_POINTS_PER_CELL * shape.cells_to_fill(lattice.spacing), _FEWEST_POINTS, _MOST_POINTS)
     x, volume = shape.spread_points((0.5 + np.arange(int(count))[:, None] * _STEPS) % 1)
     cells = np.floor(x / lattice.spacing).astype(np.int64) - lattice.first
     keys = np.where(((cells >= 0) & (cells < lattice.shape)).all(axis=1), cells @ lattice.strides, -1)

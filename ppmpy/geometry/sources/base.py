@@ -14,6 +14,7 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
 _SMALL = 6.0  # spacings; a region this wide is measured cell by cell
+_MOST_CELLS_TO_FILL = 1 << 15
 _OUTLINE_CELLS = 32  # per axis, of the lattice on which the wall is found for an outline
 
 
@@ -198,8 +199,14 @@ class Geometry(ABC):
         return None
 
     def is_small_region(self, spacing: np.ndarray) -> bool:
-        """Whether it is too thin to be measured cell by cell, and is measured from within instead."""
-        return self.least_width() < _SMALL * spacing.max()
+        """Whether it is too thin to be measured cell by cell, and few enough points measure it from within."""
+        return (
+            self.least_width() < _SMALL * spacing.max() and self.cells_to_fill(spacing) < _MOST_CELLS_TO_FILL
+        )
+
+    def cells_to_fill(self, spacing: np.ndarray) -> float:
+        """About how many cells ``spread_points`` spreads its points over."""
+        return float((np.ptp(bounds_of(self), axis=0) / spacing + 1).prod())
 
     def least_width(self) -> float:
         """About how thick it is at its thinnest."""

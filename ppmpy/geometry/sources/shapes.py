@@ -123,6 +123,9 @@ class Cylinder(Shape):
     def least_width(self) -> float:
         return min(2 * self.radius, self.length)
 
+    def cells_to_fill(self, spacing: np.ndarray) -> float:
+        return float((2 * self.radius / spacing.min() + 1) ** 2 * (self.length / spacing.min() + 1))
+
     def spread_points(self, uniform: np.ndarray) -> tuple[np.ndarray, float]:
         across = np.sqrt(uniform[:, 1:2]) * self._rim(2 * pi * uniform[:, 2:])
         return self.start + uniform[:, :1] * (self.end - self.start) + across, self.volume / len(uniform)

@@ -23,8 +23,9 @@ from ppmpy.runtime.timers import timers
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.cuts import cut_within_reach
-from ppmpy.simulation.sampled.sites import build_kinetics, stochastic_wall_warnings
+from ppmpy.simulation.sampled.sites import build_kinetics
 from ppmpy.simulation.sampled.space import SampledSpace
+from ppmpy.simulation.sampled.wall_sites import stochastic_wall_warnings
 
 
 @dataclass(eq=False)

@@ -1,7 +1,10 @@
 """Sampling a model's compartments, and warning where the spacing changes their connectivity."""
 
 import contextlib
+from collections.abc import Sequence
 from itertools import combinations
+
+import numpy as np
 
 from ppmpy.geometry.membrane.membrane import Membrane, NoWallError
 from ppmpy.geometry.membrane.wall import Wall
@@ -10,9 +13,11 @@ from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.sampling import BYTES_PER_PARTICLE, require_particles, sample_together
 from ppmpy.geometry.sources.base import Geometry
+from ppmpy.reactions.reaction import Reaction
 from ppmpy.runtime.errors import InputError, at, point
 from ppmpy.runtime.mpi import Comm, collective
 from ppmpy.simulation.model.model import Model
+from ppmpy.simulation.model.rates import share_of
 from ppmpy.simulation.model.species import Location
 
 #: Per particle and species, what a stepper needs beyond the Chebyshev series' one value.
@@ -57,6 +62,15 @@ class SampledSpace:
                 name: self.at(location).region(shape) for name, shape in self._model.regions.items()
             }
         return self._regions[location]
+
+    def shares(self, location: Location, reactions: Sequence[Reaction]) -> dict[str, np.ndarray]:
+        """For the regions of some reactions, the variable that says how much of each particle lies within."""
+        shares = {}
+        for name in {one.region for one in reactions if one.region}:
+            rows, fraction = self.regions(location)[name]
+            shares[share_of(name)] = np.zeros(len(self.at(location).particles))
+            shares[share_of(name)][rows] = fraction
+        return shares
 
 
 def build_geometries(model: Model, comm: Comm) -> dict[str, Geometry]:

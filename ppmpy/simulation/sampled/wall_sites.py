@@ -1,0 +1,165 @@
+"""Finding the sites of a model's reactions on a wall, and on the cuts of an image."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ppmpy.geometry.membrane.wall import Contact, Wall
+from ppmpy.reactions.deterministic import Kinetics, Layout
+from ppmpy.reactions.network import Network
+from ppmpy.reactions.reaction import product
+from ppmpy.reactions.sites import Coupling, Sites
+from ppmpy.reactions.wall_laws import WallKinetics, resistance_of
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.expression import Call, Tree, variables_of
+from ppmpy.runtime.mpi import Comm, allreduce
+from ppmpy.simulation.model.model import Model
+from ppmpy.simulation.model.processes import Boundary, OpenBorder
+from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, open_part, share_of
+from ppmpy.simulation.model.species import Location
+from ppmpy.simulation.sampled.space import SampledSpace
+
+#: A fixed value is a law that is this many times faster than the diffusion from the wall to its particle.
+_HELD = 1e6
+_FAST_ON_A_WALL = 0.05  # a rate's slope, beside D over the distance to its particle
+
+
+def kinetics_on_wall(
+    model: Model, space: SampledSpace, name: str, group: Sequence[PlacedReaction]
+) -> list[Kinetics]:
+    """On the wall, and on the cuts of an image. A boundary reaches those by a region, or if there is no wall."""
+    processes = model.processes()
+    borders = [one for one in group if isinstance(processes[one.reaction.place], OpenBorder)]
+    group = [one for one in group if one not in borders]
+    wall = space.wall(name) if group else None
+    boundaries = [one for one in group if isinstance(processes[one.reaction.place], Boundary)]
+    for_cuts = borders + [
+        one
+        for one in boundaries
+        if (one.reaction.region or not wall) and not any(side.membrane for side in one.locations)
+    ]
+    cuts = Wall.at_cuts(space.compartments[name]) if for_cuts else None
+    found = [
+        _on_wall(model, space, name, one, laws)
+        for one, laws in ((wall, group), (cuts, for_cuts))
+        if one and laws
+    ]
+    for reaction, _, sides in group:
+        parts = [areas[reaction.place] for _, areas in found if reaction.place in areas]
+        touched, active = np.reshape(parts, (-1, 2)).sum(axis=0)
+        if not touched > 1e-9 * space.compartments[name].closed_area:
+            space.membrane(name)  # which says so if there is no wall
+            others = " and ".join(side.compartment for side in sorted(sides) if side.compartment != name)
+            raise InputError(
+                f"{reaction.place}: the wall of {name} does not touch {others}; name the inner "
+                "compartment's wall, and exclude that compartment from the outer one"
+            )
+        if not active:
+            raise InputError(
+                f"{reaction.place}.region: {reaction.region} misses its species on the wall of {name}"
+            )
+    return [kinetics for kinetics, areas in found if any(active for _, active in areas.values())]
+
+
+def _on_wall(
+    model: Model, space: SampledSpace, name: str, wall: Wall, group: Sequence[PlacedReaction]
+) -> tuple[Kinetics, dict[str, np.ndarray]]:
+    """The sites are the membrane's particles if any of its species takes part, and else the wall's elements.
+
+    Also gives for each reaction, by its place, the area that all its species touch, and how much is in its region.
+    """
+    own, reactions = Location(name, membrane=True), [one.reaction for one in group]
+    locations = {one for placed in group for one in placed.locations}
+    volumes = sorted(locations - {own})
+    if own in locations:
+        membrane = space.membrane(name)
+        ids, x, normals = membrane.particles.ids, membrane.particles.x, membrane.normals
+        values = space.shares(own, reactions)
+    else:
+        ids, x, normals = wall.ids, wall.x, wall.normal
+        named = {one.region for one in reactions}
+        values = {share_of(key): wall.within(region) for key, region in model.regions.items() if key in named}
+        for species in model.species:
+            own_laws = [
+                one for one in reactions if species in one.products and one.region != open_part(species)
+            ]
+            taken = sum((values.get(share_of(one.region), 1.0) for one in own_laws), np.zeros(len(ids)))
+            if open_part(species) in named:
+                values[share_of(open_part(species))] = np.maximum(1 - taken, np.zeros(len(ids)))
+    crossed = np.minimum(sum(values.get(share_of(one.region), 1.0) for one in reactions), 1.0)
+    surface = membrane if own in locations else wall
+    contacts = {side: surface.contact(space.compartments[side.compartment], crossed) for side in volumes}
+    if own in locations:
+        contacts[own] = Contact(
+            membrane.ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
+        )
+
+    # A reaction takes place on as much of a site as all its species touch.
+    touched = [np.min([contacts[side].area for side in placed.locations], axis=0) for placed in group]
+    areas, used, totals = np.max(touched, axis=0), np.zeros(len(ids), bool), {}
+    for number, ((reaction, _, sides), area) in enumerate(zip(group, touched, strict=True)):
+        active = area * values.get(share_of(reaction.region), 1.0)
+        totals[reaction.place] = allreduce(space.comm, [area.sum(), active.sum()])
+        used |= active > 0
+        if sides != locations:
+            values[f"contact of {number}"] = area / areas.clip(min=1e-300)
+            reactions[number] = reaction.with_rates(partial(_scaled, f"contact of {number}"))
+
+    network = Network(reactions)
+    diffusing = [
+        one for one in network.species if model.location(one) != own and model.species[one].diffusivity != 0
+    ]
+    for species in diffusing:
+        side = model.location(species)
+        # The normals point out of the wall's own compartment, and so into any other.
+        outward, distance = 1 if side.compartment == name else -1, contacts[side].distance
+        tensors = model.diffusivity_at(species, x - distance[:, None] / 2 * outward * normals)
+        across = np.einsum("pi,pij,pj->p", normals, tensors, normals) if tensors.ndim > 1 else tensors
+        values[resistance_of(species)] = np.divide(distance, across, np.zeros(len(ids)), where=across > 0)
+        holding = [one for one in reactions if conductance_of(species) in variables_of(one.net())]
+        held = sum(values.get(share_of(one.region), 1.0) for one in holding)
+        # In series with the resistance, this leaves the plain conductance on the share of a site that is held.
+        values[conductance_of(species)] = across / distance / (np.maximum(1 - held, 0) + 1 / _HELD)
+    couplings = {
+        side: Coupling(contact, np.flatnonzero(used), space.at(side).particles["volume"])
+        for side, contact in contacts.items()
+    }
+    variables = {key: array[used] for key, array in (values | dict(zip("xyz", x.T, strict=True))).items()}
+    by_species = {species: couplings[model.location(species)] for species in network.species}
+    sites = Sites(ids[used], x[used], areas[used], by_species, variables)
+    feels_diffusion = any(set(one.reads()) & set(diffusing) for one in reactions)
+    kind = WallKinetics if feels_diffusion and model.solver.method == "deterministic" else Kinetics
+    return kind(network, sites), totals
+
+
+def _scaled(share: str, rate: Tree) -> Tree:
+    """Where the share is 0, a species is missing, and the rate may not be a number."""
+    return Call("where", (share, product(share, rate), 0.0))
+
+
+def stochastic_wall_warnings(
+    kinetics: Sequence[Kinetics], y: np.ndarray, layout: Layout, comm: Comm
+) -> list[str]:
+    """Among whole molecules, a law misses what another does to the concentration on their wall. Collective."""
+    on_walls, warnings = [one for one in kinetics if one.sites.couplings], []
+    reactions = [reaction for one in on_walls for reaction in one.network.reactions]
+    for one in on_walls:
+        sites, species = one.sites, one.network.species
+        weights = np.array([sites.sizes * sites.variables.get(resistance_of(name), 0.0) for name in species])
+        area, *sums = allreduce(comm, [sites.sizes.sum(), *one.local_slope_sums(0.0, y, layout, weights)])
+        for (row, column), total in zip(one.entries, sums, strict=True):
+            own, name = one.network.reactions[row], species[column]
+            others = [
+                other.place
+                for other in reactions
+                if other is not own and other.on == own.on and other.changes().get(name)
+                if other.region == own.region or None in (other.region, own.region)
+            ]
+            if others and total > _FAST_ON_A_WALL * area:
+                warnings.append(
+                    f"{own.place}: it is fast beside the diffusion of {name} over half a spacing, and in a stochastic "
+                    f"run misses what {others[0]} does to {name} on the wall; compare with a deterministic run, and "
+                    "refine solver.spacing if they differ"
+                )
+    return warnings
