@@ -35,4 +35,5 @@ def _write(path: Path, source: Path | None) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     for note in notes:
         print(f"note: {note}")
-    print(f"wrote {path}; run it with: mpirun -n 2 ppmpy run {shlex.quote(str(path))}")
+    first = "see to the notes, and then " if notes else ""
+    print(f"wrote {path}; {first}run it with: mpirun -n 2 ppmpy run {shlex.quote(str(path))}")

@@ -57,6 +57,10 @@ class Kinetics:
         """As ``rates``, with a row for each of ``entries``."""
         self._slopes(time, *self._tables, sites.start, y, starts, len(sites), out)
 
+    def limited_reactions(self) -> list[str]:
+        """The places of those whose rate had to be held back so far, on this rank."""
+        return []
+
     def gains(self, time: float, y: np.ndarray, starts: np.ndarray, sites: range, out: np.ndarray) -> None:
         """What all reactions add to du/dt at some sites, with a row for each species. ``starts`` are for site 0."""
         self._gains(time, *self._tables, sites.start, y, starts + sites.start, len(sites), out)

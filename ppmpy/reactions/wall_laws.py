@@ -6,6 +6,9 @@ So the rates r and the wall's concentrations w solve
     r = f(w),   w_s = u_s + ρ_s Σ_j changes[j, s] r_j,
 
 which is right to second order in the spacing. All species get the same r, so amounts stay conserved exactly.
+
+A law that feeds itself can have several roots, or none, if the spacing is coarse. So it is held to twice its rate at
+the particle, which is reached before two roots meet, and the run says where that was needed.
 """
 
 from collections.abc import Callable, Collection
@@ -23,6 +26,7 @@ from ppmpy.runtime.expression import Call, Tree, substitute
 from ppmpy.runtime.jit import jit
 
 _ITERATIONS = 200
+_MOST_GAIN = 2.0
 #: Newton's method ends with a step that changes w by less than this share, and so errs by about its square.
 _LAST_STEP = 1e-6
 
@@ -39,17 +43,42 @@ class WallKinetics(Kinetics):
         slopes = [(nets[row], network.species[column]) for row, column in self.entries]
         laws = compiler.for_site("wall_laws", [*((net, None) for net in nets), *slopes])
         self._solve = _solver(laws, network.changes.astype(float), self.entries)
+        self._limited = np.zeros(len(nets), bool)
         self._law_tables = compiler.tables(sites.variables, self.count)
 
     def rates(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
-        """NaN at a site where no concentration on the wall fits the laws."""
         self._solve(
-            time, *self._law_tables, self._resistances, sites.start, y, starts, len(sites), False, out
+            time,
+            *self._law_tables,
+            self._resistances,
+            sites.start,
+            y,
+            starts,
+            len(sites),
+            False,
+            out,
+            self._limited,
         )
 
     def slopes(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
         """Each reaction's slopes behind the resistances, as if the others' rates stayed as they are."""
-        self._solve(time, *self._law_tables, self._resistances, sites.start, y, starts, len(sites), True, out)
+        self._solve(
+            time,
+            *self._law_tables,
+            self._resistances,
+            sites.start,
+            y,
+            starts,
+            len(sites),
+            True,
+            out,
+            self._limited,
+        )
+
+    def limited_reactions(self) -> list[str]:
+        return [
+            one.place for one, limited in zip(self.network.reactions, self._limited, strict=True) if limited
+        ]
 
 
 def resistance_of(species: str) -> str:
@@ -108,34 +137,55 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
         count: int,
         for_slopes: bool,
         out: np.ndarray,
+        limited: np.ndarray,
     ) -> None:
         wall, seen, ones = np.empty(species), np.empty(species), np.ones(species)
         found, system = np.empty(reactions + pairs), np.empty((reactions, reactions + 1))
         rates, last, feedback = np.empty(reactions), np.empty(reactions), np.empty(reactions)
+        most, feeds, capped = (
+            np.empty(reactions),
+            np.empty(reactions, np.bool_),
+            np.empty(reactions, np.bool_),
+        )
         for i in range(count):
             for s in range(species):
                 wall[s] = y[starts[s] + i]
             for j in range(reactions):
-                rates[j] = last[j] = 0.0
+                rates[j], last[j], feeds[j], capped[j] = 0.0, 0.0, False, False
             longest, settled = np.inf, False
-            for _ in range(_ITERATIONS):
+            for iteration in range(_ITERATIONS):
                 # Below zero a saturating law has poles and false roots, so it is continued there as a line.
                 for s in range(species):
                     seen[s] = max(wall[s], min(y[starts[s] + i], 0.0))
                 laws(time, constants, fields, first + i, seen, ones, found)
+                is_number = True
                 for j in range(reactions):
+                    is_number &= abs(found[j]) < np.inf
+                if (
+                    iteration and not is_number
+                ):  # The last step has left the laws' domain: take half of it back.
+                    for j in range(reactions):
+                        last[j] /= 2
+                        rates[j] -= last[j]
+                        for s in range(species):
+                            wall[s] -= changes[j, s] * last[j] * resistances[first + i, s]
+                    continue
+                for j in range(reactions):
+                    most[j] = most[j] if iteration else _MOST_GAIN * abs(found[j])
+                    capped[j] = feeds[j] and abs(found[j]) > most[j]
+                    found[j] = np.sign(found[j]) * most[j] if capped[j] else found[j]
                     for k in range(reactions):
                         system[j, k] = 0.0
                     system[j, reactions] = found[j] - rates[j]
                 for entry in range(pairs):
                     j, s, slope = entries[entry, 0], entries[entry, 1], found[reactions + entry]
-                    if abs(slope) < 1e300:
+                    if abs(slope) < 1e300 and not capped[j]:
                         system[j, reactions] += slope * (wall[s] - seen[s])
                         for k in range(reactions):
                             system[j, k] -= slope * resistances[first + i, s] * changes[k, s]
                 for j in range(reactions):
                     # Where a reaction strongly feeds itself, a whole Newton step leads to an unstable root.
-                    feedback[j] = system[j, j]
+                    feedback[j], feeds[j] = system[j, j], feeds[j] or system[j, j] < 0
                     system[j, j] = 1 + max(system[j, j], -0.5)
                 eliminate(system)
                 # After each overshoot the steps must halve, as in a bisection, so no law makes them cycle.
@@ -158,9 +208,11 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
                     break
             if for_slopes:
                 for entry in range(pairs):
-                    out[entry, i] = found[reactions + entry] / (1 + max(feedback[entries[entry, 0]], -0.5))
+                    j = entries[entry, 0]
+                    out[entry, i] = found[reactions + entry] / (1 + max(feedback[j], -0.5))
             else:
                 for j in range(reactions):
-                    out[j, i] = rates[j] if settled else np.nan
+                    out[j, i] = rates[j]
+                    limited[j] |= capped[j] or not settled
 
     return solve

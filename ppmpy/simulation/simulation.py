@@ -155,8 +155,11 @@ class Simulation:
             self._log.say(f"{place}, {self.solver.method_name} stepper{', resumed' * resumed}")
             for warning in self.solver.warnings:
                 self._log.say(f"warning: {warning}")
-            solving = time.perf_counter()
-            if not self._solve():
+            solving, shown = time.perf_counter(), len(self.solver.warnings)
+            is_done = self._solve()
+            for warning in self.solver.warnings[shown:]:
+                self._log.say(f"warning: {warning}")
+            if not is_done:
                 return Results(self.curves, {}, self.output.folder if self.output else None, finished=False)
             return self._finish(solving)
 

@@ -36,7 +36,7 @@ class Solver:
 
     Attributes:
         steps: How many it has taken.
-        warnings: What the user should know. A run shows them at its start, and keeps them in its summary.
+        warnings: What the user should know. A run shows them, and keeps them in its summary.
     """
 
     #: The header of the curves' first column.

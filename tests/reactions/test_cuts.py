@@ -144,3 +144,13 @@ def test_an_open_border_is_refused_where_nothing_would_hold_it(tmp_path):
         sample(image)
     with pytest.raises(ppm.InputError, match="cannot be a part"):
         image | ppm.geometry.Ball((0, 0, 0), 1)
+
+
+def test_an_open_border_takes_the_initial_value_at_the_cut_itself(tmp_path):
+    species = {
+        "a": {"diffusivity": 1, "initial": "x^2"},
+        "b": {"on": "tube", "diffusivity": 1, "initial": "x^2"},
+    }
+    run = Run(opened(case(saved(tmp_path, tube()), species, time={"end": 8})))
+    for name in "ab":
+        assert np.average(run.field(name), weights=run.sizes(name)) == pytest.approx(LENGTH**2 / 2, rel=1e-3)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
+import ppmpy as ppm
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Membrane, Surface
 from ppmpy.geometry.sampling.sampling import sample_together
 from ppmpy.runtime.mpi import MPI
@@ -152,3 +153,45 @@ def test_a_channel_and_a_source_deliver_their_amounts_on_any_ranks(comm):
     assert run["c.total"][-1] == pytest.approx(1e4 * 2 / 3 * np.pi * 0.006**3, rel=0.01)
     np.testing.assert_allclose(run["a.total"] + run["b.total"], run["a.total"][0], rtol=1e-12)
     np.testing.assert_allclose(run.field("b"), Run(case).field("b"), rtol=1e-7, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("flux", "initial", "final", "warns"),
+    [
+        ("200 * a^4 / (0.5^4 + a^4) * (2 - a)", 0.1, 2, True),
+        ("0.5 * a * (2 - a)", 1, 2, False),
+        ("-5 * log(a / 0.1)", 10, 0.1, False),
+    ],
+)
+def test_a_law_that_feeds_itself_or_has_a_pole_reaches_its_rest(flux, initial, final, warns):
+    case = vessel({"a": initial}, end=3, diffusivity=1, boundaries=[{"species": "a", "flux": flux}])
+    run = Run(case | {"compartments": {"cell": ball(0.5)}, "solver": {"spacing": 0.125, "tolerance": 1e-4}})
+    np.testing.assert_allclose(run.field("a"), final, rtol=1e-3)
+    assert ["feeds itself" in one for one in run.solver.warnings] == [True] * warns
+
+
+@pytest.mark.parametrize(
+    ("law", "warns"), [({"value": 0}, True), ({"flux": "-1e8 * a"}, True), ({"flux": "-a"}, False)]
+)
+def test_a_narrow_channel_that_diffusion_limits_gets_a_warning(law, warns):
+    pore = {"pore": {"ball": {"center": [0, 0.43, 0.56], "radius": 0.002}}}
+    case = vessel(
+        {"a": 1}, diffusivity=1, regions=pore, boundaries=[{"species": "a", "region": "pore"} | law]
+    )
+    warnings = ppm.prepare(ppm.load_case(case, settings={"solver.spacing": 0.1})).solver.warnings
+    assert ["narrower than a spacing" in one for one in warnings] == [True] * warns
+
+
+@pytest.mark.parametrize(
+    ("body", "lower", "upper", "volume"),
+    [
+        (Cuboid((0, 0, 0), (0.95, 1, 1)), 0.949, 1.5, 0.001),
+        (Cuboid((0, 0, 0), (0.95, 1, 1)), 0.96, 0.97, 0),
+        (Ball((0, 0, 0), 0.53), 0.52, 9, np.pi * 0.01**2 * (0.53 - 0.01 / 3)),
+        (Ball((0, 0, 0), 0.5), 0.31, 0.32, np.pi * (0.25 * 0.01 - (0.32**3 - 0.31**3) / 3)),
+    ],
+)
+def test_a_box_that_takes_a_thin_slice_is_measured_in_cut_cells(comm, body, lower, upper, volume):
+    (sampled,) = sample_together([body], 0.1, comm)
+    region = sampled.region(Cuboid((lower, -9, -9), (upper, 9, 9)))
+    assert comm.allreduce(region.local_size(sampled.particles["volume"])) == pytest.approx(volume, rel=0.01)

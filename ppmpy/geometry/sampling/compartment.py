@@ -7,10 +7,12 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.geometry.components import count_components
+from ppmpy.geometry.enclosure import enclose, inside
 from ppmpy.geometry.lattice import Cells, Lattice, row_index
 from ppmpy.geometry.sampling.region import Region
-from ppmpy.geometry.sampling.small_region import small_region
+from ppmpy.geometry.sampling.small_region import box_region, small_region
 from ppmpy.geometry.sources.base import Border, Geometry, Measures, bounds_of
+from ppmpy.geometry.vectors import bounding_box
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
@@ -105,9 +107,21 @@ class SampledCompartment:
     def region(self, shape: Geometry) -> Region:
         """The owned particles that a geometry covers, each by the share of its cell that is inside."""
         bounds_of(shape)
-        if not shape.is_small_region(self.spacing):
-            return Region.covered_by(shape, self.particles.x, self.spacing)
-        return small_region(shape, self.geometry, self._holes, self.lattice, self.particles)
+        if shape.fills_its_bounds:
+            return box_region(shape, bounds_of(self.geometry), self._contains, self.lattice, self.particles)
+        if shape.is_small_region(self.spacing):
+            return small_region(shape, self._contains, self.lattice, self.particles)
+        return Region.covered_by(shape, self.particles.x, self.spacing)
+
+    def _contains(self, x: np.ndarray) -> np.ndarray:
+        """An image or a surface is asked through only those of its triangles that lie near the points."""
+        within = [
+            inside(enclose(one, [], self.lattice, bounding_box(x), 0.0), x)
+            if one.is_faceted()
+            else one.contains(x)
+            for one in (self.geometry, *self._holes)
+        ]
+        return within[0] & ~np.any(within[1:], axis=0)
 
     def beside(self, borders: Sequence[Border]) -> np.ndarray:
         """For each owned particle, a bit for each axis along which its cell reaches one of the ``borders``."""

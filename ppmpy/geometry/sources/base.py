@@ -65,8 +65,8 @@ class Geometry(ABC):
     has_voxels = False
     #: Whether a model holds each species at its initial value where an image's border cuts it.
     has_open_border = False
-    #: Whether ``cell_overlap`` is exact, however small the geometry is.
-    has_exact_overlap = False
+    #: Whether it is just the box ``bounds``, so that ``cell_overlap`` is exact however small it is.
+    fills_its_bounds = False
 
     def __init_subclass__(cls, **options: object) -> None:
         """A user's ``distance`` describes another body than its built-in parent, so drop the parent's hooks."""

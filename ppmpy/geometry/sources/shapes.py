@@ -61,7 +61,7 @@ class Ball(Shape):
 class Cuboid(Shape):
     """The axis-aligned block between two corners."""
 
-    has_exact_overlap = True
+    fills_its_bounds = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         corners = as_bounds(lower, upper)
@@ -80,7 +80,7 @@ class Cuboid(Shape):
         return float(np.ptp(self.bounds, axis=0).min())
 
     def is_small_region(self, spacing: np.ndarray) -> bool:
-        """Its overlap with a cell is exact, so only a block or a rod that a cut cell can hide is small."""
+        """Its overlap with a cell is exact, so only a block or a rod is small."""
         return bool(np.sort(np.ptp(self.bounds, axis=0) / spacing)[1] < 2)
 
     def cell_overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -70,8 +70,9 @@ class RateReader:
             reaction = self._transport(place, process)
         elif isinstance(process, OpenBorder):
             name, home = process.species, self.locations[process.species]
+            value = substitute(process.value, {axis: f"{axis} of the rim" for axis in "xyz" if home.membrane})
             reaction, region = (
-                _held(name, process.value, home.compartment),
+                _held(name, value, home.compartment),
                 None if home.membrane else open_part(name),
             )
         else:

@@ -13,8 +13,9 @@ from ppmpy.runtime.mpi import MPI, allreduce
 _NOTICEABLE = 0.01
 
 
-def rim_weights(membrane: Membrane) -> np.ndarray:
-    """For each particle, the length of its rim on a cut, over its distance from that and over its area."""
+def rim_weights(membrane: Membrane) -> tuple[np.ndarray, np.ndarray]:
+    """For each particle, the length of its rim on a cut over its distance from that and its area; and where it is."""
+    x = membrane.particles.x.copy()
     wall, spacing, particles = membrane.wall, membrane.lattice.spacing, membrane.particles
     patch, weights = np.searchsorted(particles.ids, wall.ids // 6), np.zeros(len(particles))
     for axis, place, _, is_cut in wall.compartment.borders:
@@ -28,7 +29,8 @@ def rim_weights(membrane: Membrane) -> np.ndarray:
         )
         distance = np.abs(particles.x[:, axis] - place).clip(min=0.1 * spacing[axis])
         weights += np.bincount(patch[on_rim], length[on_rim], len(weights)) / distance
-    return weights / particles["volume"]
+        x[patch[on_rim], axis] = place
+    return weights / particles["volume"], x
 
 
 def cut_within_reach(

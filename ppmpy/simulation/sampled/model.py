@@ -25,7 +25,7 @@ from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.cuts import cut_within_reach
 from ppmpy.simulation.sampled.sites import build_kinetics
 from ppmpy.simulation.sampled.space import SampledSpace
-from ppmpy.simulation.sampled.wall_sites import stochastic_wall_warnings
+from ppmpy.simulation.sampled.wall_sites import narrow_channel_warnings, stochastic_wall_warnings
 
 
 @dataclass(eq=False)
@@ -89,6 +89,15 @@ class SampledModel:
             f"the run goes on with a fault of the release that began it: {fault}; start it again to be rid of that"
             for fault in faults
         ]
+        spacing = next(iter(self.compartments.values())).spacing
+        if edition < 2 and (
+            any(one.sites.couplings for one in self.kinetics)
+            or any(one.is_small_region(spacing) for one in description.regions.values())
+        ):
+            self.warnings.append(
+                "the release that began this run was less exact for rates on walls and for small regions; its "
+                "curves may bend where this one takes over. Start it again to be rid of that"
+            )
 
     def _sample(self) -> None:
         description, comm = self.description, self.comm
@@ -117,6 +126,10 @@ class SampledModel:
                 self._set_initial_values(one)
         self.reactions = [reaction for one in self.kinetics for reaction in one.network.reactions]
         self.layout = {name: int(start) for name, start in zip(used, [0, *self._ends], strict=False)}
+        spacing = next(iter(self.compartments.values())).spacing
+        self.warnings += narrow_channel_warnings(
+            description, self.kinetics, self.state, self.layout, spacing, comm
+        )
         if description.solver.method == "gillespie":
             self.warnings += stochastic_wall_warnings(self.kinetics, self.state, self.layout, comm)
         self._region_sizes = [one.region_sizes() for one in self.species]

@@ -50,5 +50,7 @@ def _in_particles(model: Model, space: SampledSpace, location: Location, group: 
     for species in (one for one in model.species if conductance_of(one) in needed):  # at an open border
         diffusivity = model.diffusivity_at(species, particles.x)
         mean = diffusivity if diffusivity.ndim == 1 else np.einsum("pii->p", diffusivity) / 3
-        variables[conductance_of(species)] = mean * rim_weights(space.membrane(location.compartment))
+        weights, x = rim_weights(space.membrane(location.compartment))
+        variables[conductance_of(species)] = mean * weights
+        variables |= {f"{axis} of the rim": values for axis, values in zip("xyz", x.T, strict=True)}
     return Sites(particles.ids, particles.x, particles["volume"], {}, variables)

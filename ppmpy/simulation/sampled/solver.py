@@ -71,6 +71,13 @@ class ModelSolver(Solver):
             yield from self.step_through(until, curves, need_state)
         finally:
             self._advancing = False
+        limited = [place for one in self.model.kinetics for place in one.limited_reactions()]
+        for place in sorted(set().union(*self.comm.allgather(limited))):
+            warning = (
+                f"{place}: it feeds itself faster than diffusion crosses half a spacing, so its rise is not resolved; "
+                "refine solver.spacing until the curves stay as they are"
+            )
+            self.warnings += [warning] * (warning not in self.warnings)
 
     def check_operation(self) -> None:
         with collective(self.comm):

@@ -163,3 +163,39 @@ def stochastic_wall_warnings(
                     "refine solver.spacing if they differ"
                 )
     return warnings
+
+
+def narrow_channel_warnings(
+    model: Model, kinetics: Sequence[Kinetics], y: np.ndarray, layout: Layout, spacing: np.ndarray, comm: Comm
+) -> list[str]:
+    """Diffusion to a channel of radius a adds the resistance a / D, which wider particles miss. Collective."""
+    warnings, radii = [], {}
+    for name in {process.region for process in model.processes().values() if process.region}:
+        region = model.regions[name]
+        if region.is_small_region(spacing) and region.least_width() < spacing.max():
+            radii[name] = region.least_width() / 2
+    for one in kinetics:
+        sites, reactions = one.sites, one.network.reactions
+        if not sites.couplings or not any(reaction.region in radii for reaction in reactions):
+            continue
+        # The resistance d / D, over half a spacing, is about 1 / D.
+        resistances = [
+            sites.sizes * sites.variables.get(resistance_of(name), 0.0) for name in one.network.species
+        ]
+        slopes = allreduce(
+            comm, one.local_slope_sums(0.0, y, layout, np.array(resistances) * 2 / spacing.max())
+        )
+        for reaction, load in zip(
+            reactions, np.bincount(one.entries[:, 0], slopes, len(reactions)), strict=True
+        ):
+            if (radius := radii.get(reaction.region or "")) is None:
+                continue
+            area = allreduce(comm, sites.sizes @ sites.variables[share_of(reaction.region)])
+            is_held = any(conductance_of(name) in variables_of(reaction.net()) for name in reaction.species())
+            if area and (is_held or load * radius > _FAST_ON_A_WALL * area):
+                warnings.append(
+                    f"{reaction.place}: regions.{reaction.region} is narrower than a spacing, and diffusion to it "
+                    "limits this rate, which the particles do not resolve; give its measured flux, or use a "
+                    f"spacing of {1e3 * radius / 2:.2g} nm"
+                )
+    return warnings
