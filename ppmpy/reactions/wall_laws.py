@@ -11,6 +11,7 @@ A law that feeds itself can have several roots, or none, if the spacing is coars
 the particle, which is reached before two roots meet, and the run says where that was needed.
 """
 
+import math
 from collections.abc import Callable, Collection
 from functools import reduce
 
@@ -27,53 +28,44 @@ from ppmpy.runtime.jit import jit
 
 _ITERATIONS = 200
 _MOST_GAIN = 2.0
-#: Newton's method ends with a step that changes w by less than this share, and so errs by about its square.
-_LAST_STEP = 1e-6
 
 
 class WallKinetics(Kinetics):
-    """A network on a wall. Its sites have a ``resistance_of`` each species that diffuses in a volume."""
+    """A network on a wall. Its sites have a ``resistance_of`` each species that diffuses in a volume.
 
-    def __init__(self, network: Network, sites: Sites) -> None:
+    The rates are solved for to a relative ``tolerance``.
+    """
+
+    def __init__(self, network: Network, sites: Sites, tolerance: float) -> None:
         super().__init__(network, sites)
-        self._resistances = np.zeros((self.count, len(network.species)))
-        for column, name in enumerate(network.species):
-            self._resistances[:, column] = sites.variables.get(resistance_of(name), 0.0)
         compiler, nets = Compiler(network.species), [one.net() for one in network.reactions]
         slopes = [(nets[row], network.species[column]) for row, column in self.entries]
         laws = compiler.for_site("wall_laws", [*((net, None) for net in nets), *slopes])
         self._solve = _solver(laws, network.changes.astype(float), self.entries)
-        self._limited = np.zeros(len(nets), bool)
-        self._law_tables = compiler.tables(sites.variables, self.count)
+        self._correct = _corrector(network.changes.astype(float), self.entries)
+        self._limited, self._law_tables = (
+            np.zeros(len(nets), bool),
+            compiler.tables(sites.variables, self.count),
+        )
+        self._resistances = np.zeros((len(network.species), self.count))
+        for row, name in enumerate(network.species):
+            self._resistances[row] = sites.variables.get(resistance_of(name), 0.0)
+        self._plain_slopes = np.empty_like(self.scratch)
+        #: A step that changes w by less than this share errs by about its square.
+        self._last_step = math.sqrt(tolerance) / 2
 
     def rates(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
-        self._solve(
-            time,
-            *self._law_tables,
-            self._resistances,
-            sites.start,
-            y,
-            starts,
-            len(sites),
-            False,
-            out,
-            self._limited,
-        )
+        """Where the laws are slow, as at most sites, one cheap correction does without Newton's method."""
+        super().rates(time, sites, y, starts, out)
+        super().slopes(time, sites, y, starts, self._plain_slopes)
+        where = self._resistances, sites.start, y, starts, self._last_step
+        left = self._correct(*where, len(sites), self._plain_slopes, out)
+        self._solve(time, *self._law_tables, *where, left, False, out, self._limited)
 
     def slopes(self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
         """Each reaction's slopes behind the resistances, as if the others' rates stayed as they are."""
-        self._solve(
-            time,
-            *self._law_tables,
-            self._resistances,
-            sites.start,
-            y,
-            starts,
-            len(sites),
-            True,
-            out,
-            self._limited,
-        )
+        where = self._resistances, sites.start, y, starts, self._last_step
+        self._solve(time, *self._law_tables, *where, np.arange(len(sites)), True, out, self._limited)
 
     def limited_reactions(self) -> list[str]:
         return [
@@ -120,6 +112,42 @@ def _shifted(species: str, molecules: int) -> Tree:
     )
 
 
+def _corrector(changes: np.ndarray, entries: np.ndarray) -> Callable[..., np.ndarray]:
+    reactions, species = changes.shape
+    pairs = len(entries)
+
+    @jit
+    def correct(
+        resistances: np.ndarray,
+        first: int,
+        y: np.ndarray,
+        starts: np.ndarray,
+        last_step: float,
+        count: int,
+        slopes: np.ndarray,
+        rates: np.ndarray,
+    ) -> np.ndarray:
+        """Add to the ``rates`` at u what w - u changes of them. Returns the sites where that is not enough."""
+        shifts, excess = np.zeros((species, count)), np.zeros(count, np.bool_)
+        for s in range(species):
+            shift, resistance, u = shifts[s], resistances[s, first:], y[starts[s] :]
+            for j in range(reactions):
+                change, rate = changes[j, s], rates[j]
+                for i in range(count):
+                    shift[i] += change * resistance[i] * rate[i]
+            for i in range(count):
+                excess[i] |= not abs(shift[i]) <= last_step * abs(u[i])
+        for entry in range(pairs):
+            j, s = entries[entry, 0], entries[entry, 1]
+            shift, resistance, rate, slope = shifts[s], resistances[s, first:], rates[j], slopes[entry]
+            for i in range(count):
+                rate[i] += slope[i] * shift[i]
+                excess[i] |= not abs(slope[i] * resistance[i]) <= last_step
+        return np.flatnonzero(excess)
+
+    return correct
+
+
 def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[..., None]:
     """The network's tables are compiled in, so that its short loops are unrolled."""
     reactions, species = changes.shape
@@ -134,7 +162,8 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
         first: int,
         y: np.ndarray,
         starts: np.ndarray,
-        count: int,
+        last_step: float,
+        chosen: np.ndarray,
         for_slopes: bool,
         out: np.ndarray,
         limited: np.ndarray,
@@ -147,7 +176,7 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
             np.empty(reactions, np.bool_),
             np.empty(reactions, np.bool_),
         )
-        for i in range(count):
+        for i in chosen:
             for s in range(species):
                 wall[s] = y[starts[s] + i]
             for j in range(reactions):
@@ -161,14 +190,13 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
                 is_number = True
                 for j in range(reactions):
                     is_number &= abs(found[j]) < np.inf
-                if (
-                    iteration and not is_number
-                ):  # The last step has left the laws' domain: take half of it back.
+                if iteration and not is_number:
+                    # The last step has left the laws' domain, so half of it is taken back.
                     for j in range(reactions):
                         last[j] /= 2
                         rates[j] -= last[j]
                         for s in range(species):
-                            wall[s] -= changes[j, s] * last[j] * resistances[first + i, s]
+                            wall[s] -= changes[j, s] * last[j] * resistances[s, first + i]
                     continue
                 for j in range(reactions):
                     most[j] = most[j] if iteration else _MOST_GAIN * abs(found[j])
@@ -182,7 +210,7 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
                     if abs(slope) < 1e300 and not capped[j]:
                         system[j, reactions] += slope * (wall[s] - seen[s])
                         for k in range(reactions):
-                            system[j, k] -= slope * resistances[first + i, s] * changes[k, s]
+                            system[j, k] -= slope * resistances[s, first + i] * changes[k, s]
                 for j in range(reactions):
                     # Where a reaction strongly feeds itself, a whole Newton step leads to an unstable root.
                     feedback[j], feeds[j] = system[j, j], feeds[j] or system[j, j] < 0
@@ -201,9 +229,9 @@ def _solver(laws: Kernel, changes: np.ndarray, entries: np.ndarray) -> Callable[
                 for s in range(species):
                     change = 0.0
                     for j in range(reactions):
-                        change += changes[j, s] * last[j] * resistances[first + i, s]
+                        change += changes[j, s] * last[j] * resistances[s, first + i]
                     wall[s] += change
-                    settled &= not abs(change) > _LAST_STEP * (abs(wall[s]) + 1e-3 * abs(y[starts[s] + i]))
+                    settled &= not abs(change) > last_step * (abs(wall[s]) + 1e-3 * abs(y[starts[s] + i]))
                 if settled:
                     break
             if for_slopes:

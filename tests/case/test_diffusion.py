@@ -133,6 +133,6 @@ def test_a_region_just_outside_the_wall_is_reported(tmp_path):
     case = changed(NETWORK, compartments=ball, regions=regions, solver={"spacing": 0.2})
     with pytest.raises(ppm.InputError, match="it misses the compartment"):
         ppm.run(case, tmp_path)
-    case["regions"] = {"spot": {"ball": {"center": [1.43, 1.43, 0], "radius": 1}}}
+    case["regions"] = {"spot": {"ball": {"center": [1.78, 1.1, 0], "radius": 1}}}
     (warning,) = ppm.run(case, tmp_path).summary["warnings"]
     assert "may miss the compartment" in warning

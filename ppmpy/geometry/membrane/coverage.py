@@ -1,5 +1,7 @@
 """How much of each element of a wall a region covers, however small the region is."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ppmpy.geometry.lattice import Lattice, find_rows, row_index
@@ -12,6 +14,7 @@ from ppmpy.geometry.vectors import triangle_normals
 #: Triangles on a region's border are halved until they are this short, beside the spacing and the region's width.
 _OF_SPACING, _OF_WIDTH = 1 / 3, 1 / 32
 _MOST_TRIANGLES = 1 << 17  # that are halved at once in a tile; a long, thin region stops there
+_NARROW = 6  # spacings
 _TILE = 32  # cells
 
 
@@ -30,6 +33,8 @@ def covered_areas(
     """
     level, areas, index = region.as_region(), np.zeros(len(ids)), row_index(ids)
     finest = min(_OF_SPACING * lattice.spacing.min(), _OF_WIDTH * region.least_width())
+    # A facet can be further from the curved wall than a channel is wide, but not a wide region.
+    onto_wall = geometry.onto_wall if region.least_width() < _NARROW * lattice.spacing.max() else np.asarray
     # Whole tiles, so that an element's area does not depend on which others this rank has.
     tiles = np.unique(lattice.indices(keys) // _TILE, axis=0).astype(np.int64)
     near = (bounds_of(region) - lattice.origin) / lattice.spacing + np.array([[-2], [3]])
@@ -43,7 +48,7 @@ def covered_areas(
 
     for block, triangles in facets(lattice, blocks):
         corners = lattice.origin + block * lattice.spacing
-        parts, parents, weights = _inside(triangles.corners, geometry, distance, corners, finest)
+        parts, parents, weights = _inside(triangles.corners, onto_wall, distance, corners, finest)
         if len(parts):
             part, element, area = areas_in_elements(triangles, parts, parents, lattice, block)
             rows = find_rows(index, element)
@@ -52,13 +57,17 @@ def covered_areas(
 
 
 def _inside(
-    flat: np.ndarray, geometry: Geometry, distance: Level, box: np.ndarray, finest: float
+    flat: np.ndarray,
+    onto_wall: Callable[[np.ndarray], np.ndarray],
+    distance: Level,
+    box: np.ndarray,
+    finest: float,
 ) -> tuple[np.ndarray, ...]:
     """Parts of the triangles ``flat`` that reach ``box``, each with its parent and the share of it that counts.
 
-    They are judged where they lie on the curved wall, from which a facet can be further than a channel is wide.
+    They are judged where they lie on the curved wall.
     """
-    parents, curved = np.arange(len(flat)), geometry.onto_wall(flat.reshape(-1, 3)).reshape(flat.shape)
+    parents, curved = np.arange(len(flat)), onto_wall(flat.reshape(-1, 3)).reshape(flat.shape)
     depths, slack = distance(curved.reshape(-1, 3)).reshape(-1, 3), 1e-3 * finest
     found = [(flat[:0], parents[:0], np.zeros(0))]
     while len(flat):
@@ -76,7 +85,7 @@ def _inside(
         rest = np.flatnonzero(kept & ~done)
         turned = rest[:, None], (sides[rest].argmax(axis=1)[:, None] + np.arange(3)) % 3
         middle = flat[turned][:, :2].mean(axis=1)
-        on_wall = geometry.onto_wall(middle)
+        on_wall = onto_wall(middle)
         flat, curved = _halves(flat[turned], middle), _halves(curved[turned], on_wall)
         depths, parents = _halves(depths[turned], distance(on_wall)), np.tile(parents[rest], 2)
     return tuple(map(np.concatenate, zip(*found, strict=True)))

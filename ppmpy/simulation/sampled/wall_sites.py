@@ -129,8 +129,9 @@ def _on_wall(
     by_species = {species: couplings[model.location(species)] for species in network.species}
     sites = Sites(ids[used], x[used], areas[used], by_species, variables)
     feels_diffusion = any(set(one.reads()) & set(diffusing) for one in reactions)
-    kind = WallKinetics if feels_diffusion and model.solver.method == "deterministic" else Kinetics
-    return kind(network, sites), totals
+    if feels_diffusion and model.solver.method == "deterministic":
+        return WallKinetics(network, sites, model.solver.tolerance), totals
+    return Kinetics(network, sites), totals
 
 
 def _scaled(share: str, rate: Tree) -> Tree:
