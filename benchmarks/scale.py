@@ -54,7 +54,7 @@ def saving(particles, end):
             return best_of(lambda: (work(), comm.Barrier()), 1)
 
         def save():
-            checkpoints.save(folder, simulation.solver, {}, simulation.timeline)
+            checkpoints.save(folder, simulation.solver, {}, {}, simulation.timeline)
 
         def write_plain():
             with (Path(own) / "plain").open("wb") as file:

@@ -1,9 +1,9 @@
 """Label fields and other uniform lattices of Amira and Avizo."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,7 +13,6 @@ from ppmpy.geometry.files.encoded import Decoder, Fields, from_text, header_line
 from ppmpy.geometry.files.stack import Label, Stack
 from ppmpy.geometry.files.stream import damaged, require_bytes, size_of
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.jit import jit
 
 _TYPES = {"byte": "u1", "sbyte": "i1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _TYPES |= {"float": "f4", "double": "f8"}
@@ -117,12 +116,18 @@ def _runs(stream: BinaryIO, left: int) -> Iterator[bytes]:
     rest, out = b"", np.empty(64 * (_RLE_PIECE + 128), np.uint8)
     while piece := stream.read(min(left, _RLE_PIECE)):
         left, packed = left - len(piece), rest + piece
-        used, made = _expand(np.frombuffer(packed, np.uint8), out)
+        used, made = _compiled_expand()(np.frombuffer(packed, np.uint8), out)
         rest = packed[used:]
         yield out[:made].tobytes()
 
 
-@jit
+@cache
+def _compiled_expand() -> Callable[[np.ndarray, np.ndarray], tuple[int, int]]:
+    from ppmpy.runtime.jit import jit  # loads numba, which most files do without
+
+    return jit(_expand)
+
+
 def _expand(packed: np.ndarray, out: np.ndarray) -> tuple[int, int]:
     """A byte n < 128 repeats the next n times, and 128 + n copies the next n. The bytes used, and those made."""
     used = made = 0

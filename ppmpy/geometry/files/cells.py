@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ppmpy.geometry.components import component_roots
-
 #: The sides of a tetrahedron, pyramid, prism and hexahedron, by their number of corners. -1 ends a triangle.
 _SIDES = {
     4: [[0, 2, 1, -1], [0, 1, 3, -1], [1, 2, 3, -1], [0, 3, 2, -1]],
@@ -32,6 +30,8 @@ def boundary(cells: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def solids(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """For each vertex, a number for the solid that its cells form. Cells may each have their own vertices."""
+    from ppmpy.geometry.components import component_roots  # loads numba, which most files do without
+
     place = np.unique(vertices, axis=0, return_inverse=True)[1].ravel()
     firsts = corners[(np.cumsum(sizes) - sizes).repeat(sizes)]
     return component_roots(len(vertices), [(place[firsts], place[corners])])[place]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.components import component_roots
 from ppmpy.geometry.files.contents import Label
 from ppmpy.geometry.files.surfaces import file_bytes
 from ppmpy.geometry.files.text import plain
@@ -50,6 +49,8 @@ def read_swc(path: Path) -> Tree:
         if (lost := ~roots & (ids[parents] != above)).any():
             raise ValueError(f"point {ids[lost][0]} has the parent {above[lost][0]}, which is missing")
         parents[roots] = np.flatnonzero(roots)
+        from ppmpy.geometry.components import component_roots  # loads numba
+
         trees = component_roots(len(ids), [(np.arange(len(ids)), parents)])
         if (circling := ~np.isin(trees, trees[roots])).any():
             raise ValueError(f"the parents of point {ids[circling][0]} lead in a circle")

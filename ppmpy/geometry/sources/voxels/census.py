@@ -53,15 +53,17 @@ class Census:
     def holds(self, label: Label) -> bool:
         return label.value in self.values[label.layer].tolist()
 
-    def count(self, layer: int, page: np.ndarray, *, extremes: bool) -> None:
+    def count(self, layer: int, page: np.ndarray, *, extremes: bool) -> bool:
+        """Returns whether the page may hold more than one value beside 0."""
         flat = page.ravel(order="K")
         if extremes:
             self._merge(layer, np.array([np.fmin.reduce(flat), np.fmax.reduce(flat)]), np.zeros(2))
-            return
+            return True
         # Labels come in runs, which are far fewer to sort.
         starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
         self.runs += int(np.count_nonzero(flat[starts]))
         self._merge(layer, flat[starts], np.diff(starts, append=len(flat)))
+        return bool(((flat[starts] != 0) & (flat[starts] != flat[starts].max())).any())
 
     def count_edges(self, page: np.ndarray) -> None:
         """Where a line leaves the background, see whether its values go on rising."""

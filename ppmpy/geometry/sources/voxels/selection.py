@@ -113,8 +113,10 @@ def scan(
     def chosen(block: Block, layer: int, counted: bool) -> np.ndarray:
         values = image.read(*block, layer)
         if counted:
-            census.count(layer, values, extremes=threshold is not None or (not parts and census.fractional))
-            if may_be_blurred:
+            varied = census.count(
+                layer, values, extremes=threshold is not None or (not parts and census.fractional)
+            )
+            if may_be_blurred and varied:
                 census.count_edges(values)
         if threshold is not None:
             return values >= threshold
