@@ -75,7 +75,9 @@ def test_two_tables_from_the_command_line(rod):
         assert found["diffusivity_um2_s"] == pytest.approx(0.2, rel=0.005)
         assert found["interval_um2_s"][0] < found["diffusivity_um2_s"] < found["interval_um2_s"][1]
         assert found["mobile_fraction"] == pytest.approx(0.8, abs=0.002)
-        assert (found["frames_before"], found["frames_after"], found["warnings"]) == (5, 80, [])
+        assert (found["frames_before"], found["frames_after"]) == (5, 80)
+        assert all("the border of the image cuts it" in warning for warning in found["warnings"])
+    assert len(result["warnings"]) == 1  # the rod fills its image
     assert (folder / "results" / "fit.png").read_bytes().startswith(b"\x89PNG")
 
     assert "--overwrite" in launch(*arguments, cwd=folder, status=2).stderr

@@ -20,7 +20,7 @@ shapes = st.one_of(
 def test_sampled_volume_and_area_match_the_closed_forms(shape):
     compartment = sample(shape, spacing=0.07)
     assert compartment.volume == pytest.approx(shape.volume, rel=2e-3)
-    assert compartment._wall_areas().sum() == pytest.approx(shape.area, rel=0.1)  # edges are cut short
+    assert compartment._area_of_cells(()) == pytest.approx(shape.area, rel=0.1)  # edges are cut short
     assert compartment.components == 1
     assert shape.distance(compartment.particles.x).max() < 0.07 * np.sqrt(3) / 2
 
