@@ -155,7 +155,7 @@ def test_nothing_crosses_a_thin_wall_or_a_contact_in_a_long_step(comm, shared_pa
         "solver": {"method": "brownian", "molecules": 2000, "step": 8.0},
     }
     solver = finished(case, comm)
-    assert "would do" in solver.warnings[0]
+    assert any("would do" in warning for warning in solver.warnings)
     assert [row[2] for row in solver.rows] == [0, 0, 0]
     x = solver.particle_sets()["gfp"].x
     assert ((x >= -1e-6) & (x <= 12 + 1e-6)).all()
