@@ -4,6 +4,7 @@
 Plain ``pytest`` runs the other tests.
 """
 
+import functools
 import itertools
 import os
 import sys
@@ -100,6 +101,13 @@ def _sleep_until_all_arrive(world):
         pause = min(1.2 * pause, 0.02)
 
 
+@functools.cache
+def _first_ranks(count):
+    """Made once, since MPICH has room for only 2,048 communicators, and each gets a private twin."""
+    world = _world()
+    return world.Create_group(world.group.Incl(range(count)))
+
+
 @pytest.fixture
 def comm(request):
     """A communicator of the first few ranks of the job. The other ranks sleep through the test."""
@@ -107,8 +115,7 @@ def comm(request):
     if world.rank >= request.param:
         _sleep_until_all_arrive(world)
         pytest.skip("not one of this test's ranks")
-    part = world.Create_group(world.group.Incl(range(request.param)))
-    yield part
+    yield _first_ranks(request.param)
     _sleep_until_all_arrive(world)
 
 
