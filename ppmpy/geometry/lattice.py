@@ -17,6 +17,9 @@ class Lattice:
     """Cell (i, j, k) spans ``(first + (i, j, k)) * spacing`` to one spacing above, so that faces lie on
     multiples of the spacing, as those of voxels do. Its key is ``(k * shape[1] + j) * shape[0] + i``.
 
+    A particle's id is its cell's key. Further pieces in the same cell add multiples of ``size`` to that. What
+    takes keys takes ids too.
+
     The lattice is only arithmetic: nothing is ever stored for its empty cells.
     """
 
@@ -54,6 +57,19 @@ class Lattice:
         return np.array([1, self.shape[0], self.shape[0] * self.shape[1]])
 
     @property
+    def size(self) -> int:
+        """The number of cells."""
+        return int(self.shape.prod())
+
+    @property
+    def most_pieces(self) -> int:
+        """That one cell can be split into, for ids to fit in 62 bits."""
+        return (1 << 62) // self.size
+
+    def keys_of(self, ids: np.ndarray) -> np.ndarray:
+        return ids % self.size
+
+    @property
     def cell_volume(self) -> float:
         return float(self.spacing.prod())
 
@@ -83,6 +99,9 @@ class Cells(NamedTuple):
     keys: np.ndarray
     filled: np.ndarray
     open: np.ndarray
+
+    def chosen(self, rows: np.ndarray) -> "Cells":
+        return Cells(*(column[rows] for column in self))
 
 
 class RowIndex(NamedTuple):

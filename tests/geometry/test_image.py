@@ -134,12 +134,10 @@ def test_other_spacings_keep_volume_and_rate(image, spacing, walls):
     assert cells.slowest_rate() == pytest.approx((np.pi / 72) ** 2, rel=0.01)
 
 
-def test_spacing_is_a_whole_fraction_or_multiple_and_coarse_cells_count_bodies(image):
+def test_spacing_is_a_whole_fraction_or_multiple_of_the_voxel(image):
     inside = blobs((70, 70, 8), 4)
     geometry = image(inside, voxel=(1, 1, 5), walls="voxel")
     assert geometry.lattice_spacing(1.9).tolist() == [2, 2, 5 / 3]
-    cells = Sampled(geometry, 4)
-    assert cells.bodies < cells.measures.bodies == ndimage.label(inside)[1]
 
 
 def test_smooth_cells_do_not_depend_on_where_tiles_end(image):

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppmpy.geometry.lattice import RowIndex, find_row, row_index
+from ppmpy.geometry.lattice import RowIndex, find_row, lower_bound, row_index
 from ppmpy.geometry.membrane.coverage import covered_areas
 from ppmpy.geometry.membrane.detours import detour_field
 from ppmpy.geometry.membrane.faces import FacetSource, cut_elements, cut_facets
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.splitting.pieces import piece_behind
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.vectors import unit
 from ppmpy.particles.ghosts import GhostPlan
@@ -114,9 +115,11 @@ class Wall:
             raise InputError("a wall touches only compartments that were sampled together with its own")
         inward = -self.normal if compartment is self.compartment else self.normal
         keys, spacing = self.ids // (6 * slots(lattice)), lattice.spacing
+        pieces = compartment.pieces.with_ghosts(lattice, particles.topology)
         rows, passed, depth = _choose(
             row_index(ghosts.extended(particles.ids)),
             lattice.strides,
+            (lattice.keys_of(pieces.ids), pieces.ids, pieces.points),
             compartment.faces.below,
             ghosts.extended(particles["volume"]),
             spacing,
@@ -151,6 +154,7 @@ def _read(rows: np.ndarray, owned: np.ndarray, ghosts: np.ndarray) -> np.ndarray
 def _choose(
     index: RowIndex,
     strides: np.ndarray,
+    pieces: tuple[np.ndarray, np.ndarray, np.ndarray],
     below: np.ndarray,
     volumes: np.ndarray,
     spacing: np.ndarray,
@@ -162,6 +166,7 @@ def _choose(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Search the 3 × 3 × 3 cells around each element, numbered with x fastest, from the first one inward.
 
+    Of a split cell, only the piece on the element's own side counts.
     Returns the row of the chosen particle, that of the first one, and the depth of the chosen one.
     """
     chosen, passed, depths = (
@@ -170,18 +175,21 @@ def _choose(
         np.zeros(len(keys)),
     )
     rows, queue, seen = np.empty(27, np.int64), np.empty(27, np.int64), np.empty(27, np.bool_)
-    depth, gap = np.empty(27), np.empty(27)
+    depth, gap, first, centre = np.empty(27), np.empty(27), np.empty(27, np.int64), np.empty(3)
     least = _LEAST_DEPTH * min(spacing[0], spacing[1], spacing[2])
     for e in range(len(keys)):
         for place in range(27):
+            key = keys[e] + place % 3 - 1 + (place // 3 % 3 - 1) * strides[1] + (place // 9 - 1) * strides[2]
             if e == 0 or keys[e] != keys[e - 1]:
-                shift = place % 3 - 1 + (place // 3 % 3 - 1) * strides[1] + (place // 9 - 1) * strides[2]
-                rows[place] = find_row(index, keys[e] + shift)
+                rows[place], first[place] = find_row(index, key), lower_bound(pieces[0], key)
             seen[place], depth[place], gap[place] = False, 0.0, 0.0
             for axis in range(3):
                 to_centre = (place // 3**axis % 3 - 1) * spacing[axis] - offsets[e, axis]
                 depth[place] += to_centre * inward[e, axis]
                 gap[place] += to_centre * to_centre
+                centre[axis] = to_centre
+            if first[place] < len(pieces[0]) and pieces[0][first[place]] == key:
+                rows[place] = find_row(index, piece_behind(*pieces, first[place], centre, inward[e], spacing))
         start = -1
         for reach in (0.05, 0.3, 0.6):
             place = 0
@@ -214,7 +222,7 @@ def _choose(
                 other = place + step * 3**axis
                 if not 0 <= place // 3**axis % 3 + step <= 2 or seen[other] or rows[other] < 0:
                     continue
-                if below[rows[max(place, other)], axis] >= 0:
+                if below[rows[max(place, other)], axis] == rows[min(place, other)]:
                     queue[queued], seen[other], queued = other, True, queued + 1
         chosen[e], passed[e], depths[e] = rows[best], rows[start], depth[best]
     return chosen, passed, depths

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Cells, RowIndex, find_rows
+from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
 from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.base import VoxelMask
+from ppmpy.geometry.sources.voxels.mask import Block
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 
@@ -46,22 +48,39 @@ def subtract(cells: Cells, holes: Sequence[Cells]) -> Cells:
         cells.filled[rows] -= hole.filled[theirs]
         left = cells.open[rows] - hole.open[theirs]
         cells.open[rows] = left * (left > _DUST)
-    kept = cells.filled > _DUST
-    return Cells(*(column[kept] for column in cells))
+    return cells.chosen(cells.filled > _DUST)
+
+
+def between_walls(cells: Cells, holes: Sequence[Cells]) -> np.ndarray:
+    """The keys of the cells that are cut by more than one of the walls of a geometry and its ``holes``."""
+    cut = [one.keys[one.filled < 1 - _DUST] for one in (cells, *holes) if holes]
+    keys, counts = np.unique(np.concatenate([np.empty(0, np.int64), *cut]), return_counts=True)
+    return keys[counts > 1]
 
 
 def find_overlap(one: SampledCompartment, other: SampledCompartment) -> Overlap | None:
     """Where two compartments that were sampled together hold more than fits in a cell. Collective."""
     comm, lattice = one.particles.comm, one.lattice
-    rows, theirs = _shared(one.particles.ids, other.particles.ids)
-    excess = (one.particles["volume"][rows] + other.particles["volume"][theirs]) / lattice.cell_volume - 1
+    (keys, volumes), (their_keys, their_volumes) = one.by_cell(), other.by_cell()
+    rows, theirs = _shared(keys, their_keys)
+    excess = (volumes[rows] + their_volumes[theirs]) / lattice.cell_volume - 1
     slack = _SLACK_SMOOTHED if one.geometry.has_voxels or other.geometry.has_voxels else _SLACK_TRACED
-    keys = one.particles.ids[rows[excess > slack]]
-    firsts = np.concatenate(comm.allgather(keys[:1]))
+    keys = keys[rows[excess > slack]]
+    # Smooth walls of labels that only touch bulge into each other, so between images the voxels decide.
+    images = [mask for part in (one, other) if (mask := part.geometry.voxel_mask())]
+    shared = (
+        key for key in keys[:, None] if len(images) < 2 or all(_holds(mask, lattice, key) for mask in images)
+    )
+    firsts = np.concatenate(comm.allgather(next(shared, keys[:0])))
     if not len(firsts):
         return None
     volume = float(allreduce(comm, excess.clip(min=0).sum())) * lattice.cell_volume
     return Overlap(volume, lattice.centres(firsts.min(keepdims=True))[0])
+
+
+def _holds(image: VoxelMask, lattice: Lattice, key: np.ndarray) -> bool:
+    voxel = np.floor(lattice.centres(key)[0] / image.voxel).astype(np.int64)
+    return bool(image.mask.read_padded(Block(voxel, voxel + 1)).all())
 
 
 def _shared(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,6 +33,20 @@ class Region(NamedTuple):
         fraction = np.minimum(covered / sizes[rows], 1).astype(np.float32)
         return cls(rows[fraction > 0].astype(np.int32), fraction[fraction > 0])
 
+    def dense(self, count: int) -> np.ndarray:
+        """The fraction of each of all ``count`` particles."""
+        fractions = np.zeros(count)
+        fractions[self.rows] = self.fraction
+        return fractions
+
+    def replacing(self, rows: np.ndarray, fraction: np.ndarray) -> "Region":
+        """With other fractions for some particles."""
+        kept = ~np.isin(self.rows, rows)
+        rows, fraction = np.r_[self.rows[kept], rows], np.r_[self.fraction[kept], fraction]
+        order = np.argsort(rows, kind="stable")
+        order = order[fraction[order] > 0]
+        return Region(rows[order].astype(np.int32), fraction[order].astype(np.float32))
+
     def local_size(self, sizes: np.ndarray) -> float:
         """Σ fraction V on this rank."""
         return float(self.fraction @ sizes[self.rows])

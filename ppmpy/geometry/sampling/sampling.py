@@ -9,8 +9,9 @@ from ppmpy.domain import Topology
 from ppmpy.domain.bisection import bisect
 from ppmpy.domain.cuts import Cuts
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.sampling.combine import nesting, subtract
+from ppmpy.geometry.sampling.combine import between_walls, nesting, subtract
 from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.splitting.split import split_cells
 from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.checks import positive
@@ -86,14 +87,19 @@ def sample_together(
     cut_out: dict[int, Cells] = {}
     made: dict[int, SampledCompartment] = {}
     for i, found in holes.items():
-        cells = subtract(_to_owners(shares[i], lattice, topology), [cut_out[j] for j in found])
+        cells, inside = _to_owners(shares[i], lattice, topology), [cut_out[j] for j in found]
+        between = between_walls(cells, inside)
+        cells = subtract(cells, inside)
         if i in inner:
             cut_out[i] = cells
         with collective(comm):
             for j in found:
                 cells = geometries[j].seal(cells, lattice)
         direct = [made[j] for j in found if not any(j in holes[k] for k in found)]
-        made[i] = SampledCompartment(geometries[i], measures[i], lattice, topology, cells, direct)
+        cells, splits = split_cells(
+            geometries[i], [one.geometry for one in direct], lattice, topology, cells, between
+        )
+        made[i] = SampledCompartment(geometries[i], measures[i], lattice, topology, cells, splits, direct)
     return [made[i] for i in range(len(geometries))]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sources.base import Geometry, bounds_of
 from ppmpy.particles import Particles
@@ -18,13 +18,17 @@ _STEPS = 1.2207440846057595 ** -np.arange(1.0, 4.0)
 Inside = Callable[[np.ndarray], np.ndarray]
 
 
-def small_region(shape: Geometry, inside: Inside, lattice: Lattice, particles: Particles) -> Region:
+def small_region(
+    shape: Geometry,
+    inside: Inside,
+    rows_at: Callable[[np.ndarray], np.ndarray],
+    lattice: Lattice,
+    particles: Particles,
+) -> Region:
     """The ``particles`` by the share of each that lies in ``shape``. Every rank makes the same points."""
     count = np.clip(_POINTS_PER_CELL * shape.cells_to_fill(lattice.spacing), _FEWEST_POINTS, _MOST_POINTS)
     x, volume = shape.spread_points(_even_points(int(count)))
-    cells = np.floor(x / lattice.spacing).astype(np.int64) - lattice.first
-    keys = np.where(((cells >= 0) & (cells < lattice.shape)).all(axis=1), cells @ lattice.strides, -1)
-    rows = find_rows(RowIndex(particles.ids, np.arange(len(particles))), keys)
+    rows = rows_at(x)
     x, rows, sizes = x[rows >= 0], rows[rows >= 0], particles["volume"]
     counts = np.ones(len(rows))
     if len(cut := np.flatnonzero(_is_cut(sizes[rows], lattice))):

@@ -10,6 +10,9 @@ import numpy as np
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_points, gradient
+from ppmpy.geometry.sources.level_probe import cells_with_a_ridge, level_crossings
+from ppmpy.geometry.sources.probes import Probe
+from ppmpy.geometry.sources.voxels.mask import Mask
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
 
@@ -48,6 +51,14 @@ class Border(NamedTuple):
     is_cut: bool
 
 
+class VoxelMask(NamedTuple):
+    """The voxels inside an image, their sides in µm, and whether the wall through them is smooth."""
+
+    mask: Mask
+    voxel: np.ndarray
+    smooth: bool
+
+
 class Geometry(ABC):
     """A closed region of space, with lengths in µm. It serves as a compartment or as a region.
 
@@ -67,6 +78,8 @@ class Geometry(ABC):
     has_open_border = False
     #: Whether it is just the box ``bounds``, so that ``cell_overlap`` is exact however small it is.
     fills_its_bounds = False
+    #: Whether it is sampled by contouring a function, which misses gaps narrower than half a spacing.
+    is_contoured = True
 
     def __init_subclass__(cls, **options: object) -> None:
         """A user's ``distance`` describes another body than its built-in parent, so drop the parent's hooks."""
@@ -152,6 +165,20 @@ class Geometry(ABC):
         The shares are disjoint and about equally costly, and a cell's values do not depend on ``parts``.
         """
         return self.implicit().cells(lattice, part, parts)
+
+    def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
+        """For the cells with the sorted ``keys``, whether its inside, or its ``outside``, may be in several pieces."""
+        level = self.implicit().distance
+        return cells_with_a_ridge((lambda x: -level(x)) if outside else level, lattice, keys)
+
+    def wall_probe(self, lattice: Lattice, keys: np.ndarray) -> Probe:
+        """What finds its wall along lines in the cells with the sorted ``keys``."""
+        level = self.implicit().distance
+        return lambda _, start, end: level_crossings(level, start, end)
+
+    def voxel_mask(self) -> VoxelMask | None:
+        """If it is an image, its voxels. They then stand in for the two hooks above."""
+        return None
 
     def borders(self) -> Sequence[Border]:
         """Those that it reaches. They are known once it has been measured."""

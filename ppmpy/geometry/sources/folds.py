@@ -15,7 +15,14 @@ def folded_share(corners: np.ndarray, areas: np.ndarray) -> float:
     chosen = corners[np.searchsorted(total, (np.arange(_PROBES) + 0.5) * total[-1] / _PROBES)]
     step = 1e-6 * np.sqrt(total[-1] / len(areas))
     points = np.array([0.31, 0.33, 0.36]) @ chosen + step * unit(triangle_normals(chosen))
-    return float(np.mean(_windings(corners, points[np.argsort(points[:, 1])]) != 0))
+    return float(np.mean(windings(corners, points) != 0))
+
+
+def windings(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How many times a closed surface encloses each point."""
+    order, found = np.argsort(points[:, 1]), np.empty(len(points), np.int64)
+    found[order] = _windings(corners, points[order])
+    return found
 
 
 @jit

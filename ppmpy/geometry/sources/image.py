@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.files import open_image
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources import image_wall
-from ppmpy.geometry.sources.base import Border, Geometry, Measures
+from ppmpy.geometry.sources.base import Border, Geometry, Measures, VoxelMask
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.nearest import TriangleDistance
@@ -53,6 +53,7 @@ class LabelImage(Geometry):
     """
 
     has_voxels = True
+    is_contoured = False
 
     def __init__(
         self,
@@ -87,7 +88,6 @@ class LabelImage(Geometry):
                 f"{path}: {doubt}; state `voxel` if it is not {_by(self.voxel)} um, or to be sure"
             )
         self._selection: Selection | None = None
-        self._bodies: int | None = None
         self._borders: list[Border] = []
 
     def lattice_spacing(self, wanted: float | None) -> np.ndarray:
@@ -107,7 +107,7 @@ class LabelImage(Geometry):
                 f"{self._image.path}; check the spacing and the voxel size"
             )
         if allreduce(comm, int(self._selection is None)):  # some ranks may have looked on their own
-            self._selection = self._bodies = None
+            self._selection = None
         found = self._select(comm)
         faces, on_border = np.zeros(3, np.int64), np.zeros((3, 2), np.int64)
         with collective(comm):
@@ -126,11 +126,7 @@ class LabelImage(Geometry):
             for axis, side in np.argwhere(areas).tolist()
         ]
         volume = float(found.counts.sum(dtype=np.int64) * self.voxel.prod())
-        # Only cells that straddle voxels can join what the mask keeps apart.
-        straddling = (_snapped(1 / per_cell) % 1).any()
-        if straddling and self._bodies is None:
-            self._bodies = len(Pieces(comm, found.mask, found.counts).sizes)
-        return Measures(volume, area, self.walls == "voxel", self._bodies if straddling else None)
+        return Measures(volume, area, self.walls == "voxel", bodies=None)
 
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         found = self._select(MPI.COMM_SELF)
@@ -165,6 +161,9 @@ class LabelImage(Geometry):
                 np.minimum(filled[at], 1, dtype=np.float32),
                 np.stack([np.minimum(face[at], 1, dtype=np.float32) for face in faces], axis=1),
             )
+
+    def voxel_mask(self) -> VoxelMask:
+        return VoxelMask(self._mask, self.voxel, self.walls == "smooth")
 
     def borders(self) -> Sequence[Border]:
         return self._borders
@@ -260,7 +259,6 @@ class LabelImage(Geometry):
                 pieces = Pieces(comm, found.mask, found.counts)
                 found.mask, found.counts = pieces.largest()
                 found.rule += f", the largest of {len(pieces.sizes):,} pieces"
-                self._bodies = 1
             self.warnings = list(dict.fromkeys([*self.warnings, *found.warnings]))
             self._selection = found
         return self._selection

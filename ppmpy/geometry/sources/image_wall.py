@@ -108,4 +108,4 @@ def seal(mask: Mask, voxel: np.ndarray, cells: Cells, lattice: Lattice) -> Cells
             links = allowed_links(np.ascontiguousarray(~inside))[tuple((voxels - block.lower).T)]
             kept[rows] = links & HOLDS > 0
             cells.open[rows] *= (links[:, None] >> np.arange(3) & 1 > 0) | (within > 0)
-    return Cells(*(column[kept] for column in cells))
+    return cells.chosen(kept)

@@ -12,14 +12,16 @@ import numpy as np
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.runtime.jit import jit
 
-_INNER, _FACE = 40, 20
+INNER_RAYS, FACE_RAYS = 40, 20
 _TILE = 16  # columns along y and z that are traced together
 _UNIT = 1 << 16  # crossings are rounded to 1/_UNIT of a cell, which makes every sum exact
 
 
 def _ray_offsets() -> np.ndarray:
-    n, m = np.arange(_INNER), (np.arange(_FACE) + 0.5) / _FACE
-    inner = np.c_[n + 0.5, (11 * n + 5) % _INNER + 0.5] / _INNER  # a rank-1 lattice: no two share a y or z
+    n, m = np.arange(INNER_RAYS), (np.arange(FACE_RAYS) + 0.5) / FACE_RAYS
+    inner = (
+        np.c_[n + 0.5, (11 * n + 5) % INNER_RAYS + 0.5] / INNER_RAYS
+    )  # a rank-1 lattice: no two share a y or z
     # The nudge keeps rays off the round coordinates at which vertices and flat walls tend to lie.
     return np.r_[inner, np.c_[0 * m, m], np.c_[m, 0 * m]] + np.array([1.37e-4, 0.83e-4])
 
@@ -138,7 +140,7 @@ def _fill_columns(
             if starts[column * RAYS] == starts[(column + 1) * RAYS]:
                 continue
             for ray in range(RAYS):
-                family = 0 if ray < _INNER else 1 + (ray - _INNER) // _FACE
+                family = 0 if ray < INNER_RAYS else 1 + (ray - INNER_RAYS) // FACE_RAYS
                 winding = 0
                 for c in range(starts[column * RAYS + ray], starts[column * RAYS + ray + 1]):
                     sign = 2 * (crossings[c] & 1) - 1
@@ -158,10 +160,10 @@ def _fill_columns(
                     volume = inside[0] * _UNIT + length[i, 0]
                     if volume > 0:
                         if writing:
-                            keys[count], filled[count] = row + i, volume / (_INNER * _UNIT)
-                            open_[count, 0] = (inside[0] - on_face[i]) / _INNER
+                            keys[count], filled[count] = row + i, volume / (INNER_RAYS * _UNIT)
+                            open_[count, 0] = (inside[0] - on_face[i]) / INNER_RAYS
                             for axis in (1, 2):
-                                open_[count, axis] = (inside[axis] + length[i, axis] / _UNIT) / _FACE
+                                open_[count, axis] = (inside[axis] + length[i, axis] / _UNIT) / FACE_RAYS
                         count += 1
                     for family in range(3):
                         inside[family] += change[i, family]

@@ -12,6 +12,7 @@ from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.marching import Level
+from ppmpy.geometry.sources.probes import Probe
 from ppmpy.geometry.sources.rays import OFFSETS, RAYS, note_crossing, traced_cells
 from ppmpy.geometry.vectors import bounding_box, unit
 from ppmpy.runtime.jit import jit
@@ -72,6 +73,8 @@ def _planes(normals: np.ndarray, points: np.ndarray) -> np.ndarray:
 class SolidUnion(Geometry):
     """The union of convex solids, which may overlap."""
 
+    is_contoured = False
+
     def __init__(self, *groups: Solids) -> None:
         self._solids = Solids(*(np.concatenate(column) for column in zip(*groups, strict=True)))
         self.bounds = bounding_box(self._solids.bounds.reshape(-1, 3))
@@ -95,6 +98,16 @@ class SolidUnion(Geometry):
             return _trace(*self._solids[:5], chosen, spans, lattice.origin, lattice.spacing, found)
 
         return traced_cells(self._solids.bounds, trace, lattice, part, parts)
+
+    def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
+        from ppmpy.geometry.sources.solid_probe import cells_of_plates, cells_of_solids_apart
+
+        return (cells_of_plates if outside else cells_of_solids_apart)(self._solids, lattice, keys)
+
+    def wall_probe(self, lattice: Lattice, keys: np.ndarray) -> Probe:
+        from ppmpy.geometry.sources.solid_probe import solid_probe
+
+        return solid_probe(self._solids, lattice, keys)
 
     def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
         nodes = math.ceil(_NODES_PER_RADIUS * lattice.spacing.max() / self._finest - 1e-6)

@@ -17,8 +17,10 @@ from ppmpy.geometry.sources.facets import Facets, mesh_facets
 from ppmpy.geometry.sources.folds import folded_share
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.marching import Level
+from ppmpy.geometry.sources.probes import Probe
 from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.shells import find_shells, orient_alike, rims, weld
+from ppmpy.geometry.sources.triangle_probe import cells_of_several_patches, triangle_probe
 from ppmpy.geometry.vectors import bounding_box, triangle_normals
 from ppmpy.runtime.checks import positive, real_array
 from ppmpy.runtime.errors import InputError
@@ -34,6 +36,8 @@ class Surface(Geometry):
     united, and ``bodies`` counts those that remain. A shell inside a body bounds a cavity, unless ``parts``, a
     number for each face, tells the two apart. An open surface is refused, or closed with ``holes="fill"``.
     """
+
+    is_contoured = False
 
     def __init__(
         self,
@@ -160,6 +164,12 @@ class Surface(Geometry):
             return trace_triangles(corners, spans, found, 0)
 
         return traced_cells(bounding_box(self.vertices[self.faces]), trace, lattice, part, parts)
+
+    def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
+        return cells_of_several_patches(self.vertices, self.faces, lattice, keys)
+
+    def wall_probe(self, lattice: Lattice, keys: np.ndarray) -> Probe:
+        return triangle_probe(self.vertices, self.faces, lattice, keys)
 
     def facets(self, lattice: Lattice, blocks: np.ndarray) -> Facets:
         return mesh_facets(self.vertices, self.faces, lattice, blocks)

@@ -20,20 +20,21 @@ def place(
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's positions and ids, of ``count`` independent molecules with that density. Collective.
 
-    Candidates arrive in each cell at a rate that is its concentration. Of those inside the walls, the first
-    to arrive are kept, whatever rank they are on.
+    Candidates arrive in each cell at a rate that is its concentration. Of those inside the walls and the
+    particle's own piece, the first to arrive are kept, whatever rank they are on.
     """
     cells, lattice, comm = compartment.particles, compartment.lattice, compartment.particles.comm
     rates = concentration * lattice.cell_volume
     late = (count + 4 * count**0.5 + 10) / float(allreduce(comm, concentration @ cells["volume"]))
+    centres = lattice.centres(cells.ids)
     for _ in range(6):
-        candidates = np.empty((0, 4)), np.empty(0, np.int64)
-        while (found := _arrive(key, cells.ids, cells.x, lattice.spacing, rates, late, *candidates)) > len(
+        candidates = np.empty((0, 5)), np.empty(0, np.int64)
+        while (found := _arrive(key, cells.ids, centres, lattice.spacing, rates, late, *candidates)) > len(
             candidates[1]
         ):
-            candidates = np.empty((found, 4)), np.empty(found, np.int64)
+            candidates = np.empty((found, 5)), np.empty(found, np.int64)
         x, times, ids = candidates[0][:, :3].copy(), candidates[0][:, 3], candidates[1]
-        times[~inside(walls, x)] = np.inf
+        times[~inside(walls, x) | (compartment.rows_at(x) != candidates[0][:, 4])] = np.inf
         if allreduce(comm, np.count_nonzero(times < late)) >= count:
             break
         late *= 2
@@ -57,7 +58,7 @@ def _arrive(
     places: np.ndarray,
     ids: np.ndarray,
 ) -> int:
-    """Fill in (x, y, z, time) and the id of each arrival before ``end``. Counts on if there is no room."""
+    """Fill in (x, y, z, time, row) and the id of each arrival before ``end``. Counts on if there is no room."""
     count = 0
     for c in range(len(cells)):
         own, draw, time = stream(key, cells[c]), 0, 0.0
@@ -70,27 +71,30 @@ def _arrive(
                     places[count, axis] = (
                         centres[c, axis] + (uniform(own, draw + 1 + axis) - 0.5) * spacing[axis]
                     )
-                places[count, 3], ids[count] = time, child_id(own, draw + 4)
+                places[count, 3], places[count, 4], ids[count] = time, c, child_id(own, draw + 4)
             count, draw = count + 1, draw + 5
     return count
 
 
 def concentrations(compartment: SampledCompartment, x: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-    """The amount per volume in each owned cell. Collective.
+    """The amount per volume in each owned particle. Collective.
 
     A molecule in a corner of the wall too small to have a particle counts for the nearest cell that has one.
     """
     cells, lattice, comm = compartment.particles, compartment.lattice, compartment.particles.comm
-    indices, held = np.floor((x - lattice.origin) / lattice.spacing).astype(np.int64), np.zeros(len(cells))
+    held, box = np.zeros(len(cells)), lattice.box
     for step in _AROUND:
-        keys = (indices + step).clip(0, lattice.shape - 1) @ lattice.strides
-        route = Route(comm, cells.topology.owner(lattice.centres(keys)))
-        asked = route.send(keys)
-        rows = np.searchsorted(cells.ids, asked)
-        found = np.searchsorted(cells.ids, asked, "right") > rows
+        places = (x + step * lattice.spacing).clip(
+            box.lower + lattice.spacing / 2, box.upper - lattice.spacing / 2
+        )
+        route = Route(
+            comm, cells.topology.owner((np.floor(places / lattice.spacing) + 0.5) * lattice.spacing)
+        )
+        rows = compartment.rows_at(route.send(places))
+        found = rows >= 0
         np.add.at(held, rows[found], route.send(amounts)[found])
         left = route.rows[~route.send_back(found)]
         if not allreduce(comm, len(left)):
             break
-        indices, amounts = indices[left], amounts[left]
+        x, amounts = x[left], amounts[left]
     return held / cells["volume"]

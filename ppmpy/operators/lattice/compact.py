@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ppmpy.geometry.sampling.compartment import Faces, SampledCompartment
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.faces import Faces
 from ppmpy.operators.lattice import strips, wavefront
 from ppmpy.operators.lattice.exchange import Exchange, Links
 from ppmpy.operators.lattice.stages import StageSweep
@@ -35,6 +36,9 @@ class CompactExchange(Exchange):
         cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
         _limit_slivers(faces, above, whole, self.sizes, cap, limit)
         self.ghosts.get(limit)
+        row, other, side, open_ = faces.branches
+        weight = np.minimum(whole[side // 2] * open_, np.minimum(limit[row], limit[other]))
+        self._spurs = strips.Spurs(row, other, weight.astype(np.float32))
         self._schedules: dict[int, list[np.ndarray]] = {}
         self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
 
@@ -58,10 +62,10 @@ class CompactExchange(Exchange):
 
     def stage_sweep(self) -> StageSweep:
         """The sweep that also adds sources and earlier stages."""
-        return StageSweep(*self._strips, self.sizes, self._unit)
+        return StageSweep(*self._strips, self._spurs, self.sizes, self._unit)
 
     def links(self) -> Links:
-        starts, other, weight = strips.unpack(*self._strips)
+        starts, other, weight = strips.unpack(*self._strips, self._spurs)
         return Links(starts, other, weight * self._unit)
 
     def _apply_magnitudes(self, x: np.ndarray, y: np.ndarray) -> None:
@@ -71,11 +75,23 @@ class CompactExchange(Exchange):
         self, u: np.ndarray, v: np.ndarray, factors: tuple[float, ...], sweeps: int, series: Series | None
     ) -> np.ndarray:
         if sweeps not in self._schedules:
-            self._schedules[sweeps] = wavefront.schedule(*self._strips, self._keys, self._shape, sweeps)
+            self._schedules[sweeps] = wavefront.schedule(
+                *self._strips, self._spurs, self._keys, self._shape, sweeps
+            )
         sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
         for stage, work in enumerate(self._schedules[sweeps]):
             self.ghosts.get(v if stage % 2 else u)
-            strips.sweep(*self._strips, self.sizes, work, u, v, (a, b, c, sign), sums, *series or _NO_SERIES)
+            strips.sweep(
+                *self._strips,
+                self._spurs,
+                self.sizes,
+                work,
+                u,
+                v,
+                (a, b, c, sign),
+                sums,
+                *series or _NO_SERIES,
+            )
         timers.local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
 
@@ -88,18 +104,22 @@ def _limit_slivers(
 
     Trimming only the widest faces leaves the narrow ones, which carry the flow along the wall, as they are.
     """
-    weights = np.empty(6)
+    branches, branch = faces.branches, 0
+    weights = np.empty(6 + len(branches.row))
     for i in range(len(above)):
-        total = 0.0
+        total, count = 0.0, 6
+        while branch < len(branches.row) and branches.row[branch] == i:
+            weights[count] = whole[branches.side[branch] // 2] * branches.open[branch]
+            total, count, branch = total + weights[count], count + 1, branch + 1
         for axis in range(3):
             weights[axis] = whole[axis] * faces.open[i, axis]
             weights[axis + 3] = whole[axis] * faces.open[above[i, axis], axis] if above[i, axis] >= 0 else 0.0
             total += weights[axis] + weights[axis + 3]
         budget = cap * volumes[i]
-        ceiling = np.inf if total <= budget else budget / 6
-        for _ in range(6 if total > budget else 0):
+        ceiling = np.inf if total <= budget else budget / count
+        for _ in range(count if total > budget else 0):
             kept, trimmed = 0.0, 0
-            for weight in weights:
+            for weight in weights[:count]:
                 kept += weight if weight <= ceiling else 0.0
                 trimmed += int(weight > ceiling)
             if trimmed:

@@ -26,7 +26,9 @@ def kernel_exchange(compartment: SampledCompartment) -> Exchange:
 
     particles, spacing = compartment.particles, compartment.lattice.spacing
     owned, reach = len(particles), _HOPS * spacing
-    targets = particles.topology.ghost_targets(particles.x, below=reach, above=reach)
+    targets = particles.topology.ghost_targets(
+        compartment.lattice.centres(particles.ids), below=reach, above=reach
+    )
     ghosts = GhostPlan(particles.comm, owned, targets)
     ids, volumes, beside, rates = (
         ghosts.extended(values) for values in (particles.ids, particles["volume"], *_hops(compartment))
@@ -57,12 +59,13 @@ def kernel_exchange(compartment: SampledCompartment) -> Exchange:
 
 
 def _hops(compartment: SampledCompartment) -> tuple[np.ndarray, np.ndarray]:
-    """For each owned particle, the ids of up to six beside it (or -1), and the rate of hops to each."""
+    """For each owned particle, the ids of those beside it (or -1), and the rate of hops to each."""
     particles = compartment.particles
     starts, other, weight = CompactExchange(compartment).links()
     rows = np.repeat(np.arange(len(particles)), np.diff(starts))
     sides = np.arange(len(rows)) - starts[rows]
-    beside, rates = np.full((len(particles), 6), -1), np.zeros((len(particles), 6))
+    shape = len(particles), int(allreduce(particles.comm, np.diff(starts).max(initial=6), MPI.MAX))
+    beside, rates = np.full(shape, -1), np.zeros(shape)
     beside[rows, sides] = compartment.ghosts.extended(particles.ids)[other]
     rates[rows, sides] = weight / particles["volume"][rows]
     return beside, rates

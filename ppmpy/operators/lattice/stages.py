@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ppmpy.operators.lattice.strips import FIRST, SIDES, strip_flux
+from ppmpy.operators.lattice.strips import FIRST, SIDES, Spurs, strip_flux
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.vectors import LANES, blend, broadcast, lanes, load, prefetch, store
 
@@ -21,7 +21,9 @@ class StageSweep:
     A sweep that *measures* sets v = F instead, and then sums V (b u + c v + d p + e q)².
     """
 
-    def __init__(self, strips: np.ndarray, patterns: np.ndarray, sizes: np.ndarray, unit: float) -> None:
+    def __init__(
+        self, strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, sizes: np.ndarray, unit: float
+    ) -> None:
         self._strips, self._patterns, self._unit = strips, patterns, unit
         self._blocks = []
         for start in range(0, len(strips) - 1, _STRIPS):
@@ -30,7 +32,8 @@ class StageSweep:
             own = sizes[rows.start :]
             if len(own) < len(rows) + LANES:  # whole vectors are read
                 own = np.r_[own, np.ones(LANES)]
-            self._blocks.append((start, stop, rows, own))
+            within = slice(*np.searchsorted(spurs.row, [rows.start, rows.stop]))
+            self._blocks.append((start, stop, rows, own, Spurs(*(column[within] for column in spurs))))
         self._width = max((len(block[2]) for block in self._blocks), default=0) + 2 * LANES
 
     def __call__(
@@ -51,11 +54,37 @@ class StageSweep:
         kernel, weights = _measuring if measure else _summing, diffusivities * self._unit
         sources, sums = np.zeros((len(starts), self._width)), np.zeros(len(starts))
         numbers, tables = np.array(factors, float), (self._strips, self._patterns)
-        for start, stop, rows, sizes in self._blocks:
+        spurred = np.append(numbers[:-1], 1.0)
+        for start, stop, rows, sizes, spurs in self._blocks:
             if factors[-1]:
                 source(rows, sources)
-            kernel(*tables, start, stop, sizes, sources, *vectors, starts, weights, numbers, sums)
+            if len(spurs.row):
+                _add_spurs(
+                    spurs, rows.start, sizes, vectors[0], starts, factors[0] * weights, numbers[-1], sources
+                )
+            used = spurred if len(spurs.row) else numbers
+            kernel(*tables, start, stop, sizes, sources, *vectors, starts, weights, used, sums)
         return sums
+
+
+@jit
+def _add_spurs(
+    spurs: Spurs,
+    base: int,
+    sizes: np.ndarray,
+    us: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    factor: float,
+    sources: np.ndarray,
+) -> None:
+    """Replace a block's sources by ``factor`` times them, plus what its spurs carry."""
+    for k, offset in enumerate(starts):
+        for place in range(sources.shape[1]):
+            sources[k, place] *= factor
+        for spur, row in enumerate(spurs.row):
+            flux = spurs.weight[spur] * (us[offset + spurs.other[spur]] - us[offset + row])
+            sources[k, row - base] += weights[k] * flux / sizes[row - base]
 
 
 def _kernel(measure: bool) -> Callable[..., None]:

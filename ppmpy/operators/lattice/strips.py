@@ -4,12 +4,15 @@ Particles are sorted along x, so the neighbours of consecutive particles are con
 up to four consecutive particles for which that holds on all six sides. It stores one row per side where
 a CSR matrix stores one per link, and refers to a *pattern* of 6 × 4 weights, which equal strips share:
 the interior costs no weights at all. A missing neighbour is a zero weight.
+The few links beyond a particle's six, where a split begins, are *spurs*, and are added one by one.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from ppmpy.geometry.lattice import lower_bound
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.vectors import LANES, Four, blend, broadcast, lanes, load, prefetch, store
 from ppmpy.runtime.rows import chunks
@@ -19,6 +22,14 @@ FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour ro
 _COLUMNS, _WEIGHTS = 8, SIDES * LANES  # of a strip, and of a pattern
 _AHEAD = 32  # strips between a prefetch and its use
 _RECENT = 4093  # slots of the table through which patterns are shared
+
+
+class Spurs(NamedTuple):
+    """Links from the sorted, owned particles ``row`` to ``other``. Types: int32, int32, float32."""
+
+    row: np.ndarray
+    other: np.ndarray
+    weight: np.ndarray
 
 
 def pack(
@@ -94,18 +105,24 @@ def _fits(strips: np.ndarray, strip: int, other: np.ndarray, i: int, lane: int) 
 
 
 @jit
-def unpack(strips: np.ndarray, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def unpack(
+    strips: np.ndarray, patterns: np.ndarray, spurs: Spurs
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same links as compressed rows: starts, other ends and weights."""
     count = strips[-1, FIRST]
     starts = np.zeros(count + 1, np.int64)
-    other, weight = np.empty(SIDES * count, np.int32), np.empty(SIDES * count)
-    links = 0
+    room = SIDES * count + len(spurs.row)
+    other, weight = np.empty(room, np.int32), np.empty(room)
+    links = spur = 0
     for s in range(len(strips) - 1):
         for lane in range(strips[s + 1, FIRST] - strips[s, FIRST]):
             for side in range(SIDES):
                 other[links] = strips[s, side] + lane
                 weight[links] = patterns[strips[s, PATTERN], side * LANES + lane]
                 links += weight[links] != 0
+            while spur < len(spurs.row) and spurs.row[spur] == strips[s, FIRST] + lane:
+                other[links], weight[links] = spurs.other[spur], spurs.weight[spur]
+                links, spur = links + 1, spur + 1
             starts[strips[s, FIRST] + lane + 1] = links
     return starts, other[:links], weight[:links]
 
@@ -158,6 +175,7 @@ def _vector_sweep(
 def sweep(
     strips: np.ndarray,
     patterns: np.ndarray,
+    spurs: Spurs,
     sizes: np.ndarray,
     work: np.ndarray,
     u: np.ndarray,
@@ -192,6 +210,13 @@ def sweep(
                 target[i] = a * (flux / sizes[i]) + (b * source[i] + c * target[i])
                 amount = sizes[i] * target[i]
                 total, square, cross = total + amount, square + amount * target[i], cross + amount * source[i]
+        spur = lower_bound(spurs.row, strips[start, FIRST])
+        while spur < len(spurs.row) and spurs.row[spur] < strips[stop, FIRST]:
+            i = spurs.row[spur]
+            amount = a * spurs.weight[spur] * (source[spurs.other[spur]] + sign * source[i])
+            before, target[i] = target[i], target[i] + amount / sizes[i]
+            total, square = total + amount, square + amount * (before + target[i])
+            cross, spur = cross + amount * source[i], spur + 1
         sums[stage, 0] += total
         sums[stage, 1] += square
         sums[stage, 2] += cross

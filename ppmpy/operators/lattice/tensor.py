@@ -5,12 +5,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.geometry.lattice import RowIndex, find_row, row_index
+from ppmpy.geometry.lattice import RowIndex, find_row, find_rows, row_index
+from ppmpy.geometry.membrane.patches import add_pairs
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.operators.lattice.exchange import Exchange, Links
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.route import Route
 
 _ROUNDING = 1e-12
 
@@ -23,7 +25,7 @@ class TensorExchange(Exchange):
     """
 
     def __init__(self, compartment: SampledCompartment, diffusivity: ArrayLike) -> None:
-        ghosts, particles, lattice = compartment.ghosts, compartment.particles, compartment.lattice
+        ghosts, particles = compartment.ghosts, compartment.particles
         values = per_particle(particles, diffusivity)
         starts, other, weight = CompactExchange(compartment).links()
         values = ghosts.extended(values)
@@ -31,12 +33,33 @@ class TensorExchange(Exchange):
             own = values[: ghosts.owned].repeat(np.diff(starts))
             links = Links(starts, other, weight * harmonic_mean(own, values[other]))
         else:
-            keys = ghosts.extended(particles.ids)
-            around = np.zeros((len(keys), 27))
-            _spread(starts, other, weight, keys, lattice.strides, lattice.spacing, values, around)
-            ghosts.put(around)
-            links = Links(*_compress(around[: ghosts.owned], keys, row_index(keys), lattice.strides))
+            links = _tensor_links(compartment, Links(starts, other, weight), values)
         super().__init__(ghosts, particles["volume"], links)
+
+
+def _tensor_links(compartment: SampledCompartment, compact: Links, tensors: np.ndarray) -> Links:
+    """The weights to the first particle of each cell around are kept in a table, and the few others in a list."""
+    ghosts, lattice = compartment.ghosts, compartment.lattice
+    ids = ghosts.extended(compartment.particles.ids)
+    keys, index, further = lattice.keys_of(ids), row_index(ids), ids >= lattice.size
+    around, room = (
+        np.zeros((len(ids), 27)),
+        5 * np.count_nonzero(further[compact.other]) + np.diff(compact.starts) @ further[: ghosts.owned],
+    )
+    listed = np.empty((room, 3))
+    count = _spread(*compact, keys, further, lattice.strides, lattice.spacing, tensors, around, listed)
+    ghosts.put(around)
+    starts, other, weight = _compress(around[: ghosts.owned], keys, index, lattice.strides)
+    ends = ids[listed[:count, :2].astype(np.int64)]
+    route = Route(ghosts.comm, compartment.particles.topology.owner(lattice.centres(ends[:, 0])))
+    ends = route.send(ends)
+    one, two, added = add_pairs(ends[:, 0], ends[:, 1], route.send(listed[:count, 2:]))
+    rows = find_rows(index, one)
+    return Links(
+        starts + np.searchsorted(rows, np.arange(len(starts))),
+        np.insert(other, starts[rows + 1], find_rows(index, two)),
+        np.insert(weight, starts[rows + 1], added[:, 0]),
+    )
 
 
 def harmonic_mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -76,16 +99,28 @@ def _spread(
     other: np.ndarray,
     weight: np.ndarray,
     keys: np.ndarray,
+    further: np.ndarray,
     strides: np.ndarray,
     spacing: np.ndarray,
     tensors: np.ndarray,
     around: np.ndarray,
-) -> None:
+    listed: np.ndarray,
+) -> int:
     """Add each cell's energy g · C · g + δ · C' · δ to the weights towards the 3 × 3 × 3 cells around.
 
     Along each axis, g is the mean and δ the spread of the gradients through the two faces. C' has the
     diagonal of C and -θ |C| elsewhere, which moves the weight on to the diagonals along which D is large.
+    Weights towards the ``further`` pieces of split cells are ``listed`` with their two rows. Returns their count.
     """
+    count = 0
+
+    def add(row: int, to: int, place: int, value: float, count: int) -> int:
+        if further[to]:
+            listed[count, 0], listed[count, 1], listed[count, 2] = row, to, value
+        else:
+            around[row, place] += value
+        return count + further[to]
+
     rows, share, scale = np.zeros(6, np.int64), np.empty(6), np.empty(6)
     volumes, part, rest = np.empty(3), np.empty((3, 3)), np.empty((3, 3))
     for i in range(len(starts) - 1):
@@ -99,6 +134,11 @@ def _spread(
                 tensors[i, axis, axis],
                 tensors[j, axis, axis],
             )
+            if share[side] > 0:  # A second link through one face carries the flux along its axis alone.
+                half = 2 * weight[link] * mine * (theirs / (mine + theirs)) ** 2 if mine > 0 else 0.0
+                count = add(i, j, 13 + (2 * (side % 2) - 1) * 3**axis, half, count)
+                count = add(j, i, 13 - (2 * (side % 2) - 1) * 3**axis, half, count)
+                continue
             rows[side], share[side] = j, weight[link] * spacing[axis] ** 2 / 2
             volumes[axis] += share[side]
             # The gradient on this side of a face, where D jumps: it makes the mean harmonic.
@@ -119,10 +159,11 @@ def _spread(
                     entry = part[min(a, b), max(a, b)]
                     cross = s * t * entry * (share[k] * share[m]) - theta * abs(entry) * spreads
                     cross *= scale[k] * scale[m] * (abs(cross) > _ROUNDING * abs(entry))
-                    around[rows[k], 13 - s * 3**a + t * 3**b] -= cross
+                    count = add(rows[k], rows[m], 13 - s * 3**a + t * 3**b, -cross, count)
                     spoke += cross
-            around[i, 13 + s * 3**a] += spoke
-            around[rows[k], 13 - s * 3**a] += spoke
+            count = add(i, rows[k], 13 + s * 3**a, spoke, count)
+            count = add(rows[k], i, 13 - s * 3**a, spoke, count)
+    return count
 
 
 @jit

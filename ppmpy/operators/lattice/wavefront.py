@@ -8,7 +8,7 @@ stay in the cache. Strips near ghosts cannot keep up; they catch up afterwards, 
 
 import numpy as np
 
-from ppmpy.operators.lattice.strips import FIRST, LANES, PATTERN, SIDES
+from ppmpy.operators.lattice.strips import FIRST, LANES, PATTERN, SIDES, Spurs
 from ppmpy.runtime.jit import jit
 
 _TILE_PARTICLES = 6000  # in one plane of a band: enough to stream, and ten such planes take about 4 MB
@@ -16,37 +16,43 @@ _NARROWEST_BAND = 24  # lines; a band's edges are read twice
 
 
 def schedule(
-    strips: np.ndarray, patterns: np.ndarray, keys: np.ndarray, shape: np.ndarray, stages: int
+    strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, ids: np.ndarray, shape: np.ndarray, stages: int
 ) -> list[np.ndarray]:
     """Per ghost exchange, the work that follows it: rows of (stage, first strip, last strip + 1).
 
-    ``keys`` are the particles' cells in a lattice of ``shape``. No strip may span two of its lines.
+    ``ids`` are the particles' on a lattice of ``shape``. No strip may span two of its lines.
     """
-    if not len(keys):
+    if not len(ids):
         return [np.empty((0, 3), np.int64)] * stages
-    tiles = _tiles(keys[strips[:-1, FIRST]] // shape[0], int(shape[1]), len(keys), stages)
-    reachable = _reachable(strips, patterns, stages)
+    tiles = _tiles(ids[strips[:-1, FIRST]] // shape[0], int(shape[1]), int(shape[2]), len(ids), stages)
+    reachable = _reachable(strips, patterns, spurs, stages)
     late = [_ranges(tiles[tiles[:, 0] == stage], reachable, False) for stage in range(1, stages)]
     return [_ranges(tiles, reachable, True), *late]
 
 
-def _tiles(lines: np.ndarray, per_plane: int, particles: int, stages: int) -> np.ndarray:
-    """All work in an order that respects the stages. ``lines`` holds k × per_plane + j for each strip."""
-    across = lines % per_plane
+def _tiles(lines: np.ndarray, per_plane: int, depth: int, particles: int, stages: int) -> np.ndarray:
+    """All work in an order that respects the stages.
+
+    ``lines`` holds (piece × depth + k) × per_plane + j for each strip. The further pieces of split cells are stored
+    after all others, and take each stage together with their cells.
+    """
+    layer, across = np.divmod(lines, per_plane)
+    pieces, layer = np.arange(layer[-1] // depth + 1), layer % depth
     low, high = across.min(), across.max() + stages
-    planes = np.arange(lines[0] // per_plane, lines[-1] // per_plane + stages)
+    planes = np.arange(layer.min(), layer.max() + stages)
     width = max(_NARROWEST_BAND, _TILE_PARTICLES * (high - low) * len(planes) // particles)
     band, plane, stage = (
         grid.ravel()
         for grid in np.meshgrid(np.arange(low, high, width), planes, range(stages), indexing="ij")
     )
     edges = (plane - stage) * per_plane + (band - stage + np.array([[0], [width]])).clip(0, per_plane)
-    tiles = np.c_[stage, np.searchsorted(lines, edges).T]
+    edges = edges.clip(0, depth * per_plane)[:, :, None] + pieces * depth * per_plane
+    tiles = np.c_[stage.repeat(len(pieces)), np.searchsorted(lines, edges.reshape(2, -1)).T]
     tiles = tiles[tiles[:, 1] < tiles[:, 2]]
     return tiles if stages > 1 else tiles[np.argsort(tiles[:, 1])]
 
 
-def _reachable(strips: np.ndarray, patterns: np.ndarray, stages: int) -> np.ndarray:
+def _reachable(strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, stages: int) -> np.ndarray:
     """The stages that each strip can take without fresh ghosts: its distance from them, in links."""
     firsts, owned = strips[:-1, FIRST].copy(), strips[-1, FIRST]
     reachable = np.full(len(firsts), stages, np.int8)
@@ -58,9 +64,11 @@ def _reachable(strips: np.ndarray, patterns: np.ndarray, stages: int) -> np.ndar
 
     front = np.flatnonzero(_near_the_end(strips))
     front = front[(linked_rows(front) >= owned).any(axis=(1, 2))]
+    spurred = np.searchsorted(firsts, spurs.row, side="right") - 1
+    front = np.union1d(front, spurred[spurs.other >= owned])
     reachable[front] = 1
     for distance in range(2, stages):
-        rows = linked_rows(front)
+        rows = np.r_[linked_rows(front).ravel(), spurs.other[reachable[spurred] == distance - 1]]
         found = np.searchsorted(firsts, np.sort(rows[(rows >= 0) & (rows < owned)]), side="right") - 1
         front = found[(np.diff(found, prepend=-1) > 0) & (reachable[found] == stages)]
         reachable[front] = distance

@@ -33,6 +33,9 @@ class SampledSpace:
         self._model, self.comm = model, comm
         self.compartments = _sample_compartments(model, build_geometries(model, comm), comm)
         self.warnings = [text for item in self.compartments.items() for text in _warnings_about(*item)]
+        if model.solver.method == "brownian":
+            for name in self.compartments:
+                self._warn_of_hidden_gap(name, "molecules may cross it")
         self._membranes: dict[str, Membrane] = {}
         self._regions: dict[Location, dict[str, Region]] = {}
 
@@ -44,15 +47,14 @@ class SampledSpace:
         )
 
     def membrane(self, name: str) -> Membrane:
-        if name not in self._membranes:
-            with at(f"compartments.{name}"):
-                self._membranes[name] = Membrane(self.compartments[name])
+        with at(f"compartments.{name}"):
+            self._add_membrane(name)
         return self._membranes[name]
 
     def wall(self, name: str) -> Wall | None:
         """None if the compartment fills its image."""
         with at(f"compartments.{name}"), contextlib.suppress(NoWallError):
-            self._membranes[name] = self._membranes.get(name) or Membrane(self.compartments[name])
+            self._add_membrane(name)
         return self._membranes[name].wall if name in self._membranes else None
 
     def regions(self, location: Location) -> dict[str, Region]:
@@ -65,12 +67,20 @@ class SampledSpace:
 
     def shares(self, location: Location, reactions: Sequence[Reaction]) -> dict[str, np.ndarray]:
         """For the regions of some reactions, the variable that says how much of each particle lies within."""
-        shares = {}
-        for name in {one.region for one in reactions if one.region}:
-            rows, fraction = self.regions(location)[name]
-            shares[share_of(name)] = np.zeros(len(self.at(location).particles))
-            shares[share_of(name)][rows] = fraction
-        return shares
+        names, count = {one.region for one in reactions if one.region}, len(self.at(location).particles)
+        return {share_of(name): self.regions(location)[name].dense(count) for name in names}
+
+    def _add_membrane(self, name: str) -> None:
+        if name not in self._membranes:
+            self._membranes[name] = Membrane(self.compartments[name])
+            self._warn_of_hidden_gap(name, "its walls may be missing from the membrane")
+
+    def _warn_of_hidden_gap(self, name: str, consequence: str) -> None:
+        if self.compartments[name].has_hidden_gap:
+            self.warnings.append(
+                f"{name}: its level set has a gap narrower than half a spacing, and {consequence}; give it as a "
+                "surface, cut the gap out with `exclude`, or use a spacing below twice the gap"
+            )
 
 
 def build_geometries(model: Model, comm: Comm) -> dict[str, Geometry]:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ppmpy.geometry.membrane.shared import shared_areas
 from ppmpy.geometry.membrane.wall import Contact, Wall
 from ppmpy.reactions.deterministic import Kinetics, Layout
 from ppmpy.reactions.network import Network
@@ -96,13 +97,21 @@ def _on_wall(
         )
 
     # A reaction takes place on as much of a site as all its species touch.
-    touched = [np.min([contacts[side].area for side in placed.locations], axis=0) for placed in group]
+    by_sides = {}
+    for sides in dict.fromkeys(placed.locations for placed in group):
+        by_sides[sides] = np.min([contacts[side].area for side in sides], axis=0)
+        for side in sorted(sides):
+            if side.compartment != name:
+                whole = membrane.particles["volume"] if own in locations else wall.area
+                inner, outer = space.compartments[name], space.compartments[side.compartment]
+                by_sides[sides] = shared_areas(inner, outer, x, normals, whole, by_sides[sides])
+    touched = [by_sides[placed.locations] for placed in group]
     areas, used, totals = np.max(touched, axis=0), np.zeros(len(ids), bool), {}
-    for number, ((reaction, _, sides), area) in enumerate(zip(group, touched, strict=True)):
+    for number, ((reaction, _, _), area) in enumerate(zip(group, touched, strict=True)):
         active = area * values.get(share_of(reaction.region), 1.0)
         totals[reaction.place] = allreduce(space.comm, [area.sum(), active.sum()])
         used |= active > 0
-        if sides != locations:
+        if len(by_sides) > 1:
             values[f"contact of {number}"] = area / areas.clip(min=1e-300)
             reactions[number] = reaction.with_rates(partial(_scaled, f"contact of {number}"))
 

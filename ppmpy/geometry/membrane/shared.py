@@ -1,0 +1,99 @@
+"""How much of an image's wall it shares with another compartment, where labels touch.
+
+Each label's wall is rounded off on its own. So at the rim of a contact it turns away from its neighbour, and a
+coarse cell also holds wall that faces elsewhere. The voxels know better, so the area that their ``Interface``
+gives is spread over the elements close by which face that way, on a grid of *bins*.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from ppmpy.geometry.lattice import Lattice, RowIndex, find_rows
+from ppmpy.geometry.membrane.patches import sums
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.base import VoxelMask
+from ppmpy.geometry.sources.voxels.interface import MARGIN, Interface
+from ppmpy.geometry.sources.voxels.mask import BRICK, Block
+from ppmpy.particles.ghosts import GhostPlan
+from ppmpy.runtime.mpi import allreduce
+
+_AROUND = np.array(list(product((-1, 0, 1), repeat=3)))
+_REACH = 4  # bins over which one element affects another
+# The columns of a bin: the interface's area, and the faces by direction that are shared, and that are not.
+_AREA, _SHARED, _OTHER, _COLUMNS = 0, slice(1, 7), slice(7, 13), 13
+
+
+def shared_areas(
+    own: SampledCompartment,
+    other: SampledCompartment,
+    x: np.ndarray,
+    normals: np.ndarray,
+    areas: np.ndarray,
+    touched: np.ndarray,
+) -> np.ndarray:
+    """The area through which each element of the wall of ``own`` exchanges with ``other``. Collective.
+
+    Of the elements' ``areas``, the part ``touched`` has particles on both sides.
+    """
+    image, outer = own.geometry.voxel_mask(), other.geometry.voxel_mask()
+    holes = [mask for one in other.holes if one is not own.geometry and (mask := one.voxel_mask())]
+    neighbours = [one for one in (outer, *holes) if one]
+    if not (image and neighbours and all(np.allclose(one.voxel, image.voxel, atol=0) for one in neighbours)):
+        return touched
+    side = np.maximum(np.round(own.spacing / image.voxel), 2).astype(np.int64)
+    bins = Lattice.covering(
+        own.geometry.bounds + np.array([[-2], [2]]) * side * image.voxel, side * image.voxel
+    )
+    reach = (_REACH + 1) * bins.spacing
+    targets = own.particles.topology.ghost_targets(x, below=reach, above=reach)
+    ghosts = GhostPlan(own.particles.comm, len(x), targets)
+    x, normals, areas, touched = map(ghosts.extended, (x, normals, areas, touched))
+
+    places = np.floor(x / bins.spacing).astype(np.int64)
+    per_tile, occupied = np.maximum(BRICK // side, 2), np.unique((places - bins.first) @ bins.strides)
+    occupied = np.unique(occupied[:, None] + _AROUND @ bins.strides)
+    tiles = (bins.indices(occupied) + bins.first) // per_tile
+    tiles = tiles[np.unique((tiles - bins.first) @ bins.strides, return_index=True)[1]]
+    found = [((places - bins.first) @ bins.strides, np.zeros((len(x), _COLUMNS)))]
+    for tile in tiles:
+        block = Block(tile * per_tile * side, (tile + 1) * per_tile * side).within(image.mask.window)
+        if (block.shape > 0).all():
+            voxels, columns = _columns(image, outer, holes, block)
+            found.append(((voxels // side - bins.first) @ bins.strides, columns))
+    keys, number = np.unique(np.concatenate([one[0] for one in found]), return_inverse=True)
+    table, own_bin = sums(number, np.concatenate([one[1] for one in found]), len(keys)), number[: len(x)]
+    beside = [find_rows(RowIndex(keys, np.arange(len(keys))), keys + step) for step in _AROUND @ bins.strides]
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
+        return sum((padded[rows] for rows in beside), np.zeros(values.shape))
+
+    near, facing = spread(table), np.stack([-normals, normals], axis=2).reshape(-1, 6).clip(min=0)
+    shared, elsewhere = ((near[own_bin, columns] * facing).sum(axis=1) for columns in (_SHARED, _OTHER))
+    weight = touched * shared / (shared + elsewhere).clip(min=1e-300)
+    # An interface without a rim is the wall itself, whose elements know its area best.
+    has_rim = allreduce(ghosts.comm, np.count_nonzero(elsewhere[: ghosts.owned]))
+    wanted = table[:, _AREA] if has_rim else np.bincount(own_bin, areas, len(keys))
+    have = np.bincount(own_bin, weight, len(keys))
+    lacking = spread((wanted - have) / np.where((around := spread(have)) > 0, around, np.inf))
+    return (weight * (1 + lacking[own_bin]).clip(min=0))[: ghosts.owned]
+
+
+def _columns(
+    image: VoxelMask, outer: VoxelMask | None, holes: list[VoxelMask], block: Block
+) -> tuple[np.ndarray, np.ndarray]:
+    """The voxels of a block that have faces of the wall or the interface, and their columns."""
+    wide = block.grown(MARGIN)
+    inside, beyond = (
+        image.mask.read(wide),
+        outer.mask.read_padded(wide) if outer else np.ones(wide.shape, bool),
+    )
+    for hole in holes:
+        beyond &= ~hole.mask.read_padded(wide)
+    faces = Interface(inside, beyond & ~inside, image.voxel)
+    areas, core = faces.areas(), block.slices(wide)
+    at = np.nonzero((faces.own.any(axis=0) | (areas > 0))[core])
+    counts = np.concatenate([faces.shared, faces.own & ~faces.shared])
+    counts = np.stack([one[core][at] for one in counts], axis=1)
+    return np.stack(at, axis=1) + block.lower, np.c_[areas[core][at], counts]
