@@ -14,6 +14,7 @@ from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.operators.lattice.pse import kernel_exchange
 from ppmpy.operators.lattice.tensor import TensorExchange
 from ppmpy.runtime.mpi import MPI
+from ppmpy.stepping.chebyshev import Chebyshev
 from tests.geometry.walls import by_id, image
 
 H, GAP = 0.1, 0.01
@@ -223,3 +224,25 @@ def test_molecules_stay_on_their_side_or_the_run_says_that_they_may_not(tmp_path
     results = ppmpy.run(case, out=tmp_path)
     assert any("molecules may cross it" in text for text in results.summary["warnings"]) == as_level_set
     assert as_level_set or not results.curves["a.far"].any()
+
+
+@pytest.mark.parametrize(
+    ("spacing", "limit"),
+    [
+        (0.032, 0.013),
+        (0.016, 0.00475),
+        *(pytest.param(*one, marks=pytest.mark.validate) for one in [(0.008, 0.0015), (0.004, 1e-4)]),
+    ],
+)
+def test_the_real_er_keeps_its_bodies_at_coarse_spacings(data, spacing, limit):
+    times, expected = np.loadtxt(data / "reference" / "er_lumen.csv", delimiter=",", comments=["#", "t"]).T[
+        :2
+    ]
+    er = sample(Surface.read(data / "geometry" / "er_astrocyte_d1s15a32b1.stl", unit=1), spacing=spacing)
+    spot, operator = er.region(Cuboid((-0.1, 0, -0.7), (0.15, 0.4, 0.2))), CompactExchange(er)
+    series = Chebyshev(operator, 1 - spot.dense(len(er.particles)), [spot], 1e-6)
+    list(series.extend(10 * times[-1]))
+    error = np.abs(series.amounts(10 * times)[:, 1] / spot.local_size(operator.sizes) - expected)[1:].max()
+    print(spacing, error)
+    assert er.components == 2
+    assert error < limit

@@ -52,7 +52,7 @@ def test_layers_add_their_resistances(shape):
     assert drop == pytest.approx((0.25 / 100 + 0.65) / 0.01)
 
 
-@pytest.mark.parametrize(("direction", "tolerance"), [(np.eye(3)[0], 0.01), (AXIS, 0.06)])
+@pytest.mark.parametrize(("direction", "tolerance"), [(np.eye(3)[0], 0.01), (AXIS, 0.003)])
 def test_walls_turn_the_flux_along_a_thin_tube(direction, tolerance):
     """No flux crosses the walls, so along the tube D is 1 / (t · D⁻¹ · t), and not t · D · t."""
     thin = Cuboid((0, 0, 0), (8, 0.3, 0.3)) if direction[0] == 1 else Cylinder((0, 0, 0), 8 * direction, 0.3)
@@ -70,12 +70,18 @@ def test_no_diagonal_link_crosses_a_contact_along_an_edge(tmp_path):
     assert not TensorExchange(blocks, TENSOR)(blocks.particles.x[:, 0] < 3).any()
 
 
-def test_an_ellipsoid_that_matches_the_tensor_relaxes_like_a_ball():
+@pytest.mark.parametrize("spacings", [(0.2, 0.1), pytest.param((0.2, 0.1, 0.05), marks=pytest.mark.validate)])
+def test_an_ellipsoid_that_matches_the_tensor_relaxes_like_a_ball_at_second_order(spacings):
     inverse = np.linalg.inv(TENSOR)
-    body = sample(LevelSet(lambda x: ((x @ inverse) * x).sum(axis=1) - 1, [-2] * 3, [2] * 3), spacing=0.1)
-    rate = decay_rate(TensorExchange(body, TENSOR), body.particles.x @ AXIS, 0.15)
-    print(rate / 2.081576**2 - 1)
-    assert rate == pytest.approx(2.081576**2, rel=0.015)
+    ellipsoid, errors = LevelSet(lambda x: ((x @ inverse) * x).sum(axis=1) - 1, [-2] * 3, [2] * 3), []
+    for spacing in spacings:
+        body = sample(ellipsoid, spacing=spacing)
+        errors.append(
+            decay_rate(TensorExchange(body, TENSOR), body.particles.x @ AXIS, 0.3) / 2.081576**2 - 1
+        )
+    print(errors)
+    assert abs(errors[1]) < 0.004
+    assert (np.log2(np.divide(errors[:-1], errors[1:])) > 1.8).all()
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,9 @@ from ppmpy.runtime.jit import jit
 from ppmpy.runtime.route import Route
 
 _ROUNDING = 1e-12
+_TRIALS, _RESISTANCES = 8, (0.0, 0.25, 1.0)
+#: At an oblique wall, a face may weigh this many times what it would. More would make slivers stiff.
+_STIFFEST = 4.0
 
 
 class TensorExchange(Exchange):
@@ -84,13 +87,71 @@ def _open_part(tensor: np.ndarray, volumes: np.ndarray, part: np.ndarray, rest: 
         blocked |= 1 << axis
         for entry in range(9):
             part[entry // 3, entry % 3] += (volumes[axis] - done) * rest[entry // 3, entry % 3]
-        done, pivot = volumes[axis], rest[axis, axis]
+        done = volumes[axis]
+        _block(rest, axis, _ROUNDING * tensor[axis, axis])
+
+
+@jit
+def _block(tensor: np.ndarray, axis: int, rounding: float) -> None:
+    """Leave what a tensor conducts if no flux can pass along an axis."""
+    for a in range(3):
+        for b in range(3):
+            if a != axis and b != axis and tensor[axis, axis] > rounding:
+                tensor[a, b] -= tensor[a, axis] * tensor[axis, b] / tensor[axis, axis]
+    for a in range(3):
+        tensor[a, axis] = tensor[axis, a] = 0.0
+
+
+@jit
+def _along_oblique_wall(
+    d: np.ndarray, volumes: np.ndarray, n: np.ndarray, part: np.ndarray, r: np.ndarray, trial: np.ndarray
+) -> None:
+    """Correct ``part`` so that a flux along the wall passes each face in proportion to its open area.
+
+    With the normal n, that asks part g = diag(volumes) D g for all gradients with n · D g = 0. As much of that is
+    met as a symmetric tensor can, which removes the error of first order. ``r`` and ``trial`` are room to work in.
+    """
+    m = (_times(d, 0, n), _times(d, 1, n), _times(d, 2, n))
+    across = m[0] * n[0] + m[1] * n[1] + m[2] * n[2]
+    if across <= 1e-9 * (n[0] ** 2 + n[1] ** 2 + n[2] ** 2) * (d[0, 0] + d[1, 1] + d[2, 2]):
+        return
+    for a in range(3):  # what is missing, for those gradients
+        normal = (volumes[a] * m[a] - _times(part, a, n)) / across
+        for b in range(3):
+            r[a, b] = volumes[a] * d[a, b] - part[a, b] - normal * m[b]
+    nr, largest = (_times(r.T, 0, n), _times(r.T, 1, n), _times(r.T, 2, n)), volumes.max()
+    # A resistance to flux through the wall changes nothing along it. Failing that, less of the correction is made.
+    for attempt in range(_TRIALS * len(_RESISTANCES)):
+        share, extra = 1 - attempt // len(_RESISTANCES) / _TRIALS, _RESISTANCES[attempt % len(_RESISTANCES)]
         for a in range(3):
             for b in range(3):
-                if a != axis and b != axis and pivot > _ROUNDING * tensor[axis, axis]:
-                    rest[a, b] -= rest[a, axis] * rest[axis, b] / pivot
+                change = r[a, b] + r[b, a] + (m[a] * nr[b] + m[b] * nr[a]) / across
+                trial[a, b] = part[a, b] + share * change / 2 + extra * largest * (m[a] * m[b]) / across
+        fit = True
         for a in range(3):
-            rest[a, axis] = rest[axis, a] = 0.0
+            if volumes[a] == 0:
+                fit &= trial[a, a] > 0
+                _block(trial, a, 0.0)
+        for a in range(3):
+            fit &= trial[a, a] <= _STIFFEST * volumes[a] * d[a, a]
+        if fit and _is_definite(trial, volumes):
+            for entry in range(9):
+                part[entry // 3, entry % 3] = trial[entry // 3, entry % 3]
+            return
+
+
+@jit(inline="always")
+def _times(matrix: np.ndarray, row: int, vector: np.ndarray) -> float:
+    return matrix[row, 0] * vector[0] + matrix[row, 1] * vector[1] + matrix[row, 2] * vector[2]
+
+
+@jit
+def _is_definite(c: np.ndarray, volumes: np.ndarray) -> bool:
+    """Along the axes that have a volume, by the leading minors."""
+    x, y, z = c[0, 0] + (volumes[0] == 0), c[1, 1] + (volumes[1] == 0), c[2, 2] + (volumes[2] == 0)
+    minor = x * y - c[0, 1] ** 2
+    whole = minor * z + 2 * c[0, 1] * c[0, 2] * c[1, 2] - x * c[1, 2] ** 2 - y * c[0, 2] ** 2
+    return x > 0 and minor > 0 and whole > 0
 
 
 @jit
@@ -122,7 +183,8 @@ def _spread(
         return count + further[to]
 
     rows, share, scale = np.zeros(6, np.int64), np.empty(6), np.empty(6)
-    volumes, part, rest = np.empty(3), np.empty((3, 3)), np.empty((3, 3))
+    volumes, normal = np.empty(3), np.empty(3)
+    part, rest, trial = np.empty((3, 3)), np.empty((3, 3)), np.empty((3, 3))
     for i in range(len(starts) - 1):
         for side in range(6):
             share[side] = volumes[side // 2] = 0.0
@@ -144,6 +206,10 @@ def _spread(
             # The gradient on this side of a face, where D jumps: it makes the mean harmonic.
             scale[side] = 2 * theirs / (mine + theirs) / spacing[axis] if mine + theirs > 0 else 0.0
         _open_part(tensors[i], volumes, part, rest)
+        for axis in range(3):
+            normal[axis] = (share[2 * axis] - share[2 * axis + 1]) / spacing[axis]
+        if (normal[0] != 0) + (normal[1] != 0) + (normal[2] != 0) > 1:
+            _along_oblique_wall(tensors[i], volumes, normal, part, rest, trial)
         for side in range(6):
             share[side] = share[side] / volumes[side // 2] if share[side] > 0 else 0.0
         theta = _definite_share(part)

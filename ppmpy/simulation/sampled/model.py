@@ -138,7 +138,7 @@ class SampledModel:
         """Where an image's border is within reach of a region, given D t for some species. Collective."""
         model = self.description
         if spreads is None:
-            spreads = {one.name: self._largest_diffusivity(one) * model.time.end for one in self.species}
+            spreads = {one.name: one.diffusivity * model.time.end for one in self.species}
         held = {one.species for one in model.boundaries if one.region}
         reach: dict[str, float] = {}
         for name in spreads.keys() - held:
@@ -218,12 +218,6 @@ class SampledModel:
                 shares = values / (largest or 1.0)
             self._operators[kind] = exchange_on(where, shares, model.solver.operator), largest
         return (self._operators[kind][0], given) if isinstance(given, float) else self._operators[kind]
-
-    def _largest_diffusivity(self, species: SampledSpecies) -> float:
-        """Among a thousand of each rank's particles."""
-        x = species.compartment.particles.x
-        values = self.description.diffusivity_at(species.name, x[:: len(x) // 1000 + 1])
-        return float(allreduce(self.comm, values.max(initial=0.0), MPI.MAX))
 
     def _set_initial_values(self, species: SampledSpecies) -> None:
         model, particles = self.description, species.compartment.particles
