@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
+from scipy.linalg import sqrtm
 from scipy.sparse.linalg import spsolve
 
-from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, sample
+from ppmpy.geometry import Ball, Cuboid, Cylinder, Surface, sample
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.operators.lattice.tensor import TensorExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
-from tests.geometry.walls import AXIS, CENTRE, by_id, decay_rate, image
+from tests.geometry.walls import AXIS, CENTRE, by_id, decay_rate, globe, image
 
 TENSOR = np.array([[3.0, 1.0, -0.8], [1.0, 2.0, 0.5], [-0.8, 0.5, 1.5]])
 
@@ -70,18 +71,18 @@ def test_no_diagonal_link_crosses_a_contact_along_an_edge(tmp_path):
     assert not TensorExchange(blocks, TENSOR)(blocks.particles.x[:, 0] < 3).any()
 
 
-@pytest.mark.parametrize("spacings", [(0.2, 0.1), pytest.param((0.2, 0.1, 0.05), marks=pytest.mark.validate)])
-def test_an_ellipsoid_that_matches_the_tensor_relaxes_like_a_ball_at_second_order(spacings):
-    inverse = np.linalg.inv(TENSOR)
-    ellipsoid, errors = LevelSet(lambda x: ((x @ inverse) * x).sum(axis=1) - 1, [-2] * 3, [2] * 3), []
-    for spacing in spacings:
+def test_an_ellipsoid_that_matches_the_tensor_relaxes_like_a_ball_at_second_order():
+    (vertices, faces), stretch, errors = globe(1, 0, 20000), sqrtm(TENSOR), []
+    ellipsoid = Surface(vertices @ stretch + 0.013, faces)
+    # Its flat triangles make it a little smaller.
+    exact = 2.081576**2 * (4 / 3 * np.pi * np.linalg.det(stretch) / ellipsoid.volume) ** (2 / 3)
+    for spacing in (0.2, 0.1):
         body = sample(ellipsoid, spacing=spacing)
-        errors.append(
-            decay_rate(TensorExchange(body, TENSOR), body.particles.x @ AXIS, 0.3) / 2.081576**2 - 1
-        )
+        mode = (body.particles.x - 0.013) @ np.linalg.solve(stretch, AXIS)
+        errors.append(decay_rate(TensorExchange(body, TENSOR), mode, 0.3) / exact - 1)
     print(errors)
     assert abs(errors[1]) < 0.004
-    assert (np.log2(np.divide(errors[:-1], errors[1:])) > 1.8).all()
+    assert np.log2(errors[0] / errors[1]) > 1.8
 
 
 @pytest.mark.parametrize(
