@@ -37,7 +37,11 @@ def plan(
     coarser = max(1.0, np.ceil((expected / comm.size / _TRIAL_PARTICLES) ** (1 / 3)))
     costs = Costs(_sweep_cost(geometries, coarser * lattice.spacing.min(), comm), *_message_costs(comm))
     with collective(comm):
-        batches = (cells.keys for one in geometries for cells in one.cells(lattice, comm.rank, comm.size))
+        batches = (
+            cells.keys[cells.filled > 0]
+            for one in geometries
+            for cells in one.cells(lattice, comm.rank, comm.size)
+        )
         cells = np.concatenate([np.empty((0, 3), np.int32), *map(lattice.indices, batches)])
     rows = [_row(costs, *decompose(cells, lattice, count, comm)) for count in counts]
     return {"measured_seconds": costs._asdict(), "rows": rows}

@@ -30,8 +30,8 @@ def write_report(path: Path, solver: ModelSolver, curves: Mapping[str, np.ndarra
     downward = along == 2 and _has_image(solver.model.compartments, solver.model.description.regions)
     walls = {name: _view(one, along, downward) for name, one in solver.model.compartments.items()}
     species = solver.model.species[:_MAX_FIELDS]
-    grainy = solver.random
-    fields = {one: _field(one, along, grainy, downward) for one in species}
+    grainy, (time, values) = solver.random, solver.fields_to_show()
+    fields = {one: _field(one, values[one.name], along, grainy, downward) for one in species}
 
     def draw() -> None:
         figure, panels = _panels(2 + len(fields))
@@ -50,7 +50,7 @@ def write_report(path: Path, solver: ModelSolver, curves: Mapping[str, np.ndarra
             )
             bar = figure.colorbar(image, panel.inset_axes([1.03, 0, 0.035, 1]), label=label)
             bar.formatter.set_useOffset(False)
-            panel.set_title(f"{one.name} at {duration(solver.time)}{', blurred' * grainy}")
+            panel.set_title(f"{one.name} at {duration(time)}{', blurred' * grainy}")
             _label(panel, view)
         _draw_curves(panels[-1], curves, {one.on_membrane for one in solver.model.species})
         save(figure, path)
@@ -97,7 +97,7 @@ def _view(compartment: SampledCompartment, along: int, downward: bool) -> View:
     return project(particles.comm, compartment.lattice, along, particles.x, sizes, sizes, downward=downward)
 
 
-def _field(species: SampledSpecies, along: int, blurred: bool, downward: bool) -> View:
+def _field(species: SampledSpecies, values: np.ndarray, along: int, blurred: bool, downward: bool) -> View:
     where, sizes = species.compartment, species.operator.sizes
     comm, x = where.particles.comm, where.particles.x
     return project(
@@ -106,7 +106,7 @@ def _field(species: SampledSpecies, along: int, blurred: bool, downward: bool) -
         along,
         x,
         sizes,
-        species.concentration,
+        values,
         opaque=species.on_membrane,
         blurred=blurred,
         downward=downward,

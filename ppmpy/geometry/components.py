@@ -42,6 +42,34 @@ def component_roots(nodes: int, links: Iterable[tuple[np.ndarray, np.ndarray]]) 
     return _roots(parent)
 
 
+@jit
+def _number(roots: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Replace the roots by their numbers, in place, and give the lowest of the ``ids`` under each."""
+    lowest, count = np.empty(len(roots), np.int64), 0
+    for node in range(len(roots)):
+        if roots[node] == node:
+            roots[node], lowest[count], count = count, np.iinfo(np.int64).max, count + 1
+        else:
+            roots[node] = roots[roots[node]]
+        if node < len(ids):
+            lowest[roots[node]] = min(lowest[roots[node]], ids[node])
+    return lowest[:count].copy()
+
+
+def lowest_ids(ghosts: GhostPlan, ids: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each row's local component, and the lowest id that each is joined to on any rank. Collective.
+
+    ``roots`` are those of the owned particles and the ghosts, and are overwritten. Components are numbered in the
+    order of their first rows.
+    """
+    labels, theirs = _number(roots, ids), roots[ghosts.owned :]
+    while True:  # The labels spread to other ranks through the ghosts.
+        before = labels[theirs]
+        np.minimum.at(labels, theirs, ghosts.route.send_packed(labels[roots[ghosts.route.rows]]))
+        if not allreduce(ghosts.comm, np.count_nonzero(labels[theirs] != before)):
+            return roots, labels
+
+
 def count_components(
     ghosts: GhostPlan,
     ids: np.ndarray,
@@ -54,17 +82,7 @@ def count_components(
     ``ids`` and ``sizes`` are those of the owned particles. ``links`` joins rows of owned particles and ghosts.
     """
     roots = component_roots(ghosts.owned + ghosts.count, links)
-    is_root = roots == np.arange(len(roots), dtype=roots.dtype)
-    local = (is_root.cumsum(dtype=np.int32) - 1)[roots]
-    # Each local component is labelled with its lowest id, which then spreads to other ranks through the ghosts.
-    labels = np.full(np.count_nonzero(is_root), np.iinfo(np.int64).max)
-    np.minimum.at(labels, local[: ghosts.owned], ids)
-    while True:
-        before = labels.copy()
-        received = ghosts.route.send_packed(labels[local[ghosts.route.rows]])
-        np.minimum.at(labels, local[ghosts.owned :], received)
-        if not allreduce(ghosts.comm, np.count_nonzero(labels != before)):
-            break
+    local, labels = lowest_ids(ghosts, ids, roots)
     local_sizes = np.zeros(len(labels))
     np.add.at(local_sizes, local[: ghosts.owned], sizes)
     route = Route(ghosts.comm, labels % ghosts.comm.size)

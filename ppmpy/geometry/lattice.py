@@ -91,7 +91,8 @@ class Cells(NamedTuple):
 
     Attributes:
         keys: int64, in any order.
-        filled: float32 in (0, 1], the fraction of the cell's volume that is inside.
+        filled: float32, the fraction of the cell's volume that is inside. It is 0 in a cell that is only *grazed*:
+            one of its lower faces is open, but too little lies behind that to be measured.
         open: float32 of shape (n, 3), the fraction of the cell's lower x, y and z face that is inside.
             It counts only where the cell below is there too.
     """
@@ -101,7 +102,7 @@ class Cells(NamedTuple):
     open: np.ndarray
 
     def chosen(self, rows: np.ndarray) -> "Cells":
-        return Cells(*(column[rows] for column in self))
+        return Cells(*(column[rows] if rows.dtype == bool else column.take(rows, axis=0) for column in self))
 
 
 class RowIndex(NamedTuple):
@@ -139,4 +140,14 @@ def find_rows(index: RowIndex, keys: np.ndarray) -> np.ndarray:
     rows = np.empty(len(keys), np.int64)
     for k in range(len(keys)):
         rows[k] = find_row(index, keys[k])
+    return rows
+
+
+@jit
+def rows_in(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The place of each of the ``wanted`` among the sorted ``keys``, or -1."""
+    rows = np.empty(len(wanted), np.int64)
+    for k in range(len(wanted)):
+        place = lower_bound(keys, wanted[k])
+        rows[k] = place if place < len(keys) and keys[place] == wanted[k] else -1
     return rows

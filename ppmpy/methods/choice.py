@@ -1,13 +1,15 @@
 """Choosing the solver that a model asks for. Only the chosen one is imported, to start quickly."""
 
-from math import sqrt
+from itertools import pairwise
+
+import numpy as np
 
 from ppmpy.runtime.errors import InputError
+from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.simulation.sampled.solver import ModelSolver
-
-#: Below this sqrt(t λ), which is about a quarter of its sweeps, the Chebyshev series always wins.
-_SHORT_SERIES = 300.0
+from ppmpy.stepping.chebyshev import check_reach
+from ppmpy.stepping.costs import levels_cost, projection_cost, series_cost
 
 
 def make_solver(model: SampledModel, stepper: str | None = None) -> ModelSolver:
@@ -28,7 +30,12 @@ def make_solver(model: SampledModel, stepper: str | None = None) -> ModelSolver:
     if stepper == "chebyshev":
         from ppmpy.methods.continuum.chebyshev import ChebyshevSolver
 
+        check_reach(model.description.time.end * model.bound / 2)
         return ChebyshevSolver(model)
+    if stepper == "multilevel":
+        from ppmpy.methods.continuum.multilevel import MultilevelSolver
+
+        return MultilevelSolver(model)
     if stepper == "stabilised":
         from ppmpy.methods.continuum.stabilised import StabilisedSolver
 
@@ -39,15 +46,34 @@ def make_solver(model: SampledModel, stepper: str | None = None) -> ModelSolver:
 
 
 def _choose_stepper(model: SampledModel) -> str:
-    """``Model.stepper`` with "auto" resolved."""
-    description, end = model.description, model.description.time.end
+    """``Model.stepper`` with "auto" resolved. Collective."""
+    description = model.description
     if description.stepper() != "auto":
         return description.stepper()
-    if sqrt(end * model.bound) < _SHORT_SERIES:
-        return "chebyshev"
-    from ppmpy.stepping.implicit import implicit_is_cheaper
+    gain = 0.0
+    for one in model.species:
+        size = one.compartment.particles.count(), one.operator.sweep_cost
+        series, projection = stretch_costs(description, *size, one.diffusivity * one.operator.bound)
+        gain += (series - projection).clip(min=0).sum()
+    levels = levels_cost(sum(one.particles.count() for one in model.locations.values()))
+    return "multilevel" if gain > levels else "chebyshev"
 
-    events = [time for event in description.all_events().values() for time in event.times(end)]
-    times = [*description.time.records(), *description.output.snapshots, *events]
-    parts = [(one.operator, one.diffusivity) for one in model.species]
-    return "implicit" if implicit_is_cheaper(parts, times, description.solver.tolerance) else "chebyshev"
+
+def stretch_costs(model: Model, count: float, sweep_cost: float, fastest: float) -> np.ndarray:
+    """What the series and the projection cost for one species, in each stretch between two stops: shape (2, n).
+
+    ``fastest`` is its fastest rate, in 1/s.
+    """
+    end, records = model.time.end, np.array(model.time.records())
+    events = [time for event in model.all_events().values() for time in event.times(end)]
+    stops = np.unique([0.0, end, *model.output.snapshots, *events])
+    is_uniform = not any(isinstance(one.initial, str) for one in model.species.values())
+    is_squared = (
+        len(stops) == 2 and len(model.regions) == 1 and is_uniform and end not in model.output.snapshots
+    )
+    tolerance, costs = model.solver.tolerance / (len(stops) - 1), []
+    for start, stop in pairwise(stops):
+        span = (stop - start) / (records[records > start].min(initial=stop) - start)
+        series = series_cost(count, sweep_cost, fastest * (stop - start), tolerance, is_squared)
+        costs.append((series, projection_cost(count, sweep_cost, span, tolerance, is_squared)))
+    return np.transpose(costs)

@@ -31,7 +31,7 @@ def check_reach(z: float) -> None:
     if not 4 * math.sqrt(z) < MAX_TERMS:
         raise InputError(
             f"time.end: reaching it takes over {MAX_TERMS:,} sweeps; check it, the diffusivity and the spacing, "
-            'or use stepper = "implicit"'
+            'or use stepper = "multilevel"'
         )
 
 
@@ -88,7 +88,7 @@ class Chebyshev:
         self._sizes = allreduce(self._comm, [sizes.sum(), *(region.local_size(sizes) for region in regions)])
         # A constant does not change, so the series runs on the rest. If that is the region's own shape,
         # T_2k = 2 T_k² - 1 and T_(2k+1) = 2 T_(k+1) T_k - T_1 give two moments per sweep.
-        self._level, self._depth = (0.0, 0.0) if leaks else _level_and_depth(operator, field, regions)
+        self._level, self._depth = (0.0, 0.0) if leaks else level_and_depth(operator, field, regions)
         self._current, self._previous = operator.vector(field), operator.vector()
         self._current[: len(field)] -= self._level
         self._current += 1e-100  # where it is zero, the front would fade through slow subnormal numbers
@@ -169,7 +169,7 @@ class Chebyshev:
         return [sums[0], *(region.local_amount(self._operator.sizes, vector) for region in self._regions)]
 
 
-def _level_and_depth(
+def level_and_depth(
     operator: SymmetricOperator, field: np.ndarray, regions: Sequence[Region]
 ) -> tuple[float, float]:
     """(a, b) if the field is a + b × the fraction inside the only region, as after a bleach; else (mean, 0)."""

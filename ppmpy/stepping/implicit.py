@@ -37,10 +37,6 @@ _MULTIGRID: dict[str, dict[str, object]] = {
     "pc_gamg_": {"threshold": 0.02},
     "mg_levels_": {"ksp_type": "chebyshev", "ksp_max_it": 1, "pc_type": "jacobi"},
 }
-#: Costs in matrix products: of a set-up, and of a stage per e-fold of accuracy. Then, in rows of such a
-#: product, the overhead of a call and the time to load PETSc.
-_SETUP, _STAGE = 320.0, 4.0
-_CALL, _IMPORT = 3e3, 5e7
 
 
 class Implicit:
@@ -195,24 +191,3 @@ class _BackwardEuler:
         matrix = petsc.Mat().createAIJ([(len(sizes), self._count)] * 2, csr=arrays, comm=ghosts.comm)
         matrix.setOption(petsc.Mat.Option.SPD, True)
         return matrix
-
-
-def implicit_is_cheaper(parts: Parts, times: Sequence[float], tolerance: float) -> bool:
-    """Whether PETSc is there, and ``Implicit`` would pass ``times`` faster than a Chebyshev series. Collective.
-
-    Both are costed in matrix products, by fits to measurements. The answer does not depend on the rank count.
-    """
-    steps = np.diff(np.unique([0.0, *times]))
-    digits, series, implicit = log(1 / max(tolerance, _FINEST_TOLERANCE)), 0.0, 0.0
-    for operator, diffusivity in parts:
-        count = int(allreduce(operator.ghosts.comm, len(operator.sizes)))
-        sweep = operator.sweep_cost * (count + _CALL)
-        series += sweep * sqrt(diffusivity * steps.sum() * operator.bound * digits)
-        if diffusivity and len(steps):
-            # A step that is short beside the time gone by meets a smooth field, and needs few stages.
-            stages = (2 + digits * np.sqrt(steps / steps.cumsum())).sum()
-            setups = 1 + log(steps.max() / steps.min(), _BASE)
-            implicit += (count + _CALL) * (_SETUP * setups + _STAGE * (digits - log(_SOLVE_MARGIN)) * stages)
-    if implicit + _IMPORT >= series:
-        return False
-    return bool(allreduce(parts[0][0].ghosts.comm, int(library.installed()), MPI.MIN))

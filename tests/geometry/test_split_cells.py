@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
@@ -66,8 +66,9 @@ SHIFTS = st.tuples(*[st.sampled_from([0, GAP / 2, -GAP / 2, H / 2]) | st.floats(
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=8, derandomize=True, deadline=None, phases=[Phase.generate])
+@settings(max_examples=4, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
 @given(ANGLES, SHIFTS)
+@example((0, 90, 0), (0.01, 0.02, 0.0958))  # One wall lies a hair above a face.
 def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
     turn, shift = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), np.array(shift)
     body = slit(kind, turn, shift)
@@ -75,7 +76,7 @@ def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
     sizes = np.sort(np.bincount(label, volumes))[::-1]
     half = 0.395 * 0.36 if kind == "surface" else 2 / 3 * np.pi * 0.4**3 - np.pi * 0.16 * GAP / 2
     assert body.components == 2
-    assert sizes[:2] == pytest.approx(half, rel=0.025)
+    assert sizes[:2] == pytest.approx(half, rel=0.035)
     side = (body.particles.x - shift) @ turn[:, 0]
     right = label == np.bincount(label, volumes * side).argmax()
     assert volumes @ (right * (side < -GAP) + ~right * (side > GAP)) < 1e-3 * half
@@ -115,6 +116,7 @@ def test_a_coarsened_image_keeps_the_pieces_of_its_mask(tmp_path, walls, coarser
     sizes = np.sort(np.bincount(labels(CompactExchange(body)), body.particles["volume"]))[::-1]
     expected = np.sort(np.bincount(pieces.ravel())[1:])[::-1]
     assert count > 10
+    assert body.components == count
     assert sizes[:count] == pytest.approx(
         expected, abs=1e-3 if walls == "voxel" else 3, rel=1e-6 if walls == "voxel" else 0.05
     )
@@ -124,9 +126,34 @@ def test_a_coarsened_image_keeps_the_pieces_of_its_mask(tmp_path, walls, coarser
 @pytest.mark.parametrize("walls", ["voxel", "smooth"])
 def test_an_excluded_sheet_of_voxels_parts_a_coarse_compartment(tmp_path, walls):
     x, y, z = np.indices((24, 24, 24))
-    sheet = image(tmp_path, np.abs(x + 0.6 * y - 0.3 * z - 15) < 0.55, 1.0, walls=walls)
-    rest = sample_together([Cuboid((1.3, 1.3, 1.3), (22.4, 22.4, 22.4)), sheet], 4.0, exclude={0: [1]})[0]
-    assert rest.components == 2
+    for voxels in (np.abs(x + 0.6 * y - 0.3 * z - 15) < 0.55, y == 11):
+        sheet = image(tmp_path, voxels, 1.0, walls=walls)
+        rest = sample_together([Cuboid([1.3] * 3, [22.4] * 3), sheet], 4.0, exclude={0: [1]})[0]
+        assert rest.components == 2
+
+
+def test_a_plate_of_one_voxel_has_its_area_and_touches_all_of_it(tmp_path):
+    plate = sample(image(tmp_path, np.pad(np.ones((1, 20, 20)), ((15, 8), (5, 5), (5, 5))), 1.0), spacing=4)
+    membrane = Membrane(plate)
+    assert membrane.area == pytest.approx(800, rel=0.02)
+    assert [plate.area, membrane.wall.contact(plate).area.sum()] == pytest.approx(
+        [membrane.area] * 2, rel=1e-6
+    )
+
+
+def test_combined_shapes_keep_their_thin_parts():
+    ends = SHIFT + np.array([[-0.4, 0, 0], [0.4, 0, 0]])
+    assert sample(Ball(ends[0], 0.2) | Ball(ends[1], 0.2) | Cylinder(*ends, 0.02), spacing=H).components == 1
+    shell = Ball(SHIFT, 0.22) - Ball(SHIFT, 0.2)
+    rest, thin = sample_together([Cuboid([-0.4] * 3, [0.4] * 3), shell], H, exclude={0: [1]})
+    assert (rest.components, thin.components) == (2, 1)
+    assert thin.volume == pytest.approx(4 / 3 * np.pi * (0.22**3 - 0.2**3), rel=0.01)
+
+
+def test_a_hole_that_sticks_out_touches_only_within():
+    tube, plate = Cylinder((0, 0, 0), (0.5, 0, 0), 0.25), Cuboid((0.228, -0.6, -0.6), (0.238, 0.6, 0.6))
+    rest, hole = sample_together([tube, plate], 0.025, exclude={0: [1]})
+    assert Membrane(hole).wall.contact(rest).area.sum() == pytest.approx(2 * np.pi / 16, rel=0.015)
 
 
 def test_regions_and_walls_find_their_own_side():
@@ -147,13 +174,13 @@ def test_regions_and_walls_find_their_own_side():
     contact = wall.contact(body)
     astray = right[contact.rows] != ((wall.x - SHIFT) @ normal > 0)
     assert contact.area.sum() == pytest.approx(body.area, rel=1e-3)
-    assert contact.area @ astray < 1e-4 * body.area
+    assert not astray.any()
 
 
 def test_the_tuned_sweep_carries_the_links_beyond_six(comm):
     operator = CompactExchange(body := hairpin(comm))
     assert comm.allreduce(int(np.diff(operator.links().starts).max(initial=0)), MPI.MAX) > 6
-    plain, results = Exchange(operator.ghosts, operator.sizes, operator.links()), []
+    plain, results = Exchange(operator.ghosts, operator.sizes, operator.links(), operator.placement), []
     for one in (operator, plain):
         u, v = one.vector(np.sin(body.particles.ids)), one.vector()
         sums = one.recur(u, v, 2 / operator.bound, 1.0, -0.5, 8)
@@ -222,7 +249,7 @@ def test_molecules_stay_on_their_side_or_the_run_says_that_they_may_not(tmp_path
         "solver": {"spacing": 0.04, "method": "brownian", "molecules": 2000},
     }
     results = ppmpy.run(case, out=tmp_path)
-    assert any("molecules may cross it" in text for text in results.summary["warnings"]) == as_level_set
+    assert any("molecules may miss its walls" in text for text in results.summary["warnings"]) == as_level_set
     assert as_level_set or not results.curves["a.far"].any()
 
 

@@ -76,7 +76,7 @@ def test_a_sweep_is_the_serial_matrix_product(comm):
     expected = 1e-5 * (serial.matrix() @ u) / serial.sizes + 2 * u - v
     mine = np.searchsorted(alone.particles.ids, shared.particles.ids)
     compact = CompactExchange(shared)
-    for operator in (compact, Exchange(compact.ghosts, compact.sizes, compact.links())):
+    for operator in (compact, Exchange(compact.ghosts, compact.sizes, compact.links(), compact.placement)):
         result = v[mine]
         sums = operator.sweep(operator.vector(u[mine]), result, 1e-5, 2.0, -1.0)
         assert result == pytest.approx(expected[mine], abs=1e-13)

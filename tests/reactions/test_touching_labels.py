@@ -48,7 +48,10 @@ def gains(tables, comm=MPI.COMM_SELF):
 
 
 @pytest.mark.parametrize("name", IMAGES)
-@pytest.mark.parametrize(("walls", "spacing"), [("voxel", 0.1), ("smooth", 0.05), ("smooth", 0.17)])
+@pytest.mark.parametrize(
+    ("walls", "spacing"),
+    [("voxel", 0.1), pytest.param("smooth", 0.05, marks=pytest.mark.validate), ("smooth", 0.17)],
+)
 def test_the_area_is_the_true_one_and_no_volume_is_lost(tmp_path, name, walls, spacing):
     labels, area = IMAGES[name]
     (lost, gained), model = gains(case(saved(tmp_path, labels), walls, spacing))
@@ -56,6 +59,14 @@ def test_the_area_is_the_true_one_and_no_volume_is_lost(tmp_path, name, walls, s
     assert lost == pytest.approx(-gained, rel=1e-9)
     volume = sum(one.volume for one in model.compartments.values())
     assert volume == pytest.approx(1e-3 * np.count_nonzero(labels), rel=1e-3)
+
+
+def test_thick_slices_do_not_add_their_steps(tmp_path):
+    x, y, z = (np.indices((30, 30, 12)) + 0.5) * np.array([1, 1, 3])[:, None, None, None]
+    tables = case(saved(tmp_path, 1 + (z - 18.1 + 0.3 * (x - 15) + 0.2 * (y - 15) > 0)), "voxel", 0.3)
+    for one in tables["compartments"].values():
+        one["voxel"] = [0.1, 0.1, 0.3]
+    assert gains(tables)[0][1] == pytest.approx(9 * 1.13**0.5, rel=0.02)
 
 
 def test_the_rest_of_the_wall_faces_what_lies_around_both(comm, shared_path):

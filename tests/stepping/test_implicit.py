@@ -5,10 +5,9 @@ from scipy import sparse
 
 import ppmpy as ppm
 from ppmpy.domain.topology import GhostTargets
-from ppmpy.mesh import petsc
 from ppmpy.operators.lattice.exchange import Exchange, Links
 from ppmpy.particles.ghosts import GhostPlan
-from ppmpy.stepping.implicit import Implicit, implicit_is_cheaper
+from ppmpy.stepping.implicit import Implicit
 
 
 def network(count=400):
@@ -30,7 +29,7 @@ def distribute(comm, weights, sizes):
     ghosts = GhostPlan(comm, len(own), GhostTargets(rows, ranks))
     local = weights[own][:, np.concatenate([own, ghosts.fetch(own)])].tocsr()
     links = Links(local.indptr.astype(np.int64), local.indices.astype(np.int32), local.data)
-    return Exchange(ghosts, sizes[own], links), own
+    return Exchange(ghosts, sizes[own], links, None), own
 
 
 def exact(weights, sizes, u, tau):
@@ -99,14 +98,6 @@ def test_one_problem_in_any_unit_has_one_answer():
         operator = distribute(MPI.COMM_SELF, WEIGHTS * unit, SIZES * unit**3)[0]
         run(Implicit([(operator, unit**2)], 1e-8), state, [5.0])
     np.testing.assert_allclose(answers, [answers[1]] * 3, atol=1e-7)
-
-
-def test_auto_turns_implicit_for_long_runs_where_petsc_is_installed(monkeypatch):
-    parts = [(distribute(MPI.COMM_SELF, WEIGHTS, SIZES)[0], 1.0)]
-    assert not implicit_is_cheaper(parts, [1.0], 1e-6)
-    assert implicit_is_cheaper(parts, [1e7], 1e-6)
-    monkeypatch.setattr(petsc, "installed", lambda: False)
-    assert not implicit_is_cheaper(parts, [1e7], 1e-6)
 
 
 @pytest.mark.validate

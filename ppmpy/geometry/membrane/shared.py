@@ -9,11 +9,11 @@ from itertools import product
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Lattice, rows_in
 from ppmpy.geometry.membrane.patches import sums
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import VoxelMask
-from ppmpy.geometry.sources.voxels.interface import MARGIN, Interface
+from ppmpy.geometry.sources.voxels.interface import Interface, margin
 from ppmpy.geometry.sources.voxels.mask import BRICK, Block
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import allreduce
@@ -63,7 +63,7 @@ def shared_areas(
             found.append(((voxels // side - bins.first) @ bins.strides, columns))
     keys, number = np.unique(np.concatenate([one[0] for one in found]), return_inverse=True)
     table, own_bin = sums(number, np.concatenate([one[1] for one in found]), len(keys)), number[: len(x)]
-    beside = [find_rows(RowIndex(keys, np.arange(len(keys))), keys + step) for step in _AROUND @ bins.strides]
+    beside = [rows_in(keys, keys + step) for step in _AROUND @ bins.strides]
 
     def spread(values: np.ndarray) -> np.ndarray:
         padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
@@ -72,9 +72,13 @@ def shared_areas(
     near, facing = spread(table), np.stack([-normals, normals], axis=2).reshape(-1, 6).clip(min=0)
     shared, elsewhere = ((near[own_bin, columns] * facing).sum(axis=1) for columns in (_SHARED, _OTHER))
     weight = touched * shared / (shared + elsewhere).clip(min=1e-300)
-    # An interface without a rim is the wall itself, whose elements know its area best.
+    # An interface without a rim is the wall itself, whose elements know its area best if voxels are cubes.
     has_rim = allreduce(ghosts.comm, np.count_nonzero(elsewhere[: ghosts.owned]))
-    wanted = table[:, _AREA] if has_rim else np.bincount(own_bin, areas, len(keys))
+    wanted = (
+        table[:, _AREA]
+        if has_rim or np.ptp(image.voxel) > 0.1 * image.voxel.min()
+        else np.bincount(own_bin, areas, len(keys))
+    )
     have = np.bincount(own_bin, weight, len(keys))
     lacking = spread((wanted - have) / np.where((around := spread(have)) > 0, around, np.inf))
     return (weight * (1 + lacking[own_bin]).clip(min=0))[: ghosts.owned]
@@ -84,14 +88,15 @@ def _columns(
     image: VoxelMask, outer: VoxelMask | None, holes: list[VoxelMask], block: Block
 ) -> tuple[np.ndarray, np.ndarray]:
     """The voxels of a block that have faces of the wall or the interface, and their columns."""
-    wide = block.grown(MARGIN)
+    flat = image.mask.window.shape == 1
+    wide = block.grown(margin(image.voxel, flat))
     inside, beyond = (
         image.mask.read(wide),
         outer.mask.read_padded(wide) if outer else np.ones(wide.shape, bool),
     )
     for hole in holes:
         beyond &= ~hole.mask.read_padded(wide)
-    faces = Interface(inside, beyond & ~inside, image.voxel)
+    faces = Interface(inside, beyond & ~inside, image.voxel, flat)
     areas, core = faces.areas(), block.slices(wide)
     at = np.nonzero((faces.own.any(axis=0) | (areas > 0))[core])
     counts = np.concatenate([faces.shared, faces.own & ~faces.shared])

@@ -23,6 +23,9 @@ _LEAST_DEPTH = 0.2
 _LEAST_OWN_DEPTH = 0.05  # for the wall in its own cell; the error grows with the square of the distance
 _LEAST_DISTANCE = 0.05  # spacings; a shorter one would make a fixed value stiff
 _MOST_AREA = 12.0  # The most wall that one particle exchanges with, in units of its volume / spacing.
+#: A particle with more than this share of a cell may take so many times more, as in a sheet thinner than a cell.
+_CRUMB, _SPARE = 0.02, 10.0
+_REACHES = (0.05, 0.3, 0.6)  # spacings behind the wall at which a particle is looked for
 _ON_BORDER = 1e-4  # spacings
 
 
@@ -116,11 +119,17 @@ class Wall:
         inward = -self.normal if compartment is self.compartment else self.normal
         keys, spacing = self.ids // (6 * slots(lattice)), lattice.spacing
         pieces = compartment.pieces.with_ghosts(lattice, particles.topology)
+        visible = np.full((len(keys), len(_REACHES)), -2)
+        if len(pieces.ids) and (sight := compartment.sight()):
+            for column, reach in enumerate(_REACHES):
+                visible[:, column] = pieces.in_sight(lattice, self.x + reach * inward * spacing, sight)
         rows, passed, depth = _choose(
             row_index(ghosts.extended(particles.ids)),
             lattice.strides,
             (lattice.keys_of(pieces.ids), pieces.ids, pieces.points),
+            visible,
             compartment.faces.below,
+            compartment.faces.above(len(compartment.faces.below)),
             ghosts.extended(particles["volume"]),
             spacing,
             keys,
@@ -129,8 +138,14 @@ class Wall:
             self.area,
             compartment is self.compartment,
         )
+        rows[
+            compartment.lie_beyond(keys, self.x + 1e-4 * inward * spacing)
+            & (compartment is not self.compartment)
+        ] = -1
+        passed[rows < 0] = -1
         whole = Contact(ghosts, rows, self.area * (rows >= 0), depth)
         room = _MOST_AREA / spacing.min() * particles["volume"]
+        room[particles["volume"] > _CRUMB * lattice.cell_volume] *= _SPARE
         limit = whole.read(room / np.maximum(whole.collect(whole.area), room))
         area = whole.area * limit
         # On a wall that lies along the lattice the flux goes straight on, and makes no detour.
@@ -155,7 +170,9 @@ def _choose(
     index: RowIndex,
     strides: np.ndarray,
     pieces: tuple[np.ndarray, np.ndarray, np.ndarray],
+    visible: np.ndarray,
     below: np.ndarray,
+    above: np.ndarray,
     volumes: np.ndarray,
     spacing: np.ndarray,
     keys: np.ndarray,
@@ -166,7 +183,7 @@ def _choose(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Search the 3 × 3 × 3 cells around each element, numbered with x fastest, from the first one inward.
 
-    Of a split cell, only the piece on the element's own side counts.
+    Of a split cell, only the piece on the element's own side counts: the one that is ``visible`` from behind it.
     Returns the row of the chosen particle, that of the first one, and the depth of the chosen one.
     """
     chosen, passed, depths = (
@@ -176,12 +193,14 @@ def _choose(
     )
     rows, queue, seen = np.empty(27, np.int64), np.empty(27, np.int64), np.empty(27, np.bool_)
     depth, gap, first, centre = np.empty(27), np.empty(27), np.empty(27, np.int64), np.empty(3)
+    whole = np.empty(27, np.int64)
     least = _LEAST_DEPTH * min(spacing[0], spacing[1], spacing[2])
     for e in range(len(keys)):
         for place in range(27):
             key = keys[e] + place % 3 - 1 + (place // 3 % 3 - 1) * strides[1] + (place // 9 - 1) * strides[2]
             if e == 0 or keys[e] != keys[e - 1]:
-                rows[place], first[place] = find_row(index, key), lower_bound(pieces[0], key)
+                whole[place], first[place] = find_row(index, key), lower_bound(pieces[0], key)
+            rows[place] = whole[place]
             seen[place], depth[place], gap[place] = False, 0.0, 0.0
             for axis in range(3):
                 to_centre = (place // 3**axis % 3 - 1) * spacing[axis] - offsets[e, axis]
@@ -191,10 +210,12 @@ def _choose(
             if first[place] < len(pieces[0]) and pieces[0][first[place]] == key:
                 rows[place] = find_row(index, piece_behind(*pieces, first[place], centre, inward[e], spacing))
         start = -1
-        for reach in (0.05, 0.3, 0.6):
+        for column, reach in enumerate(_REACHES):
             place = 0
             for axis in range(3):
                 place += 3**axis * int(1.5 + offsets[e, axis] / spacing[axis] + reach * inward[e, axis])
+            if start < 0 and visible[e, column] != -2:
+                rows[place] = find_row(index, visible[e, column])
             if start < 0 and rows[place] >= 0:
                 start = place
         if start < 0 and own:
@@ -220,9 +241,10 @@ def _choose(
             for side in range(6):
                 axis, step = side // 2, 2 * (side % 2) - 1
                 other = place + step * 3**axis
-                if not 0 <= place // 3**axis % 3 + step <= 2 or seen[other] or rows[other] < 0:
+                if not 0 <= place // 3**axis % 3 + step <= 2 or seen[other]:
                     continue
-                if below[rows[max(place, other)], axis] == rows[min(place, other)]:
+                rows[other] = (above if step > 0 else below)[rows[place], axis]
+                if rows[other] >= 0:
                     queue[queued], seen[other], queued = other, True, queued + 1
         chosen[e], passed[e], depths[e] = rows[best], rows[start], depth[best]
     return chosen, passed, depths

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Cells, Lattice, rows_in
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import VoxelMask
 from ppmpy.geometry.sources.voxels.mask import Block
@@ -85,5 +85,5 @@ def _holds(image: VoxelMask, lattice: Lattice, key: np.ndarray) -> bool:
 
 def _shared(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows, in both sorted lists, of the keys that they have in common."""
-    rows = find_rows(RowIndex(keys, np.arange(len(keys))), others)
+    rows = rows_in(keys, others)
     return rows[rows >= 0], np.flatnonzero(rows >= 0)

@@ -7,18 +7,21 @@ import numpy as np
 from ppmpy.domain import Topology
 from ppmpy.geometry.components import count_components
 from ppmpy.geometry.enclosure import enclose, inside
-from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Cells, Lattice, rows_in
 from ppmpy.geometry.sampling.faces import Faces, find_faces
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.small_region import box_region, small_region
-from ppmpy.geometry.sampling.splitting.pieces import Pieces
+from ppmpy.geometry.sampling.splitting.pieces import Sight
 from ppmpy.geometry.sampling.splitting.split import Splits, sight_within
 from ppmpy.geometry.sources.base import Border, Geometry, Measures, bounds_of
+from ppmpy.geometry.sources.image_wall import wall_area
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
-from ppmpy.runtime.mpi import allreduce
+from ppmpy.runtime.mpi import allreduce, collective
 
+_LEAST_OF_VOXEL_FACES = 0.62  # A wall that faces all ways has 2/3 of the area of its voxels' faces.
+_NOTICEABLE = 0.25  # cells
 CRUMB = 0.5  # cells: a piece smaller than this is a stray corner of the wall, and not a component
 
 
@@ -44,48 +47,38 @@ class SampledCompartment:
         lattice: Lattice,
         topology: Topology,
         cells: Cells,
-        splits: Splits | None,
+        splits: Splits,
+        between: np.ndarray,
         holes: Sequence["SampledCompartment"] = (),
     ) -> None:
         self.geometry, self.lattice, self.bodies = geometry, lattice, None if holes else measures.bodies
-        self.spacing = lattice.spacing
+        self.spacing, self._between = lattice.spacing, between
         #: The geometries that are cut out of it.
         self.holes: list[Geometry] = [hole.geometry for hole in holes]
         comm, keys = topology.comm, cells.keys
         volumes = np.multiply(cells.filled, lattice.cell_volume, dtype=float)
         x = lattice.centres(keys)
         targets = topology.ghost_targets(x, below=lattice.spacing, above=lattice.spacing)
-        #: The owned particles of the cells that were looked into for pieces, and changed.
-        self.pieces = splits.pieces if splits else Pieces.none()
-        #: Whether the particles keep a gap that the triangles of a level set's wall are too coarse to show.
-        self.has_hidden_gap = bool(splits and splits.has_narrow_gap) and any(
-            one.is_contoured for one in (geometry, *self.holes)
-        )
+        #: The owned particles of the cells that were looked into for pieces.
+        self.pieces = splits.pieces
+        missed = allreduce(comm, sum(one.missed_by_facets() for one in (geometry, *self.holes)))
+        #: Whether the particles keep a gap or a part that the triangles of a level set's wall are too coarse to show.
+        self.has_hidden_parts = bool(missed > _NOTICEABLE)
         split = self.pieces.shared(lattice)
         x[np.searchsorted(keys, split.ids)] = split.centroids(lattice)
         self.particles = Particles.from_owned(topology, x, keys, volume=volumes)
         self.ghosts = GhostPlan(comm, len(keys), targets)
-        self._kept_faces: Faces | None = find_faces(
-            lattice, topology, self.ghosts, cells, splits.joints if splits else None
-        )
+        self._kept_faces: Faces | None = find_faces(lattice, topology, self.ghosts, cells, splits.joints)
         self.volume = float(allreduce(comm, volumes.sum()))
         self.borders = list(geometry.borders())
-        self.closed_area = measures.area
-        if not measures.exact_area:
-            self.closed_area = self._area_of_cells(()) - sum(hole.closed_area for hole in holes)
-        self.area = self.closed_area - sum(one.area for one in self.borders)
-        if not measures.exact_area and (self.borders or any(hole.borders for hole in holes)):
-            # The top and the bottom of a 2D image cancel in each cell. A hole's cut takes from the outer one's.
-            cuts = [one for one in self.borders if one.is_cut]
-            self.area = (
-                self._area_of_cells(cuts) - sum(one.area for one in cuts) - sum(hole.area for hole in holes)
-            )
-            theirs = [one for hole in holes for one in hole.borders if one.is_cut]
-            shared = {one[:2] for one in cuts}
-            self.area += sum(one.area if one[:2] in shared else -one.area for one in theirs)
-        self.area = max(self.area, 0.0)
+        self.closed_area, self.area = self._areas(measures, holes)
         self.components = count_components(
-            self.ghosts, keys, self.faces.links(), volumes, CRUMB * lattice.cell_volume
+            self.ghosts,
+            keys,
+            self.faces.links(),
+            volumes,
+            CRUMB
+            * min(lattice.cell_volume, image.voxel.prod() if (image := geometry.voxel_mask()) else np.inf),
         )
 
     @property
@@ -120,8 +113,20 @@ class SampledCompartment:
         lattice, ids = self.lattice, self.particles.ids
         cells = np.floor(x / lattice.spacing).astype(np.int64) - lattice.first
         keys = np.where(((cells >= 0) & (cells < lattice.shape)).all(axis=1), cells @ lattice.strides, -1)
-        wanted = self.pieces.holding(lattice, keys, x, sight_within(self.geometry, self.holes, lattice))
-        return find_rows(RowIndex(ids, np.arange(len(ids))), wanted)
+        wanted = self.pieces.holding(lattice, keys, x, self.sight())
+        return rows_in(ids, wanted)
+
+    def sight(self) -> Sight | None:
+        """What tells whether a line crosses one of its walls that is not an image's, if it has such a wall."""
+        return sight_within(self.geometry, self.holes, self.lattice)
+
+    def lie_beyond(self, keys: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Whether points on a hole's wall, in the cells ``keys``, lie where the hole sticks out of the geometry."""
+        beyond, asked = np.zeros(len(keys), bool), np.flatnonzero(rows_in(self._between, keys) >= 0)
+        if len(asked) and (sight := sight_within(self.geometry, [], self.lattice)):
+            start = (x[asked] - self.lattice.centres(keys[asked])) / self.spacing + 0.5
+            beyond[asked] = ~sight(keys[asked], start, start + 1e-5)
+        return beyond
 
     def by_cell(self) -> tuple[np.ndarray, np.ndarray]:
         """The keys of the owned cells, and the volume of all particles in each."""
@@ -148,6 +153,30 @@ class SampledCompartment:
             centres = (np.floor(self.particles.x[:, axis] / self.spacing[axis]) + 0.5) * self.spacing[axis]
             bits |= (np.abs(centres - place) < 0.501 * self.spacing[axis]) * np.uint8(1 << axis)
         return bits
+
+    def _areas(self, measures: Measures, holes: Sequence["SampledCompartment"]) -> tuple[float, float]:
+        """With the faces in the ``borders``, and without. Collective."""
+        on_borders = sum(one.area for one in self.borders)
+        if measures.exact_area:
+            return measures.area, max(measures.area - on_borders, 0.0)
+        closed = self._area_of_cells(()) - sum(hole.closed_area for hole in holes)
+        area = closed - on_borders
+        if self.borders or any(hole.borders for hole in holes):
+            # The top and the bottom of a 2D image cancel in each cell. A hole's cut takes from the outer one's.
+            cuts = [one for one in self.borders if one.is_cut]
+            area = (
+                self._area_of_cells(cuts) - sum(one.area for one in cuts) - sum(hole.area for hole in holes)
+            )
+            theirs = [one for hole in holes for one in hole.borders if one.is_cut]
+            shared = {one[:2] for one in cuts}
+            area += sum(one.area if one[:2] in shared else -one.area for one in theirs)
+        image, comm = self.geometry.voxel_mask(), self.particles.comm
+        if image and area < _LEAST_OF_VOXEL_FACES * (measures.area - on_borders):
+            # The two walls of a thin part have cancelled in its cells, so the triangles are needed.
+            with collective(comm):
+                local = wall_area(image.mask, image.voxel, comm.rank, comm.size)
+            area = float(allreduce(comm, local))
+        return closed, max(area, 0.0)
 
     def _area_of_cells(self, cuts: Sequence[Border]) -> float:
         """A cut meets the wall at an edge, so there the area along the cut's axis counts on its own. Collective."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.domain import Topology
-from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows, row_index
+from ppmpy.geometry.lattice import Cells, Lattice, find_rows, row_index, rows_in
 from ppmpy.geometry.sampling.splitting.joints import Joints
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
@@ -72,7 +72,7 @@ def find_faces(
 
     def rows_of(ids: np.ndarray) -> np.ndarray:
         own, theirs = (
-            find_rows(RowIndex(cells.keys, np.arange(ghosts.owned)), ids),
+            rows_in(cells.keys, ids),
             find_rows(ghost_index, ids),
         )
         return np.where(theirs >= 0, ghosts.owned + theirs, own).astype(np.int32)

@@ -81,7 +81,7 @@ def sample_together(
     comm, holes = world(comm), nesting(len(geometries), exclude or {})
     lattice, measures, _ = plan_sampling(geometries, spacing, comm, bytes_each)
     with collective(comm):
-        shares = [_collect(geometry, lattice, comm) for geometry in geometries]
+        shares, grazed = zip(*(_collect(geometry, lattice, comm) for geometry in geometries), strict=True)
     inner = {j for found in holes.values() for j in found}  # these take the place of cells already counted
     topology = _balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
     cut_out: dict[int, Cells] = {}
@@ -89,6 +89,10 @@ def sample_together(
     for i, found in holes.items():
         cells, inside = _to_owners(shares[i], lattice, topology), [cut_out[j] for j in found]
         between = between_walls(cells, inside)
+        for j in found:  # A hole that only grazes a cell may still close the whole face.
+            between = np.union1d(
+                between, Route(comm, topology.owner(lattice.centres(grazed[j]))).send(grazed[j])
+            )
         cells = subtract(cells, inside)
         if i in inner:
             cut_out[i] = cells
@@ -99,7 +103,9 @@ def sample_together(
         cells, splits = split_cells(
             geometries[i], [one.geometry for one in direct], lattice, topology, cells, between
         )
-        made[i] = SampledCompartment(geometries[i], measures[i], lattice, topology, cells, splits, direct)
+        made[i] = SampledCompartment(
+            geometries[i], measures[i], lattice, topology, cells, splits, between, direct
+        )
     return [made[i] for i in range(len(geometries))]
 
 
@@ -136,15 +142,20 @@ def refuse_if_too_large(
         )
 
 
-def _collect(geometry: Geometry, lattice: Lattice, comm: Comm) -> list[np.ndarray]:
-    """This rank's share, as the columns of ``Cells`` in a list from which they can be freed one by one."""
+def _collect(geometry: Geometry, lattice: Lattice, comm: Comm) -> tuple[list[np.ndarray], np.ndarray]:
+    """This rank's share, as the columns of ``Cells`` in a list from which they can be freed one by one.
+
+    The cells that are only grazed are given apart, by their keys.
+    """
+    grazed = [np.empty(0, np.int64)]
     columns: list[np.ndarray] = [np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 3), np.float32)]
     for batch in geometry.cells(lattice, comm.rank, comm.size):
-        for column, values in zip(columns, batch, strict=True):
+        grazed.append(batch.keys[batch.filled == 0])
+        for column, values in zip(columns, batch.chosen(np.flatnonzero(batch.filled)), strict=True):
             start = len(column)
             column.resize((start + len(values), *column.shape[1:]), refcheck=False)  # remaps; does not copy
             column[start:] = values
-    return columns
+    return columns, np.concatenate(grazed)
 
 
 def _balance(comm: Comm, lattice: Lattice, keys: list[np.ndarray]) -> Topology:

@@ -164,7 +164,12 @@ class Geometry(ABC):
 
         The shares are disjoint and about equally costly, and a cell's values do not depend on ``parts``.
         """
-        return self.implicit().cells(lattice, part, parts)
+        self._missed: list[float] = []
+        return self.implicit().cells(lattice, part, parts, self._missed.append)
+
+    def missed_by_facets(self) -> float:
+        """In cells: the volume of thin parts and gaps that the last ``cells`` have, and the ``facets`` lack."""
+        return sum(getattr(self, "_missed", ()))
 
     def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
         """For the cells with the sorted ``keys``, whether its inside, or its ``outside``, may be in several pieces."""

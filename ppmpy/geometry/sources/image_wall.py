@@ -14,6 +14,7 @@ from ppmpy.geometry.sources.marching import Triangles, march
 from ppmpy.geometry.sources.voxels.level import MARGIN, level
 from ppmpy.geometry.sources.voxels.links import HOLDS, allowed_links
 from ppmpy.geometry.sources.voxels.mask import BRICK, Block, Mask
+from ppmpy.geometry.vectors import triangle_normals
 from ppmpy.runtime.rows import chunks
 
 _AROUND = 3  # voxels that the rule for a voxel's links reads
@@ -42,11 +43,25 @@ def _wall_between(mask: Mask, voxel: np.ndarray, span: np.ndarray) -> Triangles:
     return march(values, [axes[a].clip(*limits[:, a]) * voxel[a] for a in range(3)])
 
 
+def _spans(mask: Mask) -> list[np.ndarray]:
+    """Blocks of voxels that share their outer layers, so that the walls in them make up the whole."""
+    starts = product(*(range(low, max(high - 1, low + 1), BRICK) for low, high in np.transpose(mask.window)))
+    return [np.array([start, np.minimum(np.add(start, BRICK + 1), mask.window.upper)]) for start in starts]
+
+
 def whole_wall(mask: Mask, voxel: np.ndarray) -> np.ndarray:
     """The corners of all triangles of the smooth wall."""
-    starts = product(*(range(low, max(high - 1, low + 1), BRICK) for low, high in np.transpose(mask.window)))
-    spans = (np.array([start, np.minimum(np.add(start, BRICK + 1), mask.window.upper)]) for start in starts)
-    return np.concatenate([_wall_between(mask, voxel, span).corners for span in spans])
+    return np.concatenate([_wall_between(mask, voxel, span).corners for span in _spans(mask)])
+
+
+def wall_area(mask: Mask, voxel: np.ndarray, part: int, parts: int) -> float:
+    """Share number ``part`` of the smooth wall's area, without what lies in the image's border."""
+    area, limits = 0.0, np.array(mask.window) * voxel
+    for span in _spans(mask)[part::parts]:
+        corners = _wall_between(mask, voxel, span).corners
+        on_border = (np.abs(corners[:, :, None] - limits) < 1e-9 * voxel).all(axis=1).any(axis=(1, 2))
+        area += np.linalg.norm(triangle_normals(corners[~on_border]), axis=1).sum() / 2
+    return area
 
 
 def smooth_facets(mask: Mask, voxel: np.ndarray, lattice: Lattice, blocks: np.ndarray) -> Facets:

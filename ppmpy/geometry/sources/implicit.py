@@ -1,6 +1,6 @@
 """A body given by a function that is negative inside it, and the cells and facets that follow from that."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -12,9 +12,11 @@ from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.facets import BLOCK_SIDE, Facets, reach_of, split
 from ppmpy.geometry.sources.marching import Level, grid_points, march, on_grid
 from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
+from ppmpy.geometry.sources.thin_parts import thin_cells, with_thin_parts
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.checks import real_array
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit import jit
 
 _NODES_PER_CELL = 2  # along each axis, of the grid on which the wall is found
 _STRETCH = 128  # cells along x that are contoured together
@@ -173,14 +175,21 @@ class Implicit:
         reach = np.linalg.norm(upper - lower) / 2
         return self.slope is None or abs(self._closed((lower + upper)[None] / 2)[0]) <= reach
 
-    def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
-        """As ``Geometry.cells``. The wall in each tile of columns is contoured, and rays cross those triangles."""
+    def cells(
+        self, lattice: Lattice, part: int, parts: int, note: Callable[[float], None]
+    ) -> Iterator[Cells]:
+        """As ``Geometry.cells``. The wall in each tile of columns is contoured, and rays cross those triangles.
+
+        ``note`` is told of the volume, in cells, that the triangles miss and the cells have.
+        """
+        thin: list[np.ndarray] = []
 
         def trace(_: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
-            count = 0
+            count, thin[:] = 0, [np.empty(0, np.int64)]
             for start in range(0, lattice.shape[0], _STRETCH):
                 block = np.c_[[start, min(start + _STRETCH, lattice.shape[0])], spans[0]]
                 if self.may_cross(lattice.origin + (block + _BY_ONE) * lattice.spacing):
+                    thin.append(thin_cells(self._closed, lattice, block))
                     lower, upper = block * _NODES_PER_CELL
                     wall = march(*self.on_nodes(lattice, lower - np.array([0, 1, 1]), upper, _NODES_PER_CELL))
                     corners = (wall.corners - lattice.origin) / lattice.spacing
@@ -188,7 +197,11 @@ class Implicit:
                     count = trace_triangles(corners, across.clip(*spans[0]), found, count)
             return count
 
-        return traced_cells(self.bounds[None], trace, lattice, part, parts)
+        for cells in traced_cells(self.bounds[None], trace, lattice, part, parts):
+            if len(keys := np.concatenate(thin)):
+                cells, missed = with_thin_parts(cells, keys, self._closed, lattice)
+                note(missed)
+            yield cells
 
     def facets(self, lattice: Lattice, blocks: np.ndarray, nodes: int = _NODES_PER_CELL) -> Facets:
         """As ``Geometry.facets``, by marching cubes with ``nodes`` per cell and axis."""
@@ -227,12 +240,19 @@ def gradient(level: Level, x: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 def box_distance(bounds: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The signed distance of points (n, 3) from the box between the corners ``bounds``."""
-    return from_excesses(np.maximum(bounds[0] - x, x - bounds[1]))
+    return _box_distance(np.array(bounds, float), as_points(x))
 
 
-def from_excesses(excess: np.ndarray) -> np.ndarray:
-    """The signed distance from how far a point exceeds each of a shape's perpendicular limits."""
-    return np.linalg.norm(excess.clip(min=0), axis=1) + excess.max(axis=1).clip(max=0)
+@jit
+def _box_distance(bounds: np.ndarray, x: np.ndarray) -> np.ndarray:
+    found = np.empty(len(x))
+    for n in range(len(x)):
+        square, largest = 0.0, -np.inf
+        for axis in range(3):
+            excess = max(bounds[0, axis] - x[n, axis], x[n, axis] - bounds[1, axis])
+            square, largest = square + max(excess, 0.0) ** 2, max(largest, excess)
+        found[n] = np.sqrt(square) + min(largest, 0.0)
+    return found
 
 
 def as_point(name: str, value: ArrayLike) -> np.ndarray:

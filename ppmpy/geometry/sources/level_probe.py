@@ -3,6 +3,7 @@
 The function is taken to be no steeper than a distance, as ``Implicit.distance`` is.
 """
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Crossings
+from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.rows import chunks
 
 #: In cells, from a cell's centre. They reach beyond it, so that a ridge through a corner lies between their ends.
@@ -20,40 +22,59 @@ _GRID = _STEP * (np.moveaxis(np.indices((5, 5, 5)), 0, -1) - 2)
 #: Second differences, in spacings, along a diagonal and on the grid. A kink gives at least twice these, and a
 #: smooth wall reaches them only if its radius of curvature is below 7 and 1.5 spacings.
 _BENT, _KINKED = 0.25, 0.06
-_HALVINGS = 7  # of a line; a gap wider than the last part is never missed
+_HALVINGS = 6  # of a line; a gap wider than the last part is never missed
+_OPPOSED = -0.3  # the cosine between two normals; at the edge of a box it is 0
 _BATCH = 4096
-_STEEPEST = 1.5  # allows for a slope that was only estimated
+_STEEPEST = 1.25  # allows for a slope that was only estimated
 
 
 def cells_with_a_ridge(level: Level, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
     """Whether each cell may hold two parts in which the function is negative."""
-    found, h, diagonals = np.zeros(len(keys), bool), lattice.spacing.min(), _DIAGONALS * lattice.spacing
+    found, h = np.zeros(len(keys), bool), lattice.spacing.min()
+    for rows, x, slope in _bent_cells(level, lattice, keys):
+        values = _around(level, x, _GRID * lattice.spacing)
+        for axis in (1, 2, 3):
+            lines = np.moveaxis(values, axis, 0)
+            before, here, after = lines[:-2], lines[1:-1], lines[2:]
+            kinked = before + after - 2 * here < -_KINKED * h * slope[:, None, None]
+            peaked = (here > before + 1e-9 * h) & (here > after + 1e-9 * h)
+            near = np.abs(here) < _STEP * lattice.spacing.max()
+            found[rows] |= ((kinked | peaked) & near).any(axis=(0, 2, 3))
+    return found
 
-    def around(x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        points = (x[:, None] + shifts.reshape(-1, 3)).reshape(-1, 3)
-        return (level(points) if len(x) else np.empty(0)).reshape(len(x), *shifts.shape[:-1])
 
+def cells_between_walls(level: Level, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
+    """Whether the nearest walls face opposite ways at the corners of each cell."""
+    found, corners = np.zeros(len(keys), bool), np.r_[_DIAGONALS, -_DIAGONALS] * lattice.spacing
+    steps = 1e-3 * lattice.spacing.min() * np.eye(4, 3)
+    for rows, x, _ in _bent_cells(level, lattice, keys):
+        values = _around(level, x, corners[:, None] + steps)
+        normals = unit(values[:, :, :3] - values[:, :, 3:])
+        found[rows] = (normals @ normals.swapaxes(1, 2)).min(axis=(1, 2)) < _OPPOSED
+    return found
+
+
+def _bent_cells(level: Level, lattice: Lattice, keys: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """The cells at the wall in which the function is far from linear, in batches: rows, centres and slopes."""
+    h, diagonals = lattice.spacing.min(), _DIAGONALS * lattice.spacing
     for part in chunks(len(keys)):
         x = lattice.centres(keys[part])
         middle = level(x)
         rows = np.flatnonzero(np.abs(middle) < 0.51 * np.linalg.norm(lattice.spacing))
         x, middle = x[rows], middle[rows, None]
-        slope = np.linalg.norm(around(x, 1e-3 * h * np.eye(3)) - middle, axis=1) / (1e-3 * h)
-        ahead, behind = around(x, diagonals), around(x, -diagonals)
+        slope = np.linalg.norm(_around(level, x, 1e-3 * h * np.eye(3)) - middle, axis=1) / (1e-3 * h)
+        ahead, behind = _around(level, x, diagonals), _around(level, x, -diagonals)
         # Among lamellae, ridges and valleys may cancel. But then the function has no slope across the cell.
         across = np.linalg.norm((ahead - behind) @ (1 / diagonals), axis=1) / 8
-        bent = (np.abs(ahead + behind - 2 * middle).max(axis=1) > _BENT * h * slope) | (across <= slope / 2)
-        bent = np.flatnonzero(bent)
-        for batch in np.array_split(bent, len(bent) // _BATCH + 1):
-            values = around(x[batch], _GRID * lattice.spacing)
-            for axis in (1, 2, 3):
-                lines = np.moveaxis(values, axis, 0)
-                before, here, after = lines[:-2], lines[1:-1], lines[2:]
-                kinked = before + after - 2 * here < -_KINKED * h * slope[batch, None, None]
-                peaked = (here > before + 1e-9 * h) & (here > after + 1e-9 * h)
-                near = np.abs(here) < _STEP * lattice.spacing.max()
-                found[part.start + rows[batch]] |= ((kinked | peaked) & near).any(axis=(0, 2, 3))
-    return found
+        curved = np.abs(ahead + behind - 2 * middle).max(axis=1) > _BENT * h * slope
+        bent = np.flatnonzero(curved | (across <= slope / 2))
+        for batch in np.array_split(bent, len(bent) // _BATCH + 1) if len(bent) else ():
+            yield part.start + rows[batch], x[batch], slope[batch]
+
+
+def _around(level: Level, x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    points = (x[:, None] + shifts.reshape(-1, 3)).reshape(-1, 3)
+    return (level(points) if len(x) else np.empty(0)).reshape(len(x), *shifts.shape[:-1])
 
 
 def level_crossings(level: Level, start: np.ndarray, end: np.ndarray) -> Crossings:

@@ -153,12 +153,12 @@ def _fill_columns(
                         marks[i // 64] = True
             row = ((corner[1] + column // _TILE) * shape[1] + corner[0] + column % _TILE) * shape[0]
             for block in range(len(marks)):
-                if not marks[block] and inside[0] == 0:
+                if not marks[block] and inside[0] + inside[1] + inside[2] == 0:
                     continue
                 marks[block] = False
                 for i in range(64 * block, min(64 * block + 64, shape[0])):
                     volume = inside[0] * _UNIT + length[i, 0]
-                    if volume > 0:
+                    if volume > 0 or (inside[1] + inside[2]) * _UNIT + length[i, 1] + length[i, 2] > 0:
                         if writing:
                             keys[count], filled[count] = row + i, volume / (INNER_RAYS * _UNIT)
                             open_[count, 0] = (inside[0] - on_face[i]) / INNER_RAYS

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
-from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_point, box_distance, from_excesses
+from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_point, box_distance
 from ppmpy.geometry.sources.solids import SolidUnion, balls, cylinders, polyhedra
 from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.checks import positive
@@ -44,7 +44,7 @@ class Ball(Shape):
         super().__init__(balls(self.center[None], self.radius))
 
     def distance(self, x: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(x - self.center, axis=1) - self.radius
+        return _lengths(x - self.center) - self.radius
 
     def farthest_points(self, directions: np.ndarray) -> np.ndarray:
         return self.center + self.radius * directions
@@ -112,8 +112,8 @@ class Cylinder(Shape):
     def distance(self, x: np.ndarray) -> np.ndarray:
         offset, axis = x - (self.start + self.end) / 2, self._solids.axis[0]
         along = offset @ axis
-        across = np.linalg.norm(offset - along[:, None] * axis, axis=1)
-        return from_excesses(np.c_[np.abs(along) - self.length / 2, across - self.radius])
+        ends, side = np.abs(along) - self.length / 2, _lengths(offset - along[:, None] * axis) - self.radius
+        return np.sqrt(ends.clip(min=0) ** 2 + side.clip(min=0) ** 2) + np.maximum(ends, side).clip(max=0)
 
     def farthest_points(self, directions: np.ndarray) -> np.ndarray:
         along = directions @ self._solids.axis[0][:, None]
@@ -140,6 +140,11 @@ class Cylinder(Shape):
         axis = self._solids.axis[0]
         across = unit(np.cross(axis, np.eye(3)[np.abs(axis).argmin()]))
         return self.radius * (np.cos(angles) * across + np.sin(angles) * np.cross(axis, across))
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    """Several times as fast as NumPy's norm along a short axis."""
+    return np.sqrt(vectors[:, 0] ** 2 + vectors[:, 1] ** 2 + vectors[:, 2] ** 2)
 
 
 def _prism(ring: np.ndarray, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,20 +10,19 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
 from ppmpy.simulation.sampled.solver import ModelSolver
 from ppmpy.simulation.timeline import Curves
-from ppmpy.stepping.chebyshev import Chebyshev, check_reach
+from ppmpy.stepping.chebyshev import Chebyshev
 
 #: Where only the curves are needed, the field is kept at this share of the stretch. That costs few sweeps,
 #: and is early enough for a picture in which the recovery can be seen.
-_EARLY_FIELD = 0.05
+EARLY_FIELD = 0.05
 
 
 class ChebyshevSolver(ModelSolver):
     """The stretches between the stops of a run share its tolerance, as ``Chebyshev`` defines that."""
 
-    def __init__(self, model: SampledModel) -> None:
-        super().__init__(model, "chebyshev")
+    def __init__(self, model: SampledModel, method_name: str = "chebyshev") -> None:
+        super().__init__(model, method_name)
         self._tolerance = model.description.solver.tolerance
-        check_reach(model.description.time.end * model.bound / 2)
         # The stretch under way: its records, the time of its field, and the amounts of the finished species.
         self._stretch: dict[str, Any] | None = None
         self._series: Chebyshev | None = None
@@ -37,7 +36,7 @@ class ChebyshevSolver(ModelSolver):
             yield from self._finish_stretch(curves)
         records = self.records_ahead(until, curves)
         if records or (need_state and self.time < until):
-            field_time = until if need_state else self.time + _EARLY_FIELD * (until - self.time)
+            field_time = until if need_state else self._early_field_time(until)
             self._stretch = {"records": records, "field_time": field_time, "amounts": []}
             yield from self._finish_stretch(curves)
 
@@ -69,6 +68,9 @@ class ChebyshevSolver(ModelSolver):
         vectors = self._series.vectors() if self._series else {}
         return {name: (self._species(), values) for name, values in vectors.items()}
 
+    def _early_field_time(self, until: float) -> float:
+        return self.time + EARLY_FIELD * (until - self.time)
+
     def _require_field(self) -> None:
         if self._stretch is not None:
             raise InputError(
@@ -87,17 +89,22 @@ class ChebyshevSolver(ModelSolver):
             one.operator, one.concentration, list(one.regions.values()), self._tolerance, field_at
         )
 
+    def _take_species(self, taus: np.ndarray, amounts: list[np.ndarray]) -> Iterator[float]:
+        """Take the present species through the stretch. Yields the share done, and appends its ``amounts``."""
+        self._series = self._series or self._new_series()
+        yield from self._series.extend(taus.max(initial=0.0))
+        amounts.append(self._series.amounts(taus))
+        self._series = None
+
     def _finish_stretch(self, curves: Curves | None) -> Iterator[float]:
         assert self._stretch is not None
         records, amounts = self._stretch["records"], self._stretch["amounts"]
-        costs = np.array([sqrt(one.diffusivity) + 1e-9 for one in self.model.species])
+        costs = np.array([self.relative_cost(one.diffusivity) + 1e-9 for one in self.model.species])
         while (number := len(amounts)) < len(costs):
-            self._series = self._series or self._new_series()
-            taus = self._species().diffusivity * (np.array(records) - self.time)
-            for share in self._series.extend(taus.max(initial=0.0)):
+            for share in self._take_species(
+                self._species().diffusivity * (np.array(records) - self.time), amounts
+            ):
                 yield (costs[:number].sum() + share * costs[number]) / costs.sum()
-            amounts.append(self._series.amounts(taus))
-            self._series = None
         for k, time in enumerate(records):
             assert curves is not None
             curves.add(time, self.model.observe([one[k] for one in amounts]))

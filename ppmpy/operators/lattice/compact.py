@@ -5,7 +5,7 @@ import numpy as np
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sampling.faces import Faces
 from ppmpy.operators.lattice import strips, wavefront
-from ppmpy.operators.lattice.exchange import Exchange, Links
+from ppmpy.operators.lattice.exchange import Exchange, Links, Placement
 from ppmpy.operators.lattice.stages import StageSweep
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.timers import timers
@@ -40,6 +40,7 @@ class CompactExchange(Exchange):
         weight = np.minimum(whole[side // 2] * open_, np.minimum(limit[row], limit[other]))
         self._spurs = strips.Spurs(row, other, weight.astype(np.float32))
         self._schedules: dict[int, list[np.ndarray]] = {}
+        self.placement = Placement.of(compartment.particles, compartment.lattice)
         self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
 
         def stencils(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,6 +64,9 @@ class CompactExchange(Exchange):
     def stage_sweep(self) -> StageSweep:
         """The sweep that also adds sources and earlier stages."""
         return StageSweep(*self._strips, self._spurs, self.sizes, self._unit)
+
+    def tables(self) -> tuple[np.ndarray, np.ndarray, strips.Spurs, float]:
+        return *self._strips, self._spurs, self._unit
 
     def links(self) -> Links:
         starts, other, weight = strips.unpack(*self._strips, self._spurs)

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppmpy.domain import Topology
+from ppmpy.geometry.lattice import Lattice
+from ppmpy.operators.lattice.strips import Spurs
+from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.mpi import MPI, allreduce
@@ -29,6 +33,19 @@ class Links(NamedTuple):
     weight: np.ndarray
 
 
+class Placement(NamedTuple):
+    """Where an operator's owned particles lie: in the cells ``ids // ids_per_cell`` of a lattice."""
+
+    ids: np.ndarray
+    ids_per_cell: int
+    lattice: Lattice
+    topology: Topology
+
+    @classmethod
+    def of(cls, particles: Particles, lattice: Lattice, ids_per_cell: int = 1) -> "Placement":
+        return cls(particles.ids, ids_per_cell, lattice, particles.topology)
+
+
 class Exchange:
     """The operator (A u)_i = Σ_j w_ij (u_j - u_i) / V_i, with w_ij = w_ji, which stands for the Laplacian.
 
@@ -38,11 +55,13 @@ class Exchange:
 
     #: The time of one sweep, in products of a CSR matrix with the same links.
     sweep_cost = 1.0
+    #: If particles also lose what they hold, each one's size times its rate.
+    losses: np.ndarray | None = None
     #: The search for ``bound`` stops once it is this low.
     _good_bound = 0.0
 
-    def __init__(self, ghosts: GhostPlan, sizes: np.ndarray, links: Links) -> None:
-        self.ghosts, self.sizes, self._links = ghosts, sizes, links
+    def __init__(self, ghosts: GhostPlan, sizes: np.ndarray, links: Links, placement: Placement) -> None:
+        self.ghosts, self.sizes, self._links, self.placement = ghosts, sizes, links, placement
 
     def vector(self, values: np.ndarray | float = 0.0) -> np.ndarray:
         """A work vector for ``sweep``: the owned particles' values, then room for the ghosts."""
@@ -90,6 +109,10 @@ class Exchange:
     def links(self) -> Links:
         """The weights w_ij of the owned particles."""
         return self._links
+
+    def tables(self) -> tuple[np.ndarray, np.ndarray, Spurs, float] | None:
+        """If it keeps its links in strips: those, their patterns, the spurs, and the unit of the weights."""
+        return None
 
     def matrix(self) -> Any:
         """V A as a SciPy CSR array, with a row per owned particle and a column per owned particle and ghost."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ppmpy.operators.lattice.exchange import Exchange
+from ppmpy.operators.lattice.exchange import Exchange, Links
+from ppmpy.operators.lattice.strips import Spurs
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.stepping.operator import Series
 
@@ -12,9 +13,16 @@ class LeakyExchange(Exchange):
 
     def __init__(self, closed: Exchange, rates: np.ndarray) -> None:
         self.ghosts, self.sizes, self._closed = closed.ghosts, closed.sizes, closed
+        self.placement, self.losses = closed.placement, closed.sizes * rates
         self._rows = np.flatnonzero(rates)
         self._rates = rates[self._rows]
         self.bound = closed.bound + float(allreduce(self.ghosts.comm, rates.max(initial=0.0), MPI.MAX))
+
+    def links(self) -> Links:
+        return self._closed.links()
+
+    def tables(self) -> tuple[np.ndarray, np.ndarray, Spurs, float] | None:
+        return self._closed.tables()
 
     def recur(
         self,

@@ -7,7 +7,7 @@ from ppmpy.geometry.membrane.graph import Graph, connect
 from ppmpy.geometry.membrane.membrane import Membrane
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.operators.diffusivity import per_particle
-from ppmpy.operators.lattice.exchange import Exchange, Links
+from ppmpy.operators.lattice.exchange import Exchange, Links, Placement
 from ppmpy.operators.lattice.tensor import harmonic_mean
 
 #: The most that a particle's gradient may weigh, against its links. Only thin slivers would exceed it.
@@ -33,7 +33,8 @@ class MembraneExchange(Exchange):
             else:
                 weight = weight * harmonic_mean(least[graph.one], graph.across(least))
         links = Links(graph.starts, graph.other, np.ascontiguousarray(weight))
-        super().__init__(graph.ghosts, membrane.particles["volume"], links)
+        placement = Placement.of(membrane.particles, membrane.lattice, slots(membrane.lattice))
+        super().__init__(graph.ghosts, membrane.particles["volume"], links, placement)
 
 
 def _principal(tensors: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

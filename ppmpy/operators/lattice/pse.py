@@ -4,7 +4,7 @@ import numpy as np
 
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.operators.lattice.compact import CompactExchange
-from ppmpy.operators.lattice.exchange import Exchange, Links
+from ppmpy.operators.lattice.exchange import Exchange, Links, Placement
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import MPI, allreduce
 
@@ -55,7 +55,7 @@ def kernel_exchange(compartment: SampledCompartment) -> Exchange:
         others.append(spread.indices.astype(np.int32))
         weights.append(spread.data * np.repeat(volumes[part] / (_HOPS * hop_time), counts[-1]))
     links = Links(np.concatenate(counts).cumsum(), np.concatenate(others), np.concatenate(weights))
-    return Exchange(ghosts, particles["volume"], links)
+    return Exchange(ghosts, particles["volume"], links, Placement.of(particles, compartment.lattice))
 
 
 def _hops(compartment: SampledCompartment) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from ppmpy.geometry.membrane.patches import add_pairs
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.lattice.compact import CompactExchange
-from ppmpy.operators.lattice.exchange import Exchange, Links
+from ppmpy.operators.lattice.exchange import Exchange, Links, Placement
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.route import Route
 
@@ -37,7 +37,7 @@ class TensorExchange(Exchange):
             links = Links(starts, other, weight * harmonic_mean(own, values[other]))
         else:
             links = _tensor_links(compartment, Links(starts, other, weight), values)
-        super().__init__(ghosts, particles["volume"], links)
+        super().__init__(ghosts, particles["volume"], links, Placement.of(particles, compartment.lattice))
 
 
 def _tensor_links(compartment: SampledCompartment, compact: Links, tensors: np.ndarray) -> Links:

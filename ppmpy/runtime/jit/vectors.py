@@ -148,7 +148,8 @@ def _load(builder: Any, data: Any, index: Any) -> Any:
 
 
 def _store(builder: Any, data: Any, index: Any, values: Any) -> None:
-    builder.store(values, _address(builder, data, index), align=8)
+    values = builder.fptrunc(values, ir.VectorType(data.type.pointee, LANES))
+    builder.store(values, _address(builder, data, index), align=4)
 
 
 def _blend(builder: Any, count: Any, first: Any, rest: Any) -> Any:
@@ -193,7 +194,7 @@ def load(array: np.ndarray, index: int) -> Four:
 
 @_twin_of(_store, types.none)
 def store(array: np.ndarray, index: int, values: Four) -> None:
-    """``array.flat[index : index + 4] = values``, in double precision."""
+    """``array.flat[index : index + 4] = values``, in single or double precision."""
     flat, i = array.flat, np.int64(index)
     flat[i], flat[i + 1], flat[i + 2], flat[i + 3] = values
 

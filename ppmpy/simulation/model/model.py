@@ -283,10 +283,10 @@ class Model(ModelKeys):
             self._check_brownian()
         elif solver.molecules is not None:
             raise InputError('solver.molecules: this is for method = "brownian"; set that, or remove it')
-        if solver.stepper == "chebyshev" and self.processes():
+        if solver.stepper in ("chebyshev", "multilevel") and self.processes():
             raise InputError(
-                f'solver.stepper: "chebyshev" is for pure diffusion, and the case has {next(iter(self.processes()))}; '
-                'use "auto"'
+                f'solver.stepper: "{solver.stepper}" is for pure diffusion, and the case has '
+                f'{next(iter(self.processes()))}; use "auto"'
             )
         for name, species in self.species.items():
             if solver.operator == "pse" and not species.on and not isinstance(species.diffusivity, float):

@@ -29,7 +29,7 @@ class SolverSettings(Table):
     spacing: Size | None = None
     method: Literal["deterministic", "gillespie", "brownian"] = "deterministic"
     operator: Literal["compact", "pse"] = "compact"
-    stepper: Literal["auto", "chebyshev", "stabilised", "implicit", "euler", "rk4"] = "auto"
+    stepper: Literal["auto", "chebyshev", "multilevel", "stabilised", "implicit", "euler", "rk4"] = "auto"
     tolerance: float = Field(1e-6, ge=1e-14, le=0.1)
     step: Duration | None = None
     seed: Annotated[int, BeforeValidator(_plain)] = Field(0, strict=True)

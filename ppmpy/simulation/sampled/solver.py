@@ -155,6 +155,10 @@ class ModelSolver(Solver):
             sets.append({"x": particles.x, **species, **extras})
         return sets, {}
 
+    def fields_to_show(self) -> tuple[float, dict[str, np.ndarray]]:
+        """A time, and each species' concentration then, for the picture of a finished run. Collective."""
+        return self.time, {one.name: one.concentration for one in self.model.species}
+
     def summary_entries(self) -> dict[str, Any]:
         compartments = self.model.compartments
         return {

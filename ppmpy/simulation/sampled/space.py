@@ -35,7 +35,7 @@ class SampledSpace:
         self.warnings = [text for item in self.compartments.items() for text in _warnings_about(*item)]
         if model.solver.method == "brownian":
             for name in self.compartments:
-                self._warn_of_hidden_gap(name, "molecules may cross it")
+                self._warn_of_hidden_parts(name, "molecules may miss its walls")
         self._membranes: dict[str, Membrane] = {}
         self._regions: dict[Location, dict[str, Region]] = {}
 
@@ -73,13 +73,13 @@ class SampledSpace:
     def _add_membrane(self, name: str) -> None:
         if name not in self._membranes:
             self._membranes[name] = Membrane(self.compartments[name])
-            self._warn_of_hidden_gap(name, "its walls may be missing from the membrane")
+            self._warn_of_hidden_parts(name, "its walls may be missing from the membrane")
 
-    def _warn_of_hidden_gap(self, name: str, consequence: str) -> None:
-        if self.compartments[name].has_hidden_gap:
+    def _warn_of_hidden_parts(self, name: str, consequence: str) -> None:
+        if self.compartments[name].has_hidden_parts:
             self.warnings.append(
-                f"{name}: its level set has a gap narrower than half a spacing, and {consequence}; give it as a "
-                "surface, cut the gap out with `exclude`, or use a spacing below twice the gap"
+                f"{name}: its level set has a gap or a part thinner than half a spacing, and {consequence}; "
+                "give it as a surface, cut the gap out with `exclude`, or use a spacing below twice that width"
             )
 
 

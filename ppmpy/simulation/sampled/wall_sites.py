@@ -23,6 +23,7 @@ from ppmpy.simulation.sampled.space import SampledSpace
 
 #: A fixed value is a law that is this many times faster than the diffusion from the wall to its particle.
 _HELD = 1e6
+_LOST = 0.02  # the share of a wall that may be without particles
 _FAST_ON_A_WALL = 0.05  # a rate's slope, beside D over the distance to its particle
 
 
@@ -91,6 +92,13 @@ def _on_wall(
     crossed = np.minimum(sum(values.get(share_of(one.region), 1.0) for one in reactions), 1.0)
     surface = membrane if own in locations else wall
     contacts = {side: surface.contact(space.compartments[side.compartment], crossed) for side in volumes}
+    if (within := contacts.get(Location(name))) and not space.compartments[name].holes:
+        reached, whole = allreduce(space.comm, [within.area.sum(), wall.area.sum()])
+        if reached < (1 - _LOST) * whole:
+            space.warnings.append(
+                f"{name}: {1 - reached / whole:.0%} of its wall has too little volume behind it to exchange with, and "
+                "is left out of its rates; refine solver.spacing"
+            )
     if own in locations:
         contacts[own] = Contact(
             membrane.ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
@@ -102,9 +110,9 @@ def _on_wall(
         by_sides[sides] = np.min([contacts[side].area for side in sides], axis=0)
         for side in sorted(sides):
             if side.compartment != name:
-                whole = membrane.particles["volume"] if own in locations else wall.area
+                sizes = membrane.particles["volume"] if own in locations else wall.area
                 inner, outer = space.compartments[name], space.compartments[side.compartment]
-                by_sides[sides] = shared_areas(inner, outer, x, normals, whole, by_sides[sides])
+                by_sides[sides] = shared_areas(inner, outer, x, normals, sizes, by_sides[sides])
     touched = [by_sides[placed.locations] for placed in group]
     areas, used, totals = np.max(touched, axis=0), np.zeros(len(ids), bool), {}
     for number, ((reaction, _, _), area) in enumerate(zip(group, touched, strict=True)):

@@ -26,7 +26,6 @@ _BEYOND = 1e-5  # cells by which rays overshoot, so that a wall which lies in an
 _DUST = 1e-6  # of a line: a stretch or a gap this short is what rounding leaves where two walls coincide
 _NEAR = 0.3  # cells: stretches this close are neighbours
 _HUBS = 2
-_OTHER_VOLUME = 0.02  # of a cell
 
 
 class Body:
@@ -60,7 +59,6 @@ class Body:
 def dissect_by_rays(
     geometry: Geometry, holes: Sequence[Geometry], lattice: Lattice, cells: Cells
 ) -> Dissection:
-    """Those of the ``cells`` that sampling misjudged."""
     body, count = Body(geometry, holes, lattice, cells.keys), len(cells.keys)
     across = np.tile(_RAYS, (count, 1))
     ends = (np.c_[np.full(len(across), x), across] for x in (-_BEYOND, 1 + _BEYOND))
@@ -88,14 +86,12 @@ def dissect_by_rays(
     reached[openings.cell, openings.side] = True
     parts = np.bincount(cell[part == np.arange(len(part))], minlength=count)
     wrong = are_misjudged(parts, reached[:, ::2], cells.open)
-    if geometry.is_contoured and not holes:
-        wrong |= np.abs(np.bincount(cell, volume, count) - cells.filled) > _OTHER_VOLUME
     grains = Grains(cell, part, volume, np.c_[low, _RAYS[ray]], np.c_[high - low, np.zeros((len(ray), 2))])
-    kept, number = (wrong[cell] & inner, wrong[openings.cell]), wrong.cumsum() - 1
     return Dissection(
-        cells.keys[wrong],
-        Grains._make(column[kept[0]] for column in grains._replace(cell=number[cell])),
-        Openings._make(column[kept[1]] for column in openings._replace(cell=number[openings.cell])),
+        cells.keys,
+        wrong,
+        Grains._make(column[inner] for column in grains),
+        Openings._make(column[wrong[openings.cell]] for column in openings),
     )
 
 

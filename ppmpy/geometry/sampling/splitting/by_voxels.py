@@ -53,7 +53,11 @@ def dissect_by_voxels(
             body = Body(None if own else geometry, others, lattice, cells.keys[rows[cut]])
             links[cut] = _cut_by_walls(links[cut], body)
         labels, parts, reached = _label(links)
-        if (wrong := are_misjudged(parts, reached, cells.open[rows])).any():
+        wrong = are_misjudged(parts, reached, cells.open[rows])
+        for axis in range(3 if images else 0):
+            # The face between a hole's voxel and a free one was not taken off, and the cell above may be whole.
+            wrong |= ~(np.moveaxis(links, axis + 1, 1)[:, -1, :-1, :-1] >> axis & 1).any(axis=(1, 2))
+        if wrong.any():
             yield _dissection(cells.keys[rows[wrong]], links[wrong], labels[wrong])
 
 
@@ -146,4 +150,6 @@ def _dissection(keys: np.ndarray, links: np.ndarray, labels: np.ndarray) -> Diss
         stop = np.nonzero(np.roll(new, -1, axis=1) & (weight > 0))[1] + 1
         density = weight[cell, start] / bits.shape[1]
         found.append((cell, owner[cell, start], 0 * cell + side, 1.0 * start, 1.0 * stop, density))
-    return Dissection(keys, grains, Openings(*map(np.concatenate, zip(*found, strict=True))))
+    return Dissection(
+        keys, np.ones(len(keys), bool), grains, Openings(*map(np.concatenate, zip(*found, strict=True)))
+    )

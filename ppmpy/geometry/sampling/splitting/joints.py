@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.domain import Topology
-from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Cells, Lattice, rows_in
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.route import Route
 
@@ -59,7 +59,7 @@ def join_ports(
     face, upper, lower, area = _overlaps(Ports._make(column[order] for column in ports), lattice.strides)
     faces = np.unique(ports.face)
     if measured is not None:
-        rows = find_rows(RowIndex(measured.keys, np.arange(len(measured.keys))), face // 3)
+        rows = rows_in(measured.keys, face // 3)
         number, wanted = np.searchsorted(faces, face), np.zeros(len(face))
         wanted[rows >= 0] = measured.open[rows[rows >= 0], face[rows >= 0] % 3]
         area *= wanted / np.bincount(number, area)[number]

@@ -36,9 +36,13 @@ class Openings(NamedTuple):
 
 
 class Dissection(NamedTuple):
-    """Of the cells with the sorted ``keys``, which ``cell`` counts in the other two."""
+    """Of the cells with the sorted ``keys``, which ``cell`` counts in the others.
+
+    Only those that sampling has ``misjudged`` get new particles, and have their ``openings`` listed.
+    """
 
     keys: np.ndarray
+    misjudged: np.ndarray
     grains: Grains
     openings: Openings
 

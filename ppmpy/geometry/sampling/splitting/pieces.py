@@ -84,15 +84,28 @@ class Pieces(NamedTuple):
         same = np.diff(lattice.keys_of(self.ids), prepend=-1, append=-1) == 0
         return self.chosen(same[1:] | same[:-1])
 
+    def in_sight(self, lattice: Lattice, x: np.ndarray, sight: Sight) -> np.ndarray:
+        """The id of a piece that can be seen from each point, or -1; and -2 in a cell that has none listed."""
+        keys = (np.floor(x / lattice.spacing).astype(np.int64) - lattice.first) @ lattice.strides
+        ids, hidden = self._nearest(lattice, keys, x, sight, 1)
+        return np.where(hidden, -1, np.where(ids < 0, -2, ids))
+
     def holding(self, lattice: Lattice, keys: np.ndarray, x: np.ndarray, sight: Sight | None) -> np.ndarray:
         """The id of the particle that holds each point ``x`` inside the compartment, given its cell's key.
 
         That is the one with the nearest point, among those that are in ``sight`` if any is.
         """
-        own, ids = lattice.keys_of(self.ids), keys.copy()
+        ids = self._nearest(lattice, keys, x, sight, 2)[0]
+        return np.where(ids < 0, keys, ids)
+
+    def _nearest(
+        self, lattice: Lattice, keys: np.ndarray, x: np.ndarray, sight: Sight | None, fewest: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ids, or -1 in a cell with less than the ``fewest`` pieces; and whether even that piece is hidden."""
+        own, ids, unseen = lattice.keys_of(self.ids), np.full(len(keys), -1), np.zeros(len(keys), bool)
         first = np.searchsorted(own, keys)
         counts = np.searchsorted(own, keys, "right") - first
-        asked = np.flatnonzero(counts > 1)
+        asked = np.flatnonzero(counts >= fewest)
         for batch in np.array_split(asked, len(asked) // _BATCH + 1) if len(asked) else ():
             point, rows = batch.repeat(counts[batch]), ranges(first[batch], counts[batch])
             start = (x[point] - lattice.centres(keys[point])) / lattice.spacing + 0.5
@@ -101,12 +114,13 @@ class Pieces(NamedTuple):
             hidden = np.full(len(rows), sight is not None)
             # Rounding may have moved a point out of its piece, so several are tried.
             if sight is not None:
-                for nearest in np.argsort(distances, axis=1)[:, :3].T:
+                for nearest in np.argsort(distances, axis=1)[:, [0, 1, 2, _POINTS // 2]].T:
                     left = np.flatnonzero(hidden)
                     hidden[left] = ~sight(keys[point[left]], start[left], ends[left, nearest[left]])
             order = np.lexsort((distances.min(axis=1), hidden, point))
-            ids[batch] = self.ids[rows[order[offsets(counts[batch])[:-1]]]]
-        return ids
+            best = order[offsets(counts[batch])[:-1]]
+            ids[batch], unseen[batch] = self.ids[rows[best]], hidden[best]
+        return ids, unseen
 
 
 @jit

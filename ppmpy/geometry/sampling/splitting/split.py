@@ -11,7 +11,7 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.geometry.edition import keeps_fault
-from ppmpy.geometry.lattice import Cells, Lattice, RowIndex, find_rows
+from ppmpy.geometry.lattice import Cells, Lattice, rows_in
 from ppmpy.geometry.sampling.splitting.by_rays import Body, dissect_by_rays
 from ppmpy.geometry.sampling.splitting.by_voxels import dissect_by_voxels
 from ppmpy.geometry.sampling.splitting.joints import Joints, Ports, join_ports
@@ -22,20 +22,14 @@ from ppmpy.runtime.mpi import allreduce, collective
 from ppmpy.runtime.route import Route
 
 _AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
-_SIZEABLE, _MOSTLY = 0.05, 0.6  # shares of a cell or a face
 _BATCH = 2048  # cells that are looked into together
 
 
 class Splits(NamedTuple):
-    """The particles of the cells that were looked into and changed, and all links through those cells' faces.
-
-    Attributes:
-        has_narrow_gap: Whether, on any rank, they show a gap narrower than about half a spacing.
-    """
+    """The particles of the cells that were looked into, and all links through the faces of those that changed."""
 
     pieces: Pieces
-    joints: Joints
-    has_narrow_gap: bool
+    joints: Joints | None
 
 
 def split_cells(
@@ -45,7 +39,7 @@ def split_cells(
     topology: Topology,
     cells: Cells,
     between: np.ndarray,
-) -> tuple[Cells, Splits | None]:
+) -> tuple[Cells, Splits]:
     """This rank's particles, sorted by id, with the faces closed that ``Splits`` takes over. Collective.
 
     ``between`` are the keys of the cells that the walls of more than one of the geometry and its ``holes`` cut.
@@ -56,33 +50,31 @@ def split_cells(
     if imaged:
         with collective(topology.comm):
             dissections = dissect_by_voxels(geometry, holes, lattice, cells, crowded)
-            found = [_pieces_of(one, lattice, cells, False) for one in dissections]
+            found = [_pieces_of(one, lattice, cells) for one in dissections]
     else:
         found = _by_rays(geometry, holes, lattice, topology, cells, crowded)
-    if not allreduce(topology.comm, len(found)):
-        return cells, None
-    if keeps_fault("pieces that share a cell are joined", mended_in=2):
-        return cells, None
     found.append((*Pieces.none(), np.empty(0, np.float32), *Ports.none()))
     ids, points, filled, *ports = map(np.concatenate, zip(*found, strict=True))
+    pieces = Pieces(ids, points).by_cell(lattice)
+    if not allreduce(topology.comm, len(ports[0])):
+        return cells, Splits(pieces, None)
+    if keeps_fault("pieces that share a cell are joined", mended_in=2):
+        return cells, Splits(Pieces.none(), None)
     joints, faces = join_ports(Ports(*ports), lattice, topology, cells if imaged else None)
 
     further = np.flatnonzero(ids >= lattice.size)
     further = further[np.argsort(ids[further])]
     split = Cells(
-        np.r_[cells.keys, ids[further]],
-        np.r_[cells.filled, filled[further]],
-        np.r_[cells.open, np.zeros((len(further), 3), np.float32)],
+        np.concatenate([cells.keys, ids[further]]),
+        np.concatenate([cells.filled, filled[further]]),
+        np.concatenate([cells.open, np.zeros((len(further), 3), np.float32)]),
     )
     split.filled[np.searchsorted(split.keys, ids)] = filled
-    rows = find_rows(RowIndex(cells.keys, np.arange(len(cells.keys))), faces // 3)
+    rows = rows_in(cells.keys, faces // 3)
     faces, rows = faces[rows >= 0], rows[rows >= 0]
     split.open[rows, faces % 3] = 0
 
-    shut = ~np.isin(faces, 3 * lattice.keys_of(joints.upper) + joints.axis)
-    divided = np.searchsorted(cells.keys, lattice.keys_of(ids[further][filled[further] > _SIZEABLE]))
-    narrow = (cells.open[rows, faces % 3][shut] > _MOSTLY).sum() + (cells.filled[divided] > _MOSTLY).sum()
-    return split, Splits(Pieces(ids, points).by_cell(lattice), joints, bool(allreduce(topology.comm, narrow)))
+    return split, Splits(pieces, joints)
 
 
 def sight_within(geometry: Geometry, holes: Sequence[Geometry], lattice: Lattice) -> Sight | None:
@@ -127,9 +119,10 @@ def _by_rays(
         with collective(topology.comm):
             for start in range(0, len(rows), _BATCH):
                 batch = cells.chosen(rows[start : start + _BATCH])
-                if len((one := dissect_by_rays(geometry, holes, lattice, batch)).keys):
-                    found.append(_pieces_of(one, lattice, cells, not holes))
-                    changed.append(one.keys)
+                found.append(
+                    _pieces_of(one := dissect_by_rays(geometry, holes, lattice, batch), lattice, cells)
+                )
+                changed.append(one.keys[one.misjudged])
         if not any(one.is_contoured for one in (geometry, *holes)):
             break
         around = np.unique(np.concatenate(changed)[:, None] + _AROUND @ lattice.strides)
@@ -139,12 +132,12 @@ def _by_rays(
     return found
 
 
-def _pieces_of(found: Dissection, lattice: Lattice, cells: Cells, exact: bool) -> tuple[np.ndarray, ...]:
+def _pieces_of(found: Dissection, lattice: Lattice, cells: Cells) -> tuple[np.ndarray, ...]:
     """The columns of ``Pieces``, the share of its cell that each fills, and the columns of ``Ports``.
 
-    Unless the grains are ``exact``, they only share out the cell's volume, which must add up with the holes'.
+    The grains only share out the cell's volume, which must add up with the holes'.
     """
-    keys, grains, openings = found
+    keys, misjudged, grains, openings = found
     parts, first, part = np.unique(grains.part, return_index=True, return_inverse=True)
     cell, volume = grains.cell[first], np.bincount(part, grains.volume)
     order = np.lexsort((-volume, cell))
@@ -153,18 +146,18 @@ def _pieces_of(found: Dissection, lattice: Lattice, cells: Cells, exact: bool) -
     id_of_part = keys[cell] + lattice.size * number.clip(max=lattice.most_pieces - 1)
     ids, piece = np.unique(id_of_part, return_inverse=True)
     filled, own = np.bincount(piece, volume).astype(float), np.searchsorted(keys, lattice.keys_of(ids))
-    if not exact:
-        filled *= cells.filled[np.searchsorted(cells.keys, keys[own])] / np.bincount(own, filled)[own]
+    filled = cells.filled[np.searchsorted(cells.keys, keys[own])] * (filled / np.bincount(own, filled)[own])
 
     # A part without a volume has no particle, and so its openings lead nowhere.
-    owner = np.append(id_of_part, -1)[find_rows(RowIndex(parts, np.arange(len(parts))), openings.part)]
+    owner = np.append(id_of_part, -1)[rows_in(parts, openings.part)]
+    count = np.count_nonzero(misjudged)
     # Every face gets a port, if only an empty one, to say that its cell was looked into.
-    cell = np.r_[openings.cell, np.arange(len(keys)).repeat(6)]
-    axis, upper = np.divmod(np.r_[openings.side, np.tile(np.arange(6), len(keys))], 2)
+    cell = np.r_[openings.cell, np.flatnonzero(misjudged).repeat(6)]
+    axis, upper = np.divmod(np.r_[openings.side, np.tile(np.arange(6), count)], 2)
     ports = Ports(
         3 * (keys[cell] + upper * lattice.strides[axis]) + axis,
         upper > 0,
-        np.r_[owner, np.full(6 * len(keys), -1)],
-        *(np.r_[column, np.zeros(6 * len(keys))] for column in openings[3:]),
+        np.r_[owner, np.full(6 * count, -1)],
+        *(np.r_[column, np.zeros(6 * count)] for column in openings[3:]),
     )
     return *Pieces.filled_with(ids, grains, piece[part]), filled.astype(np.float32), *ports

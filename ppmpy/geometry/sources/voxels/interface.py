@@ -6,13 +6,23 @@ faces around it. That is exact for any plane, where the faces themselves have up
 
 import numpy as np
 
-from ppmpy.geometry.sources.voxels.level import blur
 from ppmpy.geometry.vectors import unit
 
-#: The layers of voxels on each side in which the areas are spoilt.
-MARGIN = 8
+#: The standard deviation of the blur that gives the normals, in the longest side of a voxel, and its reach in those.
+_BLUR, _REACH = 2**0.5, 3.0
+_MOST_STRETCH = 6.0
 #: For each direction, the step from a voxel to the one across its face.
 _OUTWARD = np.kron(np.eye(3, dtype=np.int64), [[-1], [1]])
+
+
+def margin(voxel: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """The layers of voxels on each side in which the areas are spoilt. ``flat`` marks the axis across a 2D image."""
+    return np.ceil(_REACH * _widths(voxel, flat)).astype(np.int64) + 3
+
+
+def _widths(voxel: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """In voxels. The blur is round in space, or it would not smooth the long steps between thick slices."""
+    return _BLUR * (voxel[~flat].max(initial=0) / voxel).clip(max=_MOST_STRETCH) * ~flat
 
 
 class Interface:
@@ -25,7 +35,8 @@ class Interface:
         shared: Those of them that enter ``beyond``.
     """
 
-    def __init__(self, inside: np.ndarray, beyond: np.ndarray, voxel: np.ndarray) -> None:
+    def __init__(self, inside: np.ndarray, beyond: np.ndarray, voxel: np.ndarray, flat: np.ndarray) -> None:
+        self._widths = _widths(voxel, flat)
         self.own = np.stack([inside & ~_across(inside, step) for step in _OUTWARD])
         self._theirs = np.stack([~beyond & _across(beyond, step) for step in _OUTWARD])
         self.shared, self._voxel, self._face = self.own & self._theirs, voxel, voxel.prod() / voxel
@@ -50,9 +61,15 @@ class Interface:
         np.add.at(areas, here, counts * self._face[direction // 2] * np.abs(normals[rows, direction // 2]))
         return areas
 
+    def _blurred(self, values: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import gaussian_filter
+
+        values = values.astype(np.float32)
+        return gaussian_filter(values, self._widths, truncate=_REACH) if values.any() else values
+
     def _density(self, faces: np.ndarray) -> np.ndarray:
         """The area of such faces around each voxel's centre, by direction."""
-        blurred = [blur(blur(one)) * size for one, size in zip(faces, self._face.repeat(2), strict=True)]
+        blurred = [self._blurred(one) * size for one, size in zip(faces, self._face.repeat(2), strict=True)]
         return np.stack([one + _across(one, -step) for one, step in zip(blurred, _OUTWARD, strict=True)])
 
     def _on_rim(self, direction: np.ndarray, voxels: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -66,8 +83,10 @@ class Interface:
         count = self.shared.sum(axis=0, dtype=np.float32)
         halves = np.tensordot(_OUTWARD.T.astype(np.float32) / 2, self.shared.astype(np.float32), 1)
         places = np.indices(count.shape, sparse=True)
-        moments = [blur(blur(count * place + half))[at] for place, half in zip(places, halves, strict=True)]
-        weight = blur(blur(count))[at]
+        moments = [
+            self._blurred(count * place + half)[at] for place, half in zip(places, halves, strict=True)
+        ]
+        weight = self._blurred(count)[at]
         missing = voxels + is_own[:, None] * _OUTWARD[direction]
         offsets = missing - np.stack(moments, axis=1) / weight[:, None].clip(min=1e-30)
         height = (offsets * self._voxel * normals).sum(axis=1) * np.where(is_own, 1, -1)

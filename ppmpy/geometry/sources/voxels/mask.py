@@ -22,7 +22,7 @@ class Block(NamedTuple):
     def shape(self) -> np.ndarray:
         return self.upper - self.lower
 
-    def grown(self, margin: int) -> "Block":
+    def grown(self, margin: np.ndarray | int) -> "Block":
         return Block(self.lower - margin, self.upper + margin)
 
     def within(self, other: "Block") -> "Block":

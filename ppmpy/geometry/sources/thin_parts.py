@@ -1,0 +1,70 @@
+"""The cells of a level set that its contour is too coarse for: those with a thin part, or a narrow gap.
+
+The wall is found on a grid of half a spacing, which a sheet, a neck or a slit can pass between. Where opposite walls
+are that close, the sampling's rays are followed through the function itself.
+"""
+
+import numpy as np
+
+from ppmpy.geometry.edition import keeps_fault
+from ppmpy.geometry.lattice import Cells, Lattice, rows_in
+from ppmpy.geometry.sources.level_probe import cells_between_walls, level_crossings
+from ppmpy.geometry.sources.marching import Level
+from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, OFFSETS, RAYS
+
+_AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+_BEYOND = 1e-5  # cells below an x face from which a ray must be inside, for the face to be open
+_WRONG = 0.02  # of a cell or a face: a contour that is off by more has missed something
+_BATCH = 4096
+
+
+def thin_cells(level: Level, lattice: Lattice, block: np.ndarray) -> np.ndarray:
+    """The keys of the cells in a block that lie between close walls, or beside such a cell."""
+    lower, upper = (block[0] - 1).clip(min=0), np.minimum(block[1] + 1, lattice.shape)
+    keys = (np.indices(upper - lower).reshape(3, -1).T + lower) @ lattice.strides
+    cells = (lattice.indices(keys[cells_between_walls(level, lattice, keys)])[:, None] + _AROUND).reshape(
+        -1, 3
+    )
+    inner = (cells >= np.maximum(block[0], 1)) & (cells < np.minimum(block[1], lattice.shape - 1))
+    return np.unique(cells[inner.all(axis=1)] @ lattice.strides)
+
+
+def with_thin_parts(cells: Cells, keys: np.ndarray, level: Level, lattice: Lattice) -> tuple[Cells, float]:
+    """Measure the cells ``keys`` anew, and correct the sorted ``cells`` by them.
+
+    Also gives the volume that was missed, in cells.
+    """
+    exact = Cells._make(
+        map(
+            np.concatenate,
+            zip(
+                *(_measure(level, lattice, part) for part in np.array_split(keys, len(keys) // _BATCH + 1)),
+                strict=True,
+            ),
+        )
+    )
+    rows = rows_in(cells.keys, keys)
+    before = np.r_[np.c_[cells.filled, cells.open], np.zeros((1, 4))][rows]
+    errors = np.abs(np.c_[exact.filled, exact.open] - before)
+    wrong = (errors.max(axis=1) > _WRONG) | ((before == 0) & (errors > 0)).any(axis=1)
+    if not wrong.any() or keeps_fault(
+        "parts of a level set thinner than half a spacing are lost", mended_in=2
+    ):
+        return cells, 0.0
+    kept = np.ones(len(cells.keys), bool)
+    kept[rows[wrong & (rows >= 0)]] = False
+    parts = cells.chosen(kept), exact.chosen(wrong & ((exact.filled > 0) | exact.open.any(axis=1)))
+    return Cells._make(map(np.concatenate, zip(*parts, strict=True))), float(errors[wrong, 0].sum())
+
+
+def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:
+    corners = (lattice.centres(keys) - lattice.spacing / 2)[:, None]
+    start, end = (corners + np.c_[np.full(RAYS, x), OFFSETS] * lattice.spacing for x in (-_BEYOND, 1.0))
+    line, along, change = level_crossings(level, start.reshape(-1, 3), end.reshape(-1, 3))
+    count = len(keys) * RAYS
+    lengths = np.bincount(line, change * (1 - along), count).reshape(-1, RAYS)
+    entering = np.bincount(line, change * (along < 2 * _BEYOND), count).reshape(-1, RAYS)
+    lengths = lengths * (lengths > 2 * _BEYOND)
+    faces = lengths[:, INNER_RAYS:].reshape(-1, 2, FACE_RAYS).mean(axis=2)
+    open_ = np.c_[entering[:, :INNER_RAYS].mean(axis=1), faces]
+    return Cells(keys, lengths[:, :INNER_RAYS].mean(axis=1, dtype=np.float32), open_.astype(np.float32))

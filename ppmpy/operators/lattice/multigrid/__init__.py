@@ -1,0 +1,1 @@
+"""Multigrid for the exchange operators, by aggregation. Start with ``multigrid.py``."""
