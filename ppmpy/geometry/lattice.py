@@ -75,15 +75,35 @@ class Lattice:
 
     def indices(self, keys: np.ndarray) -> np.ndarray:
         """(i, j, k) of each key, as int32."""
-        indices = np.empty((len(keys), 3), np.int32)
-        for axis in range(3):
-            indices[:, axis] = keys // self.strides[axis] % self.shape[axis]
-        return indices
+        return _places(
+            np.asarray(keys, np.int64),
+            self.shape,
+            np.zeros(3),
+            np.ones(3),
+            np.empty((len(keys), 3), np.int32),
+        )
 
     def centres(self, keys: np.ndarray) -> np.ndarray:
-        centres = self.indices(keys) + (self.first + 0.5)
-        centres *= self.spacing
-        return centres
+        return _places(
+            np.asarray(keys, np.int64), self.shape, self.first + 0.5, self.spacing, np.empty((len(keys), 3))
+        )
+
+
+@jit
+def _places(
+    keys: np.ndarray, shape: np.ndarray, shift: np.ndarray, scale: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """(index + shift) × scale for each key."""
+    start, j, k = -(1 << 62), 0, 0
+    for n in range(len(keys)):
+        if (
+            not 0 <= keys[n] - start < shape[0]
+        ):  # Divisions are slow, and most cells share a line with the one before.
+            line = keys[n] // shape[0]
+            start, j, k = line * shape[0], line % shape[1], line // shape[1] % shape[2]
+        out[n, 0] = (keys[n] - start + shift[0]) * scale[0]
+        out[n, 1], out[n, 2] = (j + shift[1]) * scale[1], (k + shift[2]) * scale[2]
+    return out
 
 
 class Cells(NamedTuple):

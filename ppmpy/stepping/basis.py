@@ -8,19 +8,32 @@ _BLOCK = 2048  # rows that stay in the cache while each vector passes by
 
 
 @jit(fastmath=FAST)
-def combine(vectors: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
-    """Set the start of ``out`` to Σ_k shares[k] vectors[k], summed in double precision."""
+def combine(vectors: np.ndarray, shares: np.ndarray, outs: tuple[np.ndarray, ...]) -> None:
+    """Set the start of each ``outs[n]`` to Σ_k shares[n, k] vectors[k], summed in double precision."""
     room = np.empty(_BLOCK)
     for first in range(0, vectors.shape[1], _BLOCK):
         total = room[: min(_BLOCK, vectors.shape[1] - first)]
-        total[:] = 0
-        for k in range(len(shares)):
-            vector, share = vectors[k, first:], shares[k]
+        for n, out in enumerate(outs):
+            total[:] = 0
+            for k in range(shares.shape[1]):
+                vector, share = vectors[k, first:], shares[n, k]
+                for i in range(len(total)):
+                    total[i] += share * vector[i]
+            target = out[first:]
             for i in range(len(total)):
-                total[i] += share * vector[i]
-        target = out[first:]
-        for i in range(len(total)):
-            target[i] = total[i]
+                target[i] = total[i]
+
+
+@jit(fastmath=FAST)
+def amount(sizes: np.ndarray, u: np.ndarray) -> float:
+    """Σ V u."""
+    total = 0.0
+    for first in range(0, len(sizes), _BLOCK):
+        part = 0.0
+        for i in range(np.uint64(first), np.uint64(min(first + _BLOCK, len(sizes)))):
+            part += sizes[i] * u[i]
+        total += part
+    return total
 
 
 @jit(fastmath=FAST)
@@ -72,5 +85,5 @@ def subtract_from_source(
 
 def largest(vectors: np.ndarray, shares: np.ndarray) -> float:
     """The largest magnitude in Σ_k shares[k] vectors[k]."""
-    combine(vectors, shares, values := np.empty(vectors.shape[1]))
+    combine(vectors, shares[None], (values := np.empty(vectors.shape[1]),))
     return max(values.max(initial=0.0), -values.min(initial=0.0))

@@ -25,12 +25,14 @@ from ppmpy.stepping.costs import FIELD_MARGIN, WORK_VECTORS, basis_accuracy, exp
 from ppmpy.stepping.operator import Hierarchy, ShiftedSolves
 
 _MOST_VECTORS = 120
-_LOW, _HIGH = 0.05, 0.6  # the ends of the shifts' range, in e-folds of accuracy per τ
+#: The shifts lie from this over the last τ to that over the first. With a lower top, the first time converges
+#: more slowly than the change over a round shows.
+_LOW, _HIGH = 1.5, 35.0
 _ANGLE = 1.7  # of the complex shifts, which lie on a contour that gives exp(τ A)
 _SHIFT_APART = 3.0  # in the logarithm: a round has shifts no farther apart than this
-_LEAST_FACTOR = 0.1  # by which a round is believed to lower the error
+_LEAST_FACTOR = 0.15  # by which a round is believed to lower the error
 _SOLVE_MARGIN = 0.1  # a solve's error, beside what is allowed of the whole
-_PEAK_MARGIN = 0.5
+_PEAK_MARGIN = 0.2  # for single particles, whose error falls more slowly and less steadily
 _STIFFEST = 1e13  # the spread of rates that double precision can tell apart
 
 
@@ -99,7 +101,7 @@ class Projection:
         if not self._shifts or not tau:
             return self._field.copy()
         values = np.empty(len(self._field))
-        basis.combine(self._vectors, self._shares(np.array([tau]), len(self._shifts))[0], values)
+        basis.combine(self._vectors, self._shares(np.array([tau]), len(self._shifts)), (values,))
         # What the basis has moved from one body to another is put back.
         means = self._means - self._grid.body_means(values)[0]
         for rows in chunks(len(values)):
@@ -179,12 +181,10 @@ class Projection:
         self._vectors[:count] = kept
 
     def _shift_range(self) -> tuple[float, float]:
-        """Its logarithms. The more digits are wanted of exp(τ A), the higher above 1 / τ the best shifts lie."""
-        digits, bound = math.log(1 / self._accuracy()), self._operator.bound
-        low, high = np.log(
-            np.clip([_LOW * digits / self._span[1], _HIGH * digits / self._span[0]], bound / _STIFFEST, bound)
-        )
-        return min(low, high - 1), high
+        """Its logarithms."""
+        bound = self._operator.bound
+        high = math.log(np.clip(_HIGH / self._span[0], bound / _STIFFEST, 10 * bound))
+        return min(math.log(max(_LOW / self._span[1], bound / _STIFFEST)), high - 1), high
 
     def _one_round(self) -> int:
         low, high = self._shift_range()
@@ -203,8 +203,7 @@ class Projection:
         scale = shift * math.sqrt(self._volume) / self._norm
         solves.set_shift(shift)
         weight, shares, slopes = self._residual_at(shift)
-        basis.combine(self._vectors, scale * shares, solves.spare)
-        basis.combine(self._vectors, scale * slopes, x)
+        basis.combine(self._vectors, scale * np.array([shares, slopes]), (solves.spare, x))
         solves.product(solves.spare, solves.residual, shifted=False)
         basis.subtract_from_source(*source, scale * weight, x, solves.residual)
         x[:] = 0
@@ -289,5 +288,5 @@ class Projection:
         return float(allreduce(self._comm, peak, MPI.MAX)) / (_PEAK_MARGIN * self._tolerance * self._spread)
 
     def _amounts_in(self, values: np.ndarray) -> list[float]:
-        total = sum(self._sizes[rows] @ values[rows] for rows in chunks(len(values)))
+        total = basis.amount(self._sizes, values)
         return [total, *(region.local_amount(self._sizes, values) for region in self._regions)]

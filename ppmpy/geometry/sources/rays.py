@@ -6,6 +6,7 @@ crossings and of cells inside, never with the empty part of the bounding box.
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.runtime.jit import jit
 
 INNER_RAYS, FACE_RAYS = 40, 20
-_TILE = 16  # columns along y and z that are traced together
-_UNIT = 1 << 16  # crossings are rounded to 1/_UNIT of a cell, which makes every sum exact
+TILE = 16  # columns along y and z that are traced together
+GROUP = 16  # cells along x that are skipped together
+UNIT = 1 << 16  # crossings are rounded to 1/UNIT of a cell, which makes every sum exact
 
 
 def _ray_offsets() -> np.ndarray:
@@ -31,6 +33,54 @@ OFFSETS = _ray_offsets()
 RAYS = len(OFFSETS)
 
 
+class Column(NamedTuple):
+    """Room in which the crossings of one column of cells are added up, and for the cells of a whole tile.
+
+    Attributes:
+        sums: For each cell, and for the inner rays and those in its y and z face: the change in the number of rays
+            inside, times 2³², plus the length that the crossings add. A fourth counts rays that end on its x face.
+        marks: For each group of cells, whether it may have a crossing.
+    """
+
+    sums: np.ndarray
+    marks: np.ndarray
+    keys: np.ndarray
+    filled: np.ndarray
+    open: np.ndarray
+
+    @classmethod
+    def with_room(cls, length: int, cells: int) -> "Column":
+        groups = length // GROUP + 2
+        found = np.empty(cells, np.int64), np.empty(cells, np.float32), np.empty((cells, 3), np.float32)
+        return cls(np.zeros((groups * GROUP, 4), np.int64), np.zeros(groups, bool), *found)
+
+
+def cells_by_tile(
+    bounds: np.ndarray,
+    fill: Callable[[np.ndarray, np.ndarray, np.ndarray, Column], int],
+    lattice: Lattice,
+    part: int,
+    parts: int,
+) -> Iterator[Cells]:
+    """As ``Geometry.cells``, for primitives with ``bounds`` (n, 2, 3).
+
+    ``fill(chosen, spans, corner, column)`` does the tile of columns from ``corner`` on, in which primitive
+    ``chosen[p]`` reaches those with ``spans[p, 0] <= (j, k) < spans[p, 1]``.
+    It returns the count of cells, even if room is short.
+    """
+    bounds = ((bounds - lattice.origin) / lattice.spacing)[:, :, 1:]
+    spans = np.floor(bounds + np.array([[-1e-3], [1.0]])).astype(np.int64)
+    column = Column.with_room(lattice.shape[0], TILE * TILE * min(lattice.shape[0], 1024))
+    for k, band in _bands(spans[:, :, 1], np.arange(len(spans))):
+        for j, chosen in _bands(spans[band, :, 0], band, first=(part - 37 * k) % parts, step=parts):
+            corner = np.array([j, k]) * TILE
+            while (count := fill(chosen, spans[chosen].clip(corner, corner + TILE), corner, column)) > len(
+                column.keys
+            ):
+                column = Column.with_room(lattice.shape[0], 2 * count)
+            yield Cells(column.keys[:count].copy(), column.filled[:count].copy(), column.open[:count].copy())
+
+
 def traced_cells(
     bounds: np.ndarray,
     trace: Callable[[np.ndarray, np.ndarray, np.ndarray], int],
@@ -38,29 +88,27 @@ def traced_cells(
     part: int,
     parts: int,
 ) -> Iterator[Cells]:
-    """As ``Geometry.cells``, for primitives with ``bounds`` (n, 2, 3). Inside, a ray has entered more than left.
+    """As ``cells_by_tile``, for primitives that are parts of a wall. Inside, a ray has entered more than left.
 
-    ``trace(chosen, spans, found)`` calls ``note_crossing`` for primitive ``chosen[p]`` and all rays of the
-    columns with ``spans[p, 0] <= (j, k) < spans[p, 1]``. It returns the count, even if ``found`` is too short.
+    ``trace(chosen, spans, found)`` calls ``note_crossing`` for each primitive and all rays of its columns. It
+    returns the count, even if ``found`` is too short.
     """
-    bounds = ((bounds - lattice.origin) / lattice.spacing)[:, :, 1:]
-    spans = np.floor(bounds + np.array([[-1e-3], [1.0]])).astype(np.int64)
     found = np.empty((1 << 18, 2), np.int64)
-    for k, band in _bands(spans[:, :, 1], np.arange(len(spans))):
-        for j, chosen in _bands(spans[band, :, 0], band, first=(part - 37 * k) % parts, step=parts):
-            corner = np.array([j, k]) * _TILE
-            within = spans[chosen].clip(corner, corner + _TILE)
-            while (count := trace(chosen, within, found)) > len(found):
-                found = np.empty((2 * count, 2), np.int64)
-            starts, crossings = _sort_by_ray(found[:count])
-            yield Cells(*_fill_columns(starts, crossings, corner, lattice.shape))
+
+    def fill(chosen: np.ndarray, spans: np.ndarray, corner: np.ndarray, column: Column) -> int:
+        nonlocal found
+        while (count := trace(chosen, spans, found)) > len(found):
+            found = np.empty((2 * count, 2), np.int64)
+        return _fill_columns(*_sort_by_ray(found[:count]), corner, lattice.shape, column)
+
+    return cells_by_tile(bounds, fill, lattice, part, parts)
 
 
 def _bands(
     spans: np.ndarray, rows: np.ndarray, first: int = 0, step: int = 1
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Every ``step``-th band of tiles along one axis that any span reaches, with the rows that do."""
-    low, high = spans[:, 0] // _TILE, (spans[:, 1] - 1) // _TILE
+    low, high = spans[:, 0] // TILE, (spans[:, 1] - 1) // TILE
     for band in range(low.min() + (first - low.min()) % step, high.max() + 1, step):
         chosen = rows[(low <= band) & (band <= high)]
         if len(chosen):
@@ -71,8 +119,8 @@ def _bands(
 def note_crossing(found: np.ndarray, count: int, j: int, k: int, ray: int, x: float, enters: bool) -> int:
     """Record that a ray of column (j, k) enters or leaves at ``x``, in cells; return the new count."""
     if count < len(found):
-        found[count, 0] = (k % _TILE * _TILE + j % _TILE) * RAYS + ray
-        found[count, 1] = 2 * int(x * _UNIT + 0.5) + enters
+        found[count, 0] = (k % TILE * TILE + j % TILE) * RAYS + ray
+        found[count, 1] = 2 * int(x * UNIT + 0.5) + enters
     return count + 1
 
 
@@ -107,7 +155,7 @@ def side_of(py: float, pz: float, qy: float, qz: float) -> tuple[float, int]:
 
 @jit
 def _sort_by_ray(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    starts = np.zeros(_TILE * _TILE * RAYS + 1, np.int64)
+    starts = np.zeros(TILE * TILE * RAYS + 1, np.int64)
     for c in range(len(found)):
         starts[found[c, 0] + 1] += 1
     for ray in range(1, len(starts)):
@@ -125,51 +173,58 @@ def _sort_by_ray(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @jit
 def _fill_columns(
-    starts: np.ndarray, crossings: np.ndarray, corner: np.ndarray, shape: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turn the sorted crossings of one tile into cells, in one pass to count them and one to fill them."""
-    # Per cell and family of rays: the length that crossings in it add, and their change to the rays inside.
-    length, change = np.zeros((shape[0], 3), np.int64), np.zeros((shape[0], 3), np.int64)
-    on_face = np.zeros(shape[0], np.int64)
-    marks = np.zeros(shape[0] // 64 + 1, np.bool_)
-    inside = np.zeros(3, np.int64)
-    keys, filled, open_ = np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 3), np.float32)
-    for writing in range(2):
-        count = 0
-        for column in range(_TILE * _TILE):
-            if starts[column * RAYS] == starts[(column + 1) * RAYS]:
+    starts: np.ndarray, crossings: np.ndarray, corner: np.ndarray, shape: np.ndarray, column: Column
+) -> int:
+    """Turn the sorted crossings of one tile into cells."""
+    count, sums, marks = 0, column.sums, column.marks
+    for place in range(TILE * TILE):
+        if starts[place * RAYS] == starts[(place + 1) * RAYS]:
+            continue
+        for ray in range(RAYS):
+            winding = 0
+            for c in range(starts[place * RAYS + ray], starts[place * RAYS + ray + 1]):
+                sign = 2 * (crossings[c] & 1) - 1
+                winding += sign
+                if winding == (sign > 0):
+                    add_crossing(sums, ray, crossings[c] >> 1, sign)
+                    marks[(crossings[c] >> 1) // (UNIT * GROUP)] = True
+        count = finish_column(column, place, corner, shape, count)
+    return count
+
+
+@jit(forceinline=True, _nrt=False)
+def add_crossing(sums: np.ndarray, ray: int, x: int, sign: int) -> None:
+    """A ray enters the body (``sign`` 1) or leaves it (-1) at ``x``, in 1 / UNIT of a cell."""
+    cell, within = np.uint64(x >> 16), x & UNIT - 1
+    family = np.uint64((ray >= INNER_RAYS) + (ray >= INNER_RAYS + FACE_RAYS))
+    sums[cell, family] += sign * ((1 << 32) + UNIT - within)
+    if within == 0 and sign < 0 and ray < INNER_RAYS:  # It ends on the face, which it does not open.
+        sums[cell, 3] += 1
+
+
+@jit(_nrt=False)
+def finish_column(column: Column, place: int, corner: np.ndarray, shape: np.ndarray, count: int) -> int:
+    """Add the cells of the tile's column number ``place`` to the ``count`` so far, and clear the sums."""
+    sums, marks, keys, filled, open_ = column
+    row = ((corner[1] + place // TILE) * shape[1] + corner[0] + place % TILE) * shape[0]
+    inner = in_y = in_z = 0  # the rays inside
+    for group in range(len(marks)):
+        if not marks[group] and inner + in_y + in_z == 0:
+            continue
+        marks[group] = False
+        for i in range(np.uint64(GROUP * group), np.uint64(GROUP * group + GROUP)):
+            a, b, c = sums[i, 0], sums[i, 1], sums[i, 2]
+            if not (a | b | c | inner | in_y | in_z):
+                sums[i, 3] = 0
                 continue
-            for ray in range(RAYS):
-                family = 0 if ray < INNER_RAYS else 1 + (ray - INNER_RAYS) // FACE_RAYS
-                winding = 0
-                for c in range(starts[column * RAYS + ray], starts[column * RAYS + ray + 1]):
-                    sign = 2 * (crossings[c] & 1) - 1
-                    winding += sign
-                    if winding == (sign > 0):
-                        i, within = (crossings[c] >> 1) // _UNIT, (crossings[c] >> 1) % _UNIT
-                        length[i, family] += sign * (_UNIT - within)
-                        change[i, family] += sign
-                        on_face[i] += family == 0 and sign < 0 and within == 0  # ends here: not open
-                        marks[i // 64] = True
-            row = ((corner[1] + column // _TILE) * shape[1] + corner[0] + column % _TILE) * shape[0]
-            for block in range(len(marks)):
-                if not marks[block] and inside[0] + inside[1] + inside[2] == 0:
-                    continue
-                marks[block] = False
-                for i in range(64 * block, min(64 * block + 64, shape[0])):
-                    volume = inside[0] * _UNIT + length[i, 0]
-                    if volume > 0 or (inside[1] + inside[2]) * _UNIT + length[i, 1] + length[i, 2] > 0:
-                        if writing:
-                            keys[count], filled[count] = row + i, volume / (INNER_RAYS * _UNIT)
-                            open_[count, 0] = (inside[0] - on_face[i]) / INNER_RAYS
-                            for axis in (1, 2):
-                                open_[count, axis] = (inside[axis] + length[i, axis] / _UNIT) / FACE_RAYS
-                        count += 1
-                    for family in range(3):
-                        inside[family] += change[i, family]
-                        length[i, family] = change[i, family] = 0
-                    on_face[i] = 0
-        if not writing:
-            keys, filled = np.empty(count, np.int64), np.empty(count, np.float32)
-            open_ = np.empty((count, 3), np.float32)
-    return keys, filled, open_
+            more, more_y, more_z = (a + (1 << 31)) >> 32, (b + (1 << 31)) >> 32, (c + (1 << 31)) >> 32
+            volume = inner * UNIT + a - (more << 32)
+            face_y, face_z = in_y * UNIT + b - (more_y << 32), in_z * UNIT + c - (more_z << 32)
+            if volume + face_y + face_z > 0 and count < len(keys):
+                keys[count], filled[count] = row + np.int64(i), volume / (INNER_RAYS * UNIT)
+                open_[count, 0] = (inner - sums[i, 3]) / INNER_RAYS
+                open_[count, 1], open_[count, 2] = face_y / (FACE_RAYS * UNIT), face_z / (FACE_RAYS * UNIT)
+            count += volume + face_y + face_z > 0
+            inner, in_y, in_z = inner + more, in_y + more_y, in_z + more_z
+            sums[i, 0] = sums[i, 1] = sums[i, 2] = sums[i, 3] = 0
+    return count

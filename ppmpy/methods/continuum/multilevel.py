@@ -81,10 +81,10 @@ class MultilevelSolver(ChebyshevSolver):
             try:
                 if self._projection:
                     yield from self._projection.extend(wanted.min(), wanted.max())
-                    amounts.append(self._projection.amounts(taus))
                     if self._picture_time > self.time and not self._field_at():
                         tau = one.diffusivity * (self._picture_time - self.time)
                         self._pictures[one.name] = self._projection.field(tau)
+                    amounts.append(self._projection.amounts(taus))
                     self._projection = None
                     return
             except ProjectionError as error:

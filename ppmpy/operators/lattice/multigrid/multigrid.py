@@ -1,6 +1,6 @@
 """Solving (K + s V) x = b, where -K / V is an exchange operator, at a cost in proportion to the particles.
 
-A cycle takes weighted Jacobi steps on each level before and after it corrects by the next, and solves the coarsest
+A cycle takes a weighted Jacobi step on each level before and after it corrects by the next, and solves the coarsest
 directly. It is symmetric and positive, and so can precondition conjugate gradients. Coarser levels are visited
 twice where that is cheap, which keeps the iterations from growing with the number of levels.
 """
@@ -18,12 +18,12 @@ from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.rows import chunks
 from ppmpy.runtime.timers import timers
 
-#: Jacobi's weights, which make Chebyshev's polynomial on the upper part of the spectrum.
-_WEIGHTS = (0.56, 1.39)
+#: Of a Jacobi step. Two steps on each side gain just what they cost.
+_WEIGHT = 0.8
 #: A level is visited twice if it is this many times smaller than the last one that was.
 _SHRINK_FOR_TWO_VISITS = 3.0
-_MOST_ITERATIONS = 100
-_FIRST_GAIN = 0.1  # by which a first iteration is taken to lower the energy
+_MOST_ITERATIONS = 200
+_FIRST_GAIN = 0.1  # the most by which an iteration is taken to lower the energy
 
 
 class Multigrid:
@@ -181,7 +181,7 @@ class ShiftedSolver:
             _step(energy / curvature, direction[:owned], self._other[0], x, self.residual)
             self.iterations += 1
             # The next energy would cost a cycle, so it is foretold from the last gain.
-            if enough(energy * min(max(energy / before, 0.01) if iteration else _FIRST_GAIN, 1.0)):
+            if enough(energy * min(max(energy / before, _FIRST_GAIN) if iteration else _FIRST_GAIN, 1.0)):
                 return first
             before = energy
         return None
@@ -195,18 +195,16 @@ class ShiftedSolver:
             x[:owned] = self._direct(b[:owned].astype(float))
             return 0.0
         if from_zero:
-            _first_step(_WEIGHTS[0], level.diagonal[:owned], shift, mass, b, other)
+            _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
         else:
-            level.sweep(mass, shift, b, x, other, (1, _WEIGHTS[0], 0, 1))
-        level.sweep(mass, shift, b, other, x, (1, _WEIGHTS[1], 0, 1))
-        level.sweep(mass, shift, b, x, other, (0, 0, 1, 1))
-        grid.restrict(depth, other, self._b[depth + 1])
+            level.sweep(mass, shift, b, x, other, (1, _WEIGHT, 0, 1))
+        level.sweep(mass, shift, b, other, x, (0, 0, 1, 1))
+        grid.restrict(depth, x, self._b[depth + 1])
         for visit in range(self._visits[depth + 1]):
             self._cycle(depth + 1, from_zero=not visit)
-        grid.prolong(depth, self._x[depth + 1], x)
-        level.sweep(mass, shift, b, x, other, (1, _WEIGHTS[1], 0, 1))
-        timers.local_particle_sweeps += (5 - from_zero) * owned
-        return level.sweep(mass, shift, b, other, x, (1, _WEIGHTS[0], 0, 1))[0]
+        grid.prolong(depth, self._x[depth + 1], other)
+        timers.local_particle_sweeps += (3 - from_zero) * owned
+        return level.sweep(mass, shift, b, other, x, (1, _WEIGHT, 0, 1))[0]
 
 
 def _finest(operator: Exchange) -> Level:
