@@ -9,6 +9,7 @@ from ppmpy.case.reader import load_case, parse_setting
 from ppmpy.geometry.membrane import membrane
 from ppmpy.geometry.sampling.sampling import plan_sampling
 from ppmpy.io.atomic import make_folder
+from ppmpy.methods.choice import cheapest, diffusion_costs
 from ppmpy.runtime.errors import RunError
 from ppmpy.runtime.mpi import allreduce, on_root, world
 from ppmpy.runtime.units import duration
@@ -22,7 +23,7 @@ from ppmpy.workflows.run import prepare
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
 #: The power of 1 / spacing by which the sweeps grow; 2 for fixed steps.
-_STEPS_PER_REFINEMENT = {"implicit": 0, "chebyshev": 1, "stabilised": 1}
+_STEPS_PER_REFINEMENT = {"implicit": 0, "stabilised": 1}
 _TRIAL_SECONDS = 0.5
 _BYTES_PER_RANK = 300e6  # Python and its libraries
 
@@ -68,10 +69,21 @@ def command(options: Namespace) -> int:
     )
     memory = particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK
     memory += on_membranes * max(factor, 1) ** 2 * membrane.BYTES_PER_PARTICLE
-    say(f"memory: about {memory / 1e9:.2g} GB in all")
-    growth = (
-        particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(simulation.solver.method_name, 2)
-    )
+    stepper = simulation.solver.method_name
+    if stepper in ("chebyshev", "multilevel"):
+        # At the true spacing, "auto" may take the other of the two.
+        tried, costs = (
+            diffusion_costs(model)[stepper],
+            diffusion_costs(model, (particles / sampled) ** (1 / 3)),
+        )
+        stepper = cheapest(costs) if case.stepper() == "auto" else stepper
+        growth, memory = (
+            costs[stepper].work / tried.work if tried.work else 1.0,
+            memory + costs[stepper].memory,
+        )
+    else:
+        growth = particles / sampled * max(factor, 1) ** _STEPS_PER_REFINEMENT.get(stepper, 2)
+    say(f"memory: about {memory / 1e9:.2g} GB in all, with the {stepper} stepper")
     seconds = duration(float(f"{_solve_seconds(simulation) * growth:.2g}"))
     say(
         f"expected time: about {seconds} of solving on {comm.size} rank{'s' * (comm.size > 1)}, projected from a trial"

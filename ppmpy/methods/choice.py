@@ -1,6 +1,6 @@
 """Choosing the solver that a model asks for. Only the chosen one is imported, to start quickly."""
 
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,14 @@ from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.simulation.sampled.solver import ModelSolver
 from ppmpy.stepping.chebyshev import check_reach
-from ppmpy.stepping.costs import levels_cost, projection_cost, series_cost
+from ppmpy.stepping.costs import levels_cost, projection_bytes, projection_cost, series_cost
+
+
+class Cost(NamedTuple):
+    """``work`` in the unit of ``stepping.costs``, and the ``memory`` beyond that of any run, in bytes."""
+
+    work: float
+    memory: float
 
 
 def make_solver(model: SampledModel, stepper: str | None = None) -> ModelSolver:
@@ -47,33 +54,53 @@ def make_solver(model: SampledModel, stepper: str | None = None) -> ModelSolver:
 
 def _choose_stepper(model: SampledModel) -> str:
     """``Model.stepper`` with "auto" resolved. Collective."""
-    description = model.description
-    if description.stepper() != "auto":
-        return description.stepper()
-    gain = 0.0
+    if (stepper := model.description.stepper()) != "auto":
+        return stepper
+    return cheapest(diffusion_costs(model))
+
+
+def cheapest(costs: dict[str, Cost]) -> str:
+    return min(costs, key=lambda stepper: costs[stepper].work)
+
+
+def diffusion_costs(model: SampledModel, refinement: float = 1.0) -> dict[str, Cost]:
+    """Of the two steppers for pure diffusion, if the spacing were ``refinement`` times as fine. Collective."""
+    description, series, multilevel, memory = model.description, 0.0, 0.0, 0.0
+    stretches, is_squared = _stretches(description)
+    tolerance, is_forced = (
+        description.solver.tolerance / len(stretches),
+        description.stepper() == "multilevel",
+    )
+    counts = {}
     for one in model.species:
-        size = one.compartment.particles.count(), one.operator.sweep_cost
-        series, projection = stretch_costs(description, *size, one.diffusivity * one.operator.bound)
-        gain += (series - projection).clip(min=0).sum()
-    levels = levels_cost(sum(one.particles.count() for one in model.locations.values()))
-    return "multilevel" if gain > levels else "chebyshev"
+        count = counts[one.operator] = one.compartment.particles.count() * refinement ** (3 - one.on_membrane)
+        for duration, span in stretches if one.diffusivity else ():
+            stiffness = duration * one.diffusivity * one.operator.bound * refinement**2
+            by_series = series_cost(count, one.operator.sweep_cost, stiffness, tolerance, is_squared)
+            projected = projection_cost(count, one.operator.sweep_cost, span, tolerance, is_squared)
+            series, multilevel = (
+                series + by_series,
+                multilevel + (projected if is_forced else min(projected, by_series)),
+            )
+            memory = max(memory, count * projection_bytes(span, stiffness, tolerance, is_squared))
+    particles = sum(counts.values())
+    return {
+        "chebyshev": Cost(series, 0.0),
+        "multilevel": Cost(multilevel + levels_cost(particles), memory),
+    }
 
 
-def stretch_costs(model: Model, count: float, sweep_cost: float, fastest: float) -> np.ndarray:
-    """What the series and the projection cost for one species, in each stretch between two stops: shape (2, n).
+def _stretches(model: Model) -> tuple[list[tuple[float, float]], bool]:
+    """How long each stretch between two stops lasts, also over the time to its first row.
 
-    ``fastest`` is its fastest rate, in 1/s.
+    And whether all that is needed is the curve of a bleached region.
     """
     end, records = model.time.end, np.array(model.time.records())
     events = [time for event in model.all_events().values() for time in event.times(end)]
     stops = np.unique([0.0, end, *model.output.snapshots, *events])
+    firsts = np.minimum(records[np.searchsorted(records, stops[:-1], "right")], stops[1:]) - stops[:-1]
     is_uniform = not any(isinstance(one.initial, str) for one in model.species.values())
     is_squared = (
         len(stops) == 2 and len(model.regions) == 1 and is_uniform and end not in model.output.snapshots
     )
-    tolerance, costs = model.solver.tolerance / (len(stops) - 1), []
-    for start, stop in pairwise(stops):
-        span = (stop - start) / (records[records > start].min(initial=stop) - start)
-        series = series_cost(count, sweep_cost, fastest * (stop - start), tolerance, is_squared)
-        costs.append((series, projection_cost(count, sweep_cost, span, tolerance, is_squared)))
-    return np.transpose(costs)
+    return list(zip(np.diff(stops), np.diff(stops) / firsts, strict=True)), is_squared

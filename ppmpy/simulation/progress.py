@@ -9,14 +9,18 @@ from typing import Any
 from ppmpy.runtime.units import duration
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun", "srun")
+_LONG_SECONDS = 600.0
 _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 2.0, 300.0
 
 
 class Progress:
-    """Prints only if ``shown``, which should hold on one rank at most."""
+    """Prints only if ``shown``, which should hold on one rank at most.
 
-    def __init__(self, shown: bool) -> None:
-        self._shown = shown
+    If a run turns out to be long, it says so once, with the ``advice`` on what would shorten it.
+    """
+
+    def __init__(self, shown: bool, advice: str = "") -> None:
+        self._shown, self._advice = shown, advice
         self._bar: Any = None
         self._start: tuple[float, float] | None = None
         self._next_line = _FIRST_LINE_SECONDS
@@ -33,6 +37,13 @@ class Progress:
         self._start = self._start or (time.monotonic(), share)
         elapsed, gained = time.monotonic() - self._start[0], share - self._start[1]
         left = f"{duration(max(1, round(elapsed * (1 - share) / gained)))} left" if gained > 0 else ""
+        if (
+            self._advice
+            and elapsed >= _FIRST_LINE_SECONDS
+            and elapsed * (1 - share) > _LONG_SECONDS * gained > 0
+        ):
+            self.say(f"this is a long run, with about {left}; {self._advice}")
+            self._advice = ""
         if self._terminal:
             from tqdm import tqdm
 

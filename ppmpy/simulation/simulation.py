@@ -85,7 +85,11 @@ class Simulation:
         self._keeps_checkpoint = resume or walltime is not None or checkpoint_every is not None
         self._at_times: dict[float, list[Operation]] = {}
         self._by_clock: list[tuple[Operation, WallClock]] = []
-        self._log, self._stopping, self._has_run = Progress(progress and self.comm.rank == 0), False, False
+        self._log, self._stopping, self._has_run = (
+            Progress(progress and self.comm.rank == 0, solver.ways_to_shorten()),
+            False,
+            False,
+        )
         self.output: Output | None = None
         if out is not None:
             self.output = output = Output(

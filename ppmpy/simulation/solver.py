@@ -171,6 +171,10 @@ class Solver:
         """What it costs to advance by ``duration``, in any unit, for the progress shown."""
         return duration
 
+    def ways_to_shorten(self) -> str:
+        """What a user could change if the run turns out to be long."""
+        return ""
+
     def fixed_settings(self) -> dict[str, Any]:
         """What must be as it was when a run is resumed: by default, the plain values that it starts with."""
         plain, items = split(self.get_state())

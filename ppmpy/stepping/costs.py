@@ -55,6 +55,14 @@ def projection_cost(
     return vectors * ((1.2 + 0.25 * math.log(1 / accuracy)) * iteration + 1.5 * vectors * _PASS * count)
 
 
+def projection_bytes(span: float, stiffness: float, tolerance: float, is_squared: bool) -> float:
+    """For each particle."""
+    accuracy = basis_accuracy(tolerance, is_squared)
+    return (expected_vectors(accuracy, span) + WORK_VECTORS) * np.dtype(
+        precision_for(accuracy, stiffness)
+    ).itemsize
+
+
 def levels_cost(count: float) -> float:
     """As ``series_cost``, for getting ready to project."""
     return _LEVELS * count + _LOADING

@@ -138,6 +138,20 @@ class ModelSolver(Solver):
     def plan_stops(self, stops: Sequence[float], records: Sequence[float]) -> None:
         pass
 
+    def ways_to_shorten(self) -> str:
+        model, ways = self.model.description, ["a wider solver.spacing"]
+        if self.method_name in ("euler", "rk4") or (
+            self.method_name == "chebyshev" and model.stepper() != "auto"
+        ):
+            ways.append('solver.stepper = "auto"')
+        elif self.random:
+            ways.append("fewer solver.molecules" if self.method_name == "brownian" else "an earlier time.end")
+        else:
+            ways.append("a looser solver.tolerance")
+        if model.output.snapshots and not model.processes() and not self.random:
+            ways.append("fewer output.snapshots")
+        return f"{', '.join(ways)} or more ranks would shorten it"
+
     def fixed_settings(self) -> dict[str, Any]:
         return self.model.description.fixed_keys()
 
