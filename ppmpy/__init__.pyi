@@ -6,15 +6,17 @@ from .domain.topology import Topology
 from .mesh.field import Field
 from .mesh.mesh import Mesh
 from .mesh.poisson import Poisson
+from .mesh.stencils import stencil_kernel
 from .particles.balance import Balancer
-from .particles.kernels import pair_kernel
+from .particles.bonds import Angles, Bonds
+from .particles.kernels import angle_kernel, pair_kernel, particle_kernel
 from .particles.mapping import Mapping
 from .particles.neighbours import Neighbours
 from .particles.particles import Particles
 from .particles.queries import Search
 from .reactions.reaction import Reaction
 from .runtime.errors import InputError, RunError
-from .runtime.jit.pair_values import vector
+from .runtime.jit.small_arrays import identity, matrix, vector
 from .runtime.timers import timers
 from .simulation.ensembles import ensemble
 from .simulation.model.compartment import Compartment
@@ -30,9 +32,11 @@ __version__: str
 
 __all__ = [
     "Adsorbing",
+    "Angles",
     "At",
     "Balancer",
     "Bleach",
+    "Bonds",
     "Boundary",
     "Box",
     "Compartment",
@@ -59,17 +63,22 @@ __all__ = [
     "Topology",
     "Transport",
     "WallClock",
+    "angle_kernel",
     "ensemble",
     "geometry",
+    "identity",
     "io",
     "load_case",
+    "matrix",
     "methods",
     "nbody",
     "operators",
     "pair_kernel",
+    "particle_kernel",
     "prepare",
     "random",
     "run",
+    "stencil_kernel",
     "stepping",
     "timers",
     "vector",

@@ -13,7 +13,7 @@ class Box:
     """An axis-aligned box in 1 to 3 dimensions.
 
     A periodic axis spans [lower, upper); a closed one includes its upper wall.
-    ``periodic`` is one flag, or one per axis.
+    ``periodic`` is one flag, or one per axis. A box never changes, since topologies, lists and meshes rest on it.
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, periodic: ArrayLike = False) -> None:
@@ -29,6 +29,18 @@ class Box:
         if np.shape(periodic) not in ((), (self.dimension,)):
             raise InputError(f"periodic must be one flag or {self.dimension} of them, not {periodic!r}")
         self.periodic = np.full(self.dimension, periodic, bool)
+        for values in (self.lower, self.upper, self.lengths, self.periodic):
+            values.flags.writeable = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and name in ("lower", "upper", "lengths", "periodic", "dimension"):
+            raise AttributeError(
+                f"a box cannot change its {name}; make a new one, and call particles.resize(box)"
+            )
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Box, (self.lower, self.upper, self.periodic)  # so that a copy is read-only too
 
     def __repr__(self) -> str:
         return f"Box({self.lower.tolist()}, {self.upper.tolist()}, periodic={self.periodic.tolist()})"

@@ -123,6 +123,19 @@ class Topology:
         ranks = _along_curve(self.box, self.cuts, costs if costs.any() else costs + 1, self.comm.size)
         return Topology.from_cuts(self.box, self.comm, self.cuts, ranks)
 
+    def stretched(self, box: Box) -> "Topology":
+        """The same subdomains on the same ranks, stretched to fill another box. Not collective."""
+        if not self.box.periodic.tolist() == box.periodic.tolist():
+            raise InputError(
+                f"the new box must have the same axes, periodic or not, as {self.box}, not {box}"
+            )
+        axis = self.cuts.axis.clip(min=0)
+        position = (
+            box.lower[axis]
+            + (self.cuts.position - self.box.lower[axis]) * (box.lengths / self.box.lengths)[axis]
+        )
+        return Topology.from_cuts(box, self.comm, self.cuts._replace(position=position), self.ranks)
+
     def owner(self, x: np.ndarray) -> np.ndarray:
         """The rank that owns each position, of shape (n, dimension), inside the box."""
         return locate(self.cuts, np.ascontiguousarray(x, float), self.ranks)

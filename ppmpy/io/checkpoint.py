@@ -12,8 +12,9 @@ from ppmpy.io.archive import Archive, Table, write_archive
 from ppmpy.mesh.field import Field
 from ppmpy.mesh.mesh import Mesh
 from ppmpy.particles import Particles
+from ppmpy.particles.links import Links, agreed
 from ppmpy.runtime.errors import InputError, suggestion
-from ppmpy.runtime.mpi import Comm, allreduce, world
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, world
 from ppmpy.runtime.route import Route
 
 
@@ -22,6 +23,7 @@ def write_checkpoint(
 ) -> None:
     """Store named particle sets, mesh fields and plain values in one file. Collective.
 
+    Particles bring their bonds, their angles and the state of their pairs.
     Plain values (numbers, text, NumPy arrays, and lists and dicts of them) are taken from rank 0. ``comm``
     defaults to that of the particles or fields. An older file stays until the new one is complete.
     """
@@ -38,6 +40,10 @@ def pack_items(items: Mapping[str, Any]) -> tuple[dict[str, Table], dict[str, An
     for name, item in items.items():
         if isinstance(item, Particles):
             tables[name], described["particles"][name] = particle_table(item), _describe(item.topology.box)
+            links = agreed(item.comm, item.links)
+            tables |= {_links_table(name, kind): table.kept() for kind, table in links.items()}
+            next_id = int(allreduce(item.comm, item.next_id, MPI.MAX))
+            described["particles"][name] |= {"links": list(links), "next id": next_id}
         elif isinstance(item, Field):
             mesh = item.mesh
             tables[name] = {"values": item.values.reshape(-1, *item.components)}
@@ -63,11 +69,19 @@ class Checkpoint:
 
     def particles(self, name: str, topology: Topology | None = None) -> Particles:
         """The particles, each on its owner. The default topology gives every rank an equal volume."""
-        box = _box(self._described("particles", name))
+        stored = self._described("particles", name)
+        box = _box(stored)
         topology = topology or Topology(box, comm=self._archive.comm)
         if topology.box != box:
             raise InputError(f"the particles {name!r} were stored in {box}, not in {topology.box}")
-        return load_particles(self._archive, name, topology)
+        particles = load_particles(self._archive, name, topology)
+        particles.next_id = stored.get("next id", 0)
+        for kind in stored.get("links", ()):  # any rank may hold any row
+            blocks = [block for _, block in self._archive.read(_links_table(name, kind))]
+            particles.links[kind] = Links(
+                {key: np.concatenate([one[key] for one in blocks]) for key in blocks[0]}
+            )
+        return particles
 
     def field(self, name: str, mesh: Mesh, *, walls: Conditions | None = None) -> Field:
         """The field, on a mesh of the same box and shape. Walls are not stored: give ``walls=`` again."""
@@ -96,7 +110,7 @@ class Checkpoint:
     def refill(self, name: str, present: Particles | Field | None) -> Particles | Field:
         """Put what is stored into ``present``, so that the lists and operators that hold it stay valid.
 
-        Particles that have no such set, or whose box has changed, come back as a new one.
+        Particles that have no such set, or whose box has other axes, come back as a new one.
         """
         if isinstance(present, Field):
             present.values = self.field(name, present.mesh).values
@@ -107,14 +121,19 @@ class Checkpoint:
                     f"the stored field {name!r} needs its mesh; make the field when the solver is made"
                 )
             return self.particles(name)
-        if present.topology.box != _box(self._described("particles", name)):
+        box = _box(self._described("particles", name))
+        if present.topology.box.periodic.tolist() != box.periodic.tolist():
             return self.particles(name)
+        if present.topology.box != box:
+            present.become(self.particles(name, present.topology.stretched(box)))
+            return present
         loaded = self.particles(name, present.topology)
         ours, theirs = np.argsort(present.ids), np.argsort(loaded.ids)
         unmoved = all(np.array_equal(present[key][ours], loaded[key][theirs]) for key in ("ids", "x"))
         if allreduce(present.comm, int(not unmoved)):
             present.take_over(loaded)
             return present
+        present.links, present.next_id = loaded.links, loaded.next_id
         # The particles of a sampled geometry must keep their order.
         for key in present.properties:
             if key not in loaded or present[key].dtype != loaded[key].dtype:
@@ -147,6 +166,10 @@ def load_particles(archive: Archive, table: str, topology: Topology) -> Particle
         for name, values in block.items():
             pieces.setdefault(name, []).append(route.send(values))
     return Particles.from_owned(topology, **{name: np.concatenate(pieces.pop(name)) for name in list(pieces)})
+
+
+def _links_table(particles: str, kind: str) -> str:
+    return f"{particles} / {kind}"
 
 
 def _box(described: Mapping[str, Any]) -> Box:

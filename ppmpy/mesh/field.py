@@ -12,6 +12,7 @@ from ppmpy.mesh.layout import GHOSTS, Slabs
 from ppmpy.mesh.placement import Placement
 from ppmpy.mesh.wall_ghosts import fill_ghosts
 from ppmpy.particles import Particles
+from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 
@@ -59,9 +60,15 @@ class Field(Generic[M]):
         """The shape of the value at one node: () for a scalar."""
         return self._values.shape[self.mesh.box.dimension :]
 
-    def ghosted(self) -> np.ndarray:
-        """A copy of ``values`` inside two layers of up-to-date ghosts, from other ranks or the walls."""
-        padded = self.mesh.halo.get(self._values)
+    def ghosted(self, *, width: int = GHOSTS) -> np.ndarray:
+        """A copy of ``values`` inside ``width`` layers of up-to-date ghosts, from other ranks or the walls."""
+        width = whole("the width of the ghost layer", width, least=0)
+        for name, condition in self.walls.items():
+            if condition.mirror_sign and width > (nodes := self.mesh.shape["xyz".index(name[0])]):
+                raise InputError(
+                    f"{width} layers of ghosts cannot mirror the {nodes} nodes before the wall {name}"
+                )
+        padded = self.mesh.halo.get(self._values, width)
         fill_ghosts(self.mesh, self.walls, padded)
         return padded
 
@@ -76,8 +83,8 @@ class Field(Generic[M]):
 
     def gather(self) -> np.ndarray | None:
         """The values of the whole mesh on rank 0; None elsewhere."""
-        whole = Slabs(self.mesh.layout, 1).forward(self._values)
-        return whole.copy() if self.mesh.comm.rank == 0 else None
+        nodes = Slabs(self.mesh.layout, 1).forward(self._values)
+        return nodes.copy() if self.mesh.comm.rank == 0 else None
 
     def gradient(self, *, order: int = 2) -> "Field[M]":
         """A field with one more index, the last, for the axis of the derivative."""

@@ -1,4 +1,4 @@
-"""Ghost nodes between ranks and across periodic edges, by PETSc's DMDA."""
+"""Ghost nodes between ranks and across periodic edges, by PETSc's DMDA; other widths than its own by a route."""
 
 from math import prod
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from ppmpy.mesh.layout import GHOSTS, Layout
 from ppmpy.mesh.petsc import check_indices, load, viewing
 from ppmpy.runtime.mpi import MPI, Comm
+from ppmpy.runtime.route import Route
 from ppmpy.runtime.timers import timers
 
 _GROUPS = MPI.Comm.Create_keyval()
@@ -21,6 +22,7 @@ class Halo:
         self.layout, self._periodic = layout, periodic
         self.padded = tuple(n + 2 * GHOSTS for n in layout.block)
         self._plans: dict[int, tuple[Any, Any, Any]] = {}
+        self._routes: dict[int, tuple[Route, np.ndarray]] = {}
         check_indices(self.petsc, prod(layout.shape), "mesh nodes")
 
     def dm(self, components: int) -> Any:
@@ -28,9 +30,17 @@ class Halo:
         plan = self._plan(components)
         return plan and plan[0]
 
-    def get(self, values: np.ndarray) -> np.ndarray:
+    def get(self, values: np.ndarray, width: int = GHOSTS) -> np.ndarray:
         """``values`` with ghost layers around them; those beyond a wall are zero."""
-        extra = values.shape[len(self.padded) :]
+        extra, block = values.shape[len(self.padded) :], self.layout.block
+        if width != GHOSTS:
+            if width not in self._routes:
+                self._routes[width] = self._route(width)
+            route, places = self._routes[width]
+            padded = np.zeros((*(n + 2 * width for n in block), *extra))
+            padded[tuple(slice(width, width + n) for n in block)] = values
+            padded.reshape(-1, *extra)[places] = route.send(values.reshape(-1, *extra))
+            return padded
         padded = np.zeros(self.padded + extra)
         if plan := self._plan(prod(extra)):
             with timers("messages"), viewing(plan[1], values) as owned, viewing(plan[2], padded) as local:
@@ -45,6 +55,26 @@ class Halo:
             with timers("messages"), viewing(plan[1], values) as owned, viewing(plan[2], padded) as local:
                 plan[0].localToGlobal(local, owned, addv=True)
         return values
+
+    def _route(self, width: int) -> tuple[Route, np.ndarray]:
+        """The route that brings ghosts of another width, and their flat places in the padded block.
+
+        A DMDA's ghosts cannot be wider than its thinnest block, whereas these come from any rank.
+        """
+        layout, along = self.layout, []
+        needed = np.full([n + 2 * width for n in layout.block], not layout.idle)
+        needed[tuple(slice(width, width + n) for n in layout.block)] = False
+        for axis, (first, n, size) in enumerate(zip(layout.offset, layout.block, layout.shape, strict=True)):
+            index = np.arange(first - width, first + n + width)
+            if not self._periodic[axis]:
+                np.moveaxis(needed, axis, 0)[(index < 0) | (index >= size)] = False
+            along.append(index % size)
+        nodes = [index[places] for index, places in zip(along, np.nonzero(needed), strict=True)]
+        parts = [layout.part(axis, index) for axis, index in enumerate(nodes)]
+        requests = Route(layout.comm, np.asarray(np.ravel_multi_index(parts, layout.parts)))
+        asked = requests.send(np.column_stack(nodes)) - layout.offset
+        rows = asked @ [prod(layout.block[axis + 1 :]) for axis in range(len(nodes))]
+        return Route(layout.comm, requests.sources, rows), np.flatnonzero(needed)[requests.order]
 
     def _plan(self, components: int) -> tuple[Any, Any, Any] | None:
         petsc, layout = self.petsc, self.layout

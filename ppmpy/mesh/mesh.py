@@ -11,6 +11,7 @@ from ppmpy.domain.boundaries import Conditions
 from ppmpy.mesh.field import Field, shifted
 from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.placement import Placement
+from ppmpy.mesh.stencils import StencilKernel
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
@@ -60,6 +61,11 @@ class Mesh(Grid):
             except (TypeError, ValueError) as error:
                 raise InputError(f"the values do not fit a block of {self.block + extra}: {error}") from None
         return Field(self, block, self.walls_with(walls))
+
+    def apply(self, kernel: StencilKernel, /, **parameters: Any) -> Field["Mesh"]:
+        """A new field, with the mesh's walls, of what a ``stencil_kernel`` returns at each node."""
+        StencilKernel.require(kernel)
+        return Field(self, kernel.on(self, parameters), self.walls)
 
     def deposit(
         self,

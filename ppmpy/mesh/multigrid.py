@@ -15,7 +15,7 @@ import numpy as np
 from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh.grid import Grid
 from ppmpy.mesh.layout import Layout
-from ppmpy.mesh.petsc import check_indices, load, set_up, solve, viewing
+from ppmpy.mesh.petsc import check_indices, load, set_up, solve, start_from, viewing
 
 _COARSEST = 200  # nodes, solved directly
 _ROWS_AT_A_TIME = 1 << 16
@@ -69,11 +69,11 @@ class Multigrid:
 
     def solve(self, source: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         result = np.zeros(source.shape) if guess is None else guess.copy()
-        self._solver.setInitialGuessNonzero(guess is not None)
         with (
             viewing(self._vectors[0], np.ascontiguousarray(source)) as f,
             viewing(self._vectors[1], result) as u,
         ):
+            start_from(self._solver, f, u, guess is not None)
             self.iterations = solve(self._solver, f, u, "the Poisson solve")
         return result
 

@@ -108,6 +108,20 @@ def viewing(vector: Any, array: np.ndarray) -> Iterator[Any]:
         vector.resetArray()
 
 
+def start_from(solver: Any, right: Any, solution: Any, guessed: bool) -> None:
+    """Let a KSP start from ``solution``, unless that is so much worse than zero that it would mislead. Collective.
+
+    PETSc takes a large first residual for divergence, and the guess's rounding would swamp a far smaller answer.
+    """
+    if guessed:
+        matrix, residual = solver.getOperators()[0], right.duplicate()
+        matrix.mult(solution, residual)
+        residual.axpy(-1.0, right)
+        guessed = residual.norm() < 10 * right.norm()
+        residual.destroy()
+    solver.setInitialGuessNonzero(guessed)
+
+
 def solve(solver: Any, right: Any, solution: Any, what: str) -> int:
     """Run a KSP and return its iterations, or raise if it has not converged. Collective."""
     solver.solve(right, solution)

@@ -6,12 +6,8 @@ import numpy as np
 
 from ppmpy.domain.boundaries import Condition
 from ppmpy.mesh.grid import Grid
-from ppmpy.mesh.layout import GHOSTS
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import collective
-
-#: Ghosts 1 and 2 beyond a free wall, from the parabola (or line) through the nodes nearest to it.
-_EXTRAPOLATION = {3: ((3, -3, 1), (6, -8, 3)), 2: ((2, -1), (3, -2))}
 
 
 def fill_ghosts(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) -> None:
@@ -24,54 +20,62 @@ def fill_ghosts(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) 
 
 
 def _fill(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) -> None:
-    for name, axis, layers in _touched(mesh, walls, padded):
+    for name, axis, layers, beyond in _touched(mesh, walls, padded):
         condition = walls[name]
-        value = None if condition.homogeneous else _evaluate(mesh, name, condition, layers.shape[1:])
-        for depth in range(GHOSTS):
+        value = (
+            None
+            if condition.homogeneous
+            else _evaluate(mesh, name, condition, layers.shape[1:], _width(mesh, padded))
+        )
+        for depth in range(beyond):
             ghost = sum(
-                weight * layers[GHOSTS + k] for k, weight in _rule(condition, depth, mesh.shape[axis])
+                weight * layers[beyond + k] for k, weight in _rule(condition, depth, mesh.shape[axis])
             )
             if value is not None:
                 ghost += value * (2 if condition.mirror_sign < 0 else (2 * depth + 1) * mesh.spacing[axis])
-            layers[GHOSTS - 1 - depth] = ghost
+            layers[beyond - 1 - depth] = ghost
 
 
 def fold_ghosts(mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray) -> None:
     """The transpose of ``fill_ghosts``: hand what lies beyond the walls to the nodes inside."""
-    for name, axis, layers in _touched(mesh, walls, padded):
-        for depth in range(GHOSTS):
+    for name, axis, layers, beyond in _touched(mesh, walls, padded):
+        for depth in range(beyond):
             for k, weight in _rule(walls[name], depth, mesh.shape[axis]):
-                layers[GHOSTS + k] += weight * layers[GHOSTS - 1 - depth]
+                layers[beyond + k] += weight * layers[beyond - 1 - depth]
 
 
 def _rule(condition: Condition, depth: int, nodes: int) -> list[tuple[int, int]]:
     """A ghost as a weighted sum of nodes, both counted from the wall."""
-    return (
-        [(depth, condition.mirror_sign)]
-        if condition.mirror_sign
-        else list(enumerate(_EXTRAPOLATION[min(nodes, 3)][depth]))
-    )
+    if condition.mirror_sign:
+        return [(depth, condition.mirror_sign)]
+    s = depth + 1  # beyond a free wall lies the parabola, or the line, through the nodes nearest to it
+    weights = ((s + 1) * (s + 2) // 2, -s * (s + 2), s * (s + 1) // 2) if nodes > 2 else (s + 1, -s)
+    return list(enumerate(weights))
+
+
+def _width(mesh: Grid, padded: np.ndarray) -> int:
+    return (padded.shape[0] - mesh.block[0]) // 2
 
 
 def _touched(
     mesh: Grid, walls: Mapping[str, Condition], padded: np.ndarray
-) -> Iterator[tuple[str, int, np.ndarray]]:
-    """The walls that this rank touches, each with a view of ``padded`` whose first axis points inwards."""
+) -> Iterator[tuple[str, int, np.ndarray, int]]:
+    """The walls that this rank's ghosts pass. Each comes with a view of ``padded`` whose first axis points inwards,
+    and with the number of layers that lie beyond it."""
     for name in sorted(walls) if not mesh.layout.idle else ():
-        axis = "xyz".index(name[0])
+        axis, lower = "xyz".index(name[0]), name[1] == "-"
         layers = np.moveaxis(padded, axis, 0)
-        if name[1] == "-" and mesh.offset[axis] == 0:
-            yield name, axis, layers
-        if name[1] == "+" and mesh.offset[axis] + mesh.block[axis] == mesh.shape[axis]:
-            yield name, axis, layers[::-1]
+        distance = mesh.offset[axis] if lower else mesh.shape[axis] - mesh.offset[axis] - mesh.block[axis]
+        if (beyond := _width(mesh, padded) - distance) > 0:
+            yield name, axis, layers if lower else layers[::-1], beyond
 
 
-def _evaluate(mesh: Grid, name: str, condition: Condition, shape: tuple[int, ...]) -> np.ndarray:
+def _evaluate(mesh: Grid, name: str, condition: Condition, shape: tuple[int, ...], width: int) -> np.ndarray:
     value = condition.value
     if callable(value):
         box, normal = mesh.box, "xyz".index(name[0])
         along = [
-            box.lower[a] + (np.arange(-GHOSTS, n + GHOSTS) + mesh.offset[a] + 0.5) * mesh.spacing[a]
+            box.lower[a] + (np.arange(-width, n + width) + mesh.offset[a] + 0.5) * mesh.spacing[a]
             for a, n in enumerate(mesh.block)
         ]
         for axis in np.flatnonzero(box.periodic):
@@ -86,6 +90,6 @@ def _evaluate(mesh: Grid, name: str, condition: Condition, shape: tuple[int, ...
         ) from None
     if not np.isfinite(values).all():
         raise InputError(
-            f"the value on the wall {name} must be finite, up to two spacings past the wall's rim"
+            f"the value on the wall {name} must be finite, up to {width} spacings past the wall's rim"
         )
     return values

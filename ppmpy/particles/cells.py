@@ -41,6 +41,15 @@ class Lists(NamedTuple):
     starts: np.ndarray
     partners: np.ndarray
 
+    @classmethod
+    def of_pairs(cls, i: np.ndarray, j: np.ndarray, slots: int) -> "Lists":
+        starts, order = grouped(i.astype(np.int64, copy=False), slots)
+        return cls(starts, j[order].astype(np.uint32, copy=False))
+
+    def firsts(self) -> np.ndarray:
+        """The slot whose list holds each entry of ``partners``."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
 
 class CellGrid:
     """Cells at least ``reach`` wide on each of this rank's subdomains."""
@@ -59,14 +68,23 @@ class CellGrid:
         self._strides = np.cumprod([1, *(self._counts.max(axis=0, initial=1) + 2 * _MARGIN)])
         self._reach = reach
 
-    def sort(self, halo: Halo, layers: Layers) -> Cells:
-        """Sort the halo's slots into cells."""
-        slots = halo.wrapped, halo.sources, halo.subdomains, halo.images
+    def sort(
+        self, halo: Halo, layers: Layers, slots: np.ndarray | slice = slice(None)
+    ) -> tuple[Cells, np.ndarray]:
+        """Some of the halo's slots sorted into cells, and the place of each among those given."""
+        chosen = halo.wrapped, halo.sources[slots], halo.subdomains[slots], halo.images[slots]
         grids = self._floor, self._ceiling, self._lower, self._width, self._counts, self._strides
-        numbers, flags, x = _bin(*slots, layers, *grids)
-        order = np.argsort(numbers)
-        halo.sort(order)
-        return Cells(numbers[order], flags[order], x.take(order, axis=1))
+        numbers, flags, x = _bin(*chosen, layers, *grids)
+        cells = int(numbers.max(initial=0)) + 1
+        order = grouped(numbers, cells)[1] if cells < 8 * len(numbers) else np.argsort(numbers, kind="stable")
+        return Cells(numbers[order], flags[order], x.take(order, axis=1)), order
+
+    def within_reach(self, x: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
+        """Whether each of the positions, given as in ``Cells``, is in or near its subdomain."""
+        x = x[: self._floor.shape[1]].T
+        return (
+            (x >= self._floor[subdomains] - self._reach) & (x <= self._ceiling[subdomains] + self._reach)
+        ).all(axis=1)
 
     def search(self, scheme: int, cells: Cells, others: Cells, expected: int) -> Lists:
         """List the slots of ``others`` within reach of each of ``cells``: about ``expected`` in all."""
@@ -84,6 +102,20 @@ class CellGrid:
                 return Lists(starts, partners[: starts[-1]])
             found, partners = partners[: starts[done]], np.empty(2 * len(partners), np.uint32)
             partners[: len(found)] = found
+
+
+@jit
+def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A counting sort of keys below ``count``: where the run of each starts, and the stable order."""
+    starts, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int64)
+    for key in keys:
+        starts[key + 2] += 1
+    for key in range(count):
+        starts[key + 2] += starts[key + 1]
+    for k, key in enumerate(keys):
+        order[starts[key + 1]] = k
+        starts[key + 1] += 1
+    return starts[:-1], order
 
 
 @jit

@@ -9,6 +9,8 @@ from ppmpy.domain.boundaries import each_wall
 from ppmpy.domain.layers import Layers
 from ppmpy.particles import cells
 from ppmpy.particles.halo import Halo
+from ppmpy.particles.loops import FIXED, MEAN
+from ppmpy.particles.sizes import search_by_size
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.timers import timers
@@ -20,42 +22,62 @@ class PairLists:
     Attributes:
         halos: For each set, the plan that lays its values out in slots, ghosts and images included.
         lists: For each slot of the first set, its partners among the slots of the last.
+        outside: For each slot of the last set, whether it lies outside its subdomain.
+        candidates: How many pairs the last search has had to hold, which is a measure of its cost.
     """
 
-    def __init__(
-        self, box: Box, cutoff: float, skin: float, scheme: int, mirrors: bool | Mapping[str, bool]
-    ) -> None:
-        self._mirrors = np.zeros((2, box.dimension), bool)
+    def __init__(self, box: Box, scheme: int, mirrors: bool | Mapping[str, bool], rule: int = FIXED) -> None:
+        self.mirrors = np.zeros((2, box.dimension), bool)
         for wall, flag in each_wall(box, mirrors).items():
-            self._mirrors[wall % 2, wall // 2] = flag
-        _check_reach(box, cutoff, skin, self._mirrors[0] | self._mirrors[1])
-        self.cutoff, self.skin, self._scheme = float(cutoff), float(skin), scheme
-        self._listed = 0
+            self.mirrors[wall % 2, wall // 2] = flag
+        self.scheme, self.rule, self.candidates = scheme, rule, 0
 
-    def _search(self, topology: Topology, sets: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Build the halos and the lists from each set's positions and ids. Collective."""
+    def search(
+        self,
+        topology: Topology,
+        sets: Sequence[tuple[np.ndarray, np.ndarray]],
+        cutoff: float,
+        skin: float,
+        cutoffs: Sequence[np.ndarray] = (),
+    ) -> None:
+        """Build the halos and the lists from each set's positions and ids. Collective.
+
+        Where the particles have ``cutoffs`` of their own, ``cutoff`` is the largest that a pair can have.
+        """
         box = topology.box
-        reach = box.widened(self.cutoff + self.skin)
-        below = np.full(box.dimension, 0.0 if self._scheme == cells.DIAGONAL else reach)
-        below[-1] *= self._scheme != cells.HALF_SHELL
+        check_reach(box, cutoff, skin, self.mirrors)
+        reach = box.widened(cutoff + skin)
+        below = np.full(box.dimension, 0.0 if self.scheme == cells.DIAGONAL else reach)
+        below[-1] *= self.scheme != cells.HALF_SHELL
         layers = [Layers.around(box, 0, 0)] * (len(sets) - 1)
-        layers.append(Layers.around(box, below, reach, self._mirrors))
+        layers.append(Layers.around(box, below, reach, self.mirrors))
         self.halos = [Halo(topology, x, ids, one) for (x, ids), one in zip(sets, layers, strict=True)]
+        reaches = [box.widened(halo.get(own) + skin) for halo, own in zip(self.halos, cutoffs, strict=False)]
         with timers("neighbour lists"):
             grid = cells.CellGrid(topology, reach)
             binned = [grid.sort(halo, one) for halo, one in zip(self.halos, layers, strict=True)]
             vars(self).pop("lists", None)  # so that the old and the new are not held at once
-            self.lists = grid.search(self._scheme, binned[0], binned[-1], self._listed)
-        self._listed = len(self.lists.partners)
-        self.ghosts = binned[-1].flags != 0
+            if reaches:
+                reaches = [values[order] for values, (_, order) in zip(reaches, binned, strict=True)]
+                found = search_by_size(topology, self.scheme, self.rule, self.halos, layers, binned, reaches)
+                self.lists, self.candidates = found
+            else:
+                self.lists = grid.search(self.scheme, binned[0][0], binned[-1][0], self.candidates)
+                self.candidates = len(self.lists.partners)
+            for halo, (_, order) in zip(self.halos, binned, strict=True):
+                halo.sort(order)
+        self.outside = binned[-1][0].flags != 0
 
-    def _close_pairs(self, positions: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def close_pairs(
+        self, positions: Sequence[np.ndarray], cutoff: float, cutoffs: Sequence[np.ndarray] = ()
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Slots i and j, and x_j - x_i, of the listed pairs that are now within the cutoff. Collective."""
         x = [halo.positions(owned) for owned, halo in zip(positions, self.halos, strict=True)]
-        i = np.repeat(np.arange(len(x[0])), np.diff(self.lists.starts))
-        j = self.lists.partners.astype(np.int64)
+        i, j = self.lists.firsts(), self.lists.partners.astype(np.int64)
         dx = x[-1].take(j, axis=0) - x[0].take(i, axis=0)
-        near = np.flatnonzero(sum(column**2 for column in dx.T) < self.cutoff**2)
+        if own := [halo.get(values) for halo, values in zip(self.halos, cutoffs, strict=False)]:
+            cutoff = (own[0][i] + own[-1][j]) / 2 if self.rule == MEAN else np.maximum(own[0][i], own[-1][j])
+        near = np.flatnonzero(sum(column**2 for column in dx.T) < cutoff**2)
         return i[near], j[near], dx.take(near, axis=0)
 
 
@@ -63,19 +85,19 @@ def pairs_within(
     topology: Topology, x: np.ndarray, ids: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Ids i and j, and x_j - x_i, of each pair closer than ``cutoff``, on one rank. Collective."""
-    found = PairLists(topology.box, cutoff, 0.0, cells.DIAGONAL, mirrors=False)
-    found._search(topology, [(x, ids)])
-    i, j, dx = found._close_pairs([x])
+    found = PairLists(topology.box, cells.DIAGONAL, mirrors=False)
+    found.search(topology, [(x, ids)], cutoff, 0.0)
+    i, j, dx = found.close_pairs([x], cutoff)
     ids = found.halos[0].get(ids)
     return ids[i], ids[j], dx
 
 
-def _check_reach(box: Box, cutoff: float, skin: float, mirrored: np.ndarray) -> None:
+def check_reach(box: Box, cutoff: float, skin: float, mirrors: np.ndarray) -> None:
     positive("the cutoff", cutoff)
     not_negative("the skin", skin)
     for axis, length in enumerate(box.lengths):
         side = f"which is {length} long along {'xyz'[axis]}"
         if box.periodic[axis] and cutoff > length / 2:
             raise InputError(f"the cutoff {cutoff} is more than half of the periodic box, {side}")
-        if (box.periodic[axis] or mirrored[axis]) and cutoff + skin > length:
+        if (box.periodic[axis] or mirrors[:, axis].any()) and cutoff + skin > length:
             raise InputError(f"the cutoff {cutoff} and the skin {skin} reach further than the box, {side}")

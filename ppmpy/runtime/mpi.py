@@ -1,11 +1,16 @@
 """The one place where MPI is loaded: communicators, reductions, and errors that all ranks raise together."""
 
+import atexit
+import inspect
 import os
 import pickle
 import sys
+import time
 import traceback
+import warnings
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import TracebackType
 from typing import TypeVar
@@ -14,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from ppmpy.runtime import checking
 from ppmpy.runtime.abort import end_job
 from ppmpy.runtime.errors import InputError, InstallError, RunError
 from ppmpy.runtime.launcher import check_launch
@@ -35,6 +41,8 @@ __all__ = [
     "offset_and_total",
     "on_root",
     "private",
+    "refuse_different_calls",
+    "same_call",
     "world",
 ]
 
@@ -43,6 +51,7 @@ Comm = MPI.Intracomm
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 _default: ContextVar[Comm] = ContextVar("default communicator", default=MPI.COMM_WORLD)
 _prepared = False
+_PATIENCE_SECONDS = 30.0
 
 
 def world(comm: Comm | None = None) -> Comm:
@@ -54,6 +63,8 @@ def world(comm: Comm | None = None) -> Comm:
         _prepared = True
         if MPI.COMM_WORLD.size > 1:
             _abort_on_uncaught_exceptions()
+            if checking.ENABLED:
+                atexit.register(_meet_at_the_end)
             if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
                 os.environ["OMP_NUM_THREADS"] = "1"  # for the libraries that are not loaded yet
                 threadpool_limits(1)
@@ -83,8 +94,51 @@ def private(comm: Comm) -> Comm:
 def allreduce(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Reduce an array of numbers over the ranks, element by element. Collective."""
     result = np.array(values, order="C")
+    if checking.ENABLED:
+        same_call(comm, f"reducing {result.size} of {result.dtype}")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def same_call(comm: Comm, doing: str) -> None:
+    """Raise unless all ranks are ``doing`` the same, for the same call into ppmpy. Collective.
+
+    The user's own lines do not count, since each rank may well make the call from a branch of its own.
+    """
+    if comm.size == 1:
+        return
+    frame, entry = inspect.currentframe(), ""
+    while frame and (module := frame.f_globals.get("__name__", "")).startswith(("ppmpy.", "contextlib")):
+        entry = entry if module == "contextlib" else frame.f_code.co_qualname
+        frame = frame.f_back
+    call = f"{entry} ({doing})"
+    place = f" at {os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno}" if frame else ""
+    digest = zlib.crc32(call.encode())
+    extremes, began = np.array([digest, -digest]), time.monotonic()
+    request = comm.Iallreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    while not request.Test():
+        os.sched_yield()
+        if time.monotonic() - began > _PATIENCE_SECONDS:
+            warnings.warn(f"rank {comm.rank} is still waiting for the others in {call}{place}", stacklevel=1)
+            request.Wait()
+    if extremes.sum():
+        refuse_different_calls(comm.allgather(call + place))
+
+
+def refuse_different_calls(calls: list[str]) -> None:
+    """Raise if the calls, one for each rank, are not all the same."""
+    if other := next((rank for rank, call in enumerate(calls) if call != calls[0]), 0):
+        raise InputError(
+            f"the ranks are in different collective calls: rank 0 in {calls[0]}, and rank {other} in "
+            f"{calls[other]}; make every such call on all ranks, outside any `if rank == 0`"
+        )
+
+
+def _meet_at_the_end() -> None:
+    """Let a rank that is in one collective call too many learn so. It reports, and ends the job."""
+    if not MPI.Is_finalized():
+        with suppress(InputError):
+            same_call(MPI.COMM_WORLD, "the program has ended")
 
 
 def offset_and_total(comm: Comm, count: int) -> tuple[int, int]:

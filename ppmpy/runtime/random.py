@@ -15,7 +15,7 @@ started from a hash of its key and id.
 import hashlib
 import math
 from collections.abc import Callable
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +51,10 @@ def key(seed: int, purpose: str, step: int = 0) -> int:
     """The key for one use of randomness in one step. Different purposes give independent numbers."""
     if not isinstance(seed, Integral):
         raise InputError(f"a seed must be a whole number, not {seed!r}")
+    if not (isinstance(step, Real) and step % 1 == 0):
+        raise InputError(
+            f"a step must be a whole number, not {step!r}; count the steps, and do not pass the time"
+        )
     digest = hashlib.blake2b(f"{int(seed)} {int(step)} {purpose}".encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
 
@@ -64,12 +68,16 @@ def _mix(z: np.uint64) -> np.uint64:
 
 @jit
 def _bits(stream: int, counter: int) -> np.uint64:
+    if stream != int(stream) or counter != int(counter):  # compiles to nothing for whole types
+        raise InputError("random keys, streams, ids and counters must be whole numbers")
     return _mix(np.uint64(stream) + np.uint64(counter + 1) * _GOLDEN)
 
 
 @jit
 def stream(key: int, number: int) -> int:
     """The stream of one particle under ``key``; or, nested, of a step, a realisation or a partner."""
+    if key != int(key):
+        raise InputError("a random key must be a whole number; make it with random.key")
     return np.int64(_mix(np.uint64(key) + _bits(0, number)))  # type: ignore[return-value]
 
 
@@ -144,7 +152,10 @@ def child_ids(key: int, parents: ArrayLike, count: int | None = None) -> np.ndar
 
 
 def _table(fill: Callable[..., None], dtype: type, key: int, ids: ArrayLike, count: int | None) -> np.ndarray:
-    ids = np.asarray(ids, np.int64)
+    given = np.asarray(ids)
+    if given.dtype.kind == "f" and (broken := given != np.floor(given)).any():
+        raise InputError(f"ids must be whole numbers, not {given[broken][0]}")
+    ids = np.asarray(given, np.int64)
     out: np.ndarray = np.empty((ids.size, 1 if count is None else count), dtype)
     fill(key, ids.ravel(), out)
     return out.reshape(ids.shape if count is None else (*ids.shape, count))

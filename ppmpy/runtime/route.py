@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.runtime.mpi import MPI, Comm, private
+from ppmpy.runtime import checking
+from ppmpy.runtime.mpi import MPI, Comm, private, same_call
 from ppmpy.runtime.timers import timers
 
 #: No message is longer than this, since not every MPI has the large-count calls.
@@ -36,6 +37,8 @@ class Route:
     """
 
     def __init__(self, comm: Comm, destinations: np.ndarray, rows: np.ndarray | None = None) -> None:
+        if checking.ENABLED:
+            same_call(comm, "planning messages")
         self._comm = private(comm)
         self._rank = comm.rank
         small = destinations.astype(np.uint16 if comm.size < 1 << 16 else np.int64)  # sorts by radix

@@ -17,6 +17,7 @@ import numpy as np
 
 from ppmpy.mesh.field import Field
 from ppmpy.particles import Particles
+from ppmpy.particles.neighbours import Neighbours
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.simulation.state import split, state_of, wall_values
 
@@ -52,6 +53,9 @@ def attribute_state(attributes: Mapping[str, Any]) -> dict[str, Any]:
         else:
             if isinstance(particles := getattr(value, "particles", None), Particles):
                 state[name] = particles  # of a sampled geometry, say, or of neighbour lists
+            if isinstance(value, Neighbours) and value.adjusted:
+                # Under the empty key, the particles have the path that they had before the cutoff was changed.
+                state[name] = {"": particles, "cutoff": value.cutoff, "skin": value.skin}
             if not all(map(_is_stateless, _leaves(value))):
                 _warn(
                     f"checkpoints leave out the solver's attribute {name!r}, a {type(value).__name__}{_LEFT_OUT}"

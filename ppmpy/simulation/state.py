@@ -37,7 +37,7 @@ def split(state: Mapping[str, Any]) -> tuple[Any, dict[str, Particles | Field]]:
         if isinstance(value, np.number) and value.dtype not in (np.float64, np.int64):
             return {"$number": np.array(value)}  # its type sets how it rounds and overflows
         if isinstance(value, Mapping):
-            return {key: marked(f"{path}-{key}", item) for key, item in value.items()}
+            return {key: marked(f"{path}-{key}" if key else path, item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [marked(f"{path}-{number}", item) for number, item in enumerate(value)]
         return value

@@ -1,28 +1,52 @@
 """Fixed explicit steps for du/dt = f(t, u), on arrays of any shape.
 
 Each returns the new state and leaves ``u`` as it was. ``f`` may communicate, and may return the same buffer
-every time, but must keep the particles in their order.
+every time, but must keep the particles in their order. It may store its stage in ``u`` itself, as it must when that
+is ``particles.x`` and a pair kernel is to see the stage.
 """
 
 import math
 from collections.abc import Callable
+from functools import wraps
 
 import numpy as np
+
+from ppmpy.runtime import checking
 
 Derivative = Callable[[float, np.ndarray], np.ndarray]
 Stepper = Callable[[Derivative, float, np.ndarray, float], np.ndarray]
 
 
+def _from_a_copy(step: Stepper) -> Stepper:
+    """Let a step start from a copy of ``u``, and undo whatever ``f`` has stored in ``u``."""
+
+    @wraps(step)
+    def guarded(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
+        exposed = isinstance(u, np.ndarray)
+        start = u.copy() if exposed else u
+        result = step(f, t, start, dt)
+        if exposed and u.flags.writeable:
+            u[...] = start
+        checking.refuse_nan(f"u after the step from t = {t:g}", result)
+        return result
+
+    return guarded
+
+
+@_from_a_copy
 def euler(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
     """u + dt f(t, u), of order 1."""
     return u + dt * f(t, u)
 
 
+@_from_a_copy
 def rk2(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
     """Heun's Runge-Kutta step of order 2, which stays non-negative wherever Euler's does."""
-    return (u + euler(f, t + dt, euler(f, t, u, dt), dt)) / 2
+    ahead = u + dt * f(t, u)
+    return (u + (ahead + dt * f(t + dt, ahead))) / 2
 
 
+@_from_a_copy
 def rk4(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
     """The classic Runge-Kutta step of order 4."""
     slope = f(t, u)

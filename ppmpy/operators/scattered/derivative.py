@@ -65,23 +65,36 @@ class Derivative(KernelOperator):
                     f"a derivative is a count for each of {dimension} axes, not all 0, not {beta}"
                 )
         whole("the order", order)
-        degree = max(map(sum, factors)) + order - 1
-        width = positive(
-            "the width", self.spacing.max() * max(1, (degree + 1) / 2.5) if width is None else width
-        )
-        self._find_neighbours(
-            width, (2.5 if corrected else 3.5) * width if cutoff is None else cutoff, "one-sided"
-        )
-        self._corrected, self._powers = corrected, moments.exponents(dimension, range(1, degree + 1))
-        wanted = moments.wanted_moments(self._powers, factors, width)
-        self._given = (
-            wanted if corrected else self._fit_to_lattice(GAUSSIAN, 0, self._powers, wanted[None])[0]
-        )
+        self._degree = max(map(sum, factors)) + order - 1
+        self._corrected, self._powers = corrected, moments.exponents(dimension, range(1, self._degree + 1))
+        self._factors, self._chosen = factors, (width, cutoff)
+        self._fit()
         self._prepare()
+
+    def _fit(self) -> None:
+        width, cutoff = self._chosen
+        natural = self.spacing.max() * max(1, (self._degree + 1) / 2.5)
+        width = positive("the width", natural if width is None else width)
+        self._find_neighbours(
+            width, (2.5 if self._corrected else 3.5) * width if cutoff is None else cutoff, "one-sided"
+        )
+        wanted = moments.wanted_moments(self._powers, self._factors, width)
+        self._given = (
+            wanted if self._corrected else self._fit_to_lattice(GAUSSIAN, 0, self._powers, wanted[None])[0]
+        )
+
+    def _needs_its_spacing(self) -> bool:
+        return not self._corrected
+
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        lists, slots = self._neighbours.lists, np.arange(len(self._own))
+        i, j = lists.firsts(), lists.partners.astype(np.int64)
+        diagonal = self._own - np.bincount(i, self._weights, len(slots))
+        return np.r_[i, slots], np.r_[j, slots], np.r_[self._weights, diagonal]
 
     def _compute_weights(self, volumes: np.ndarray) -> None:
         halo = self._neighbours.halos[0]
-        x, real = halo.positions(self.particles.x), ~(self._neighbours.ghosts | halo.mirrored)
+        x, real = halo.positions(self.particles.x), ~(self._neighbours.outside | halo.mirrored)
         volumes = halo.get(volumes)
         kernel = self.width, self._powers, self._given, bool(self._corrected)
         starts, partners = self._neighbours.lists

@@ -40,15 +40,17 @@ def evaluate(
         box.confine(x)
     probes = Particles.from_owned(particles.topology, x, np.arange(len(x)))
     neighbours = Neighbours(probes, (3.5 + order / 4) * width, other=particles, mirrors=images.mirrors)
-    values = neighbours.get(strength, other=True)
+    particles.agree_on_properties()
+    own, theirs = neighbours.halos
+    values = theirs.get(particles[strength])
     shape = values.shape[1:]
     values = values.reshape(-1, math.prod(shape)) / np.float64(math.sqrt(math.pi) * width) ** box.dimension
-    slots, sign, _ = images.image_values(neighbours.halos[1].images)
+    slots, sign, _ = images.image_values(theirs.images)
     values[slots] *= sign[:, None]
-    here, there = neighbours.get("x") / width, neighbours.get("x", other=True) / width
+    here, there = own.positions(x) / width, theirs.positions(particles.x) / width
     factors = (1.0, 0.0) if order == 2 else (box.dimension / 2 + 1, -1.0)
     field = np.zeros((len(x), *shape))
-    neighbours.halos[0].put(_mollify(neighbours.lists, here, there, values, *factors), field)
+    own.put(_mollify(neighbours.lists, here, there, values, *factors), field)
     return field
 
 

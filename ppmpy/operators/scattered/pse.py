@@ -61,16 +61,11 @@ class PSE(KernelOperator):
         if order not in ((2, 4) if kernel == "gaussian" else (2,)):
             raise InputError(f"the Gaussian kernel has order 2 or 4, and the algebraic one 2, not {order!r}")
         super().__init__(particles, volume, spacing, Images(particles.topology.box, walls, "neumann"))
-        width = positive("the width", self.spacing.max() if width is None else width)
-        self._find_neighbours(width, (2 + order / 2) * width if cutoff is None else cutoff, "diagonal")
         self._diffusivity, self._kind = diffusivity, moments.PROFILES[kernel]
         self._watched += [diffusivity] if isinstance(diffusivity, str) else []
-        dimension = len(self.spacing)
-        self._powers = moments.exponents(dimension, range(2, int(order) + 1, 2))
-        # One polynomial for each entry D_ab, whose term in the operator is ∂_a ∂_b.
-        unit = np.eye(dimension, dtype=int)
-        wanted = [moments.wanted_moments(self._powers, {tuple(a + b): 1}, width) for a in unit for b in unit]
-        self._polynomials = self._fit_to_lattice(self._kind, 2, self._powers, np.array(wanted))
+        self._powers = moments.exponents(len(self.spacing), range(2, int(order) + 1, 2))
+        self._order, self._chosen = order, (width, cutoff)
+        self._fit()
         self._prepare()
 
     def max_step(self, *, stepper: Stepper = rk2) -> float:
@@ -92,6 +87,22 @@ class PSE(KernelOperator):
         )
         for _ in range(steps):
             u[...] = stepper(lambda t, values: self._apply(values), 0.0, u, duration / steps)
+
+    def _fit(self) -> None:
+        width, cutoff = self._chosen
+        width = positive("the width", self.spacing.max() if width is None else width)
+        self._find_neighbours(width, (2 + self._order / 2) * width if cutoff is None else cutoff, "diagonal")
+        # One polynomial for each entry D_ab, whose term in the operator is ∂_a ∂_b.
+        unit = np.eye(len(self.spacing), dtype=int)
+        wanted = [moments.wanted_moments(self._powers, {tuple(a + b): 1}, width) for a in unit for b in unit]
+        self._polynomials = self._fit_to_lattice(self._kind, 2, self._powers, np.array(wanted))
+
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        lists, slots = self._neighbours.lists, np.arange(len(self._volumes))
+        i, j = lists.firsts(), lists.partners.astype(np.int64)
+        rows, weights = np.r_[i, j], np.tile(self._weights, 2)
+        values = np.r_[weights, -np.bincount(rows, weights, len(slots))]
+        return np.r_[rows, slots], np.r_[j, i, slots], values / self._volumes[np.r_[rows, slots]]
 
     def _compute_weights(self, volumes: np.ndarray) -> None:
         halo, dimension = self._neighbours.halos[0], len(self.spacing)

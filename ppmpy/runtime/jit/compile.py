@@ -24,8 +24,9 @@ from typing import Any, TypeVar, overload
 
 import numba
 
+from ppmpy.runtime import checking
 from ppmpy.runtime.folders import cache_folder
-from ppmpy.runtime.jit.fingerprint import fingerprint
+from ppmpy.runtime.jit.fingerprint import fingerprint, note_compilation
 from ppmpy.runtime.launcher import is_first_process
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,6 +35,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 FAST = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 _cache_works = True
+
+if checking.ENABLED:
+    # numba reads its settings again before it compiles, so both are needed.
+    os.environ["NUMBA_BOUNDSCHECK"] = "1"
+    numba.config.BOUNDSCHECK = 1
 
 
 @overload
@@ -73,6 +79,25 @@ def _or_without_cache() -> Iterator[None]:
             warn_of_fallback("the kernel cache does not work here, so every run compiles anew", error)
 
 
+def _watch_compilations() -> None:
+    """Users' helpers are compiled by numba alone, and a digest is right only if they froze today's globals."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, started: Any) -> None:
+            with contextlib.suppress(Exception):  # a helper without a note is not cached
+                note_compilation(started.data["dispatcher"], started.data["args"])
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
+
+
+with _or_without_cache():
+    _watch_compilations()
+
+
 def _copy(function: Any) -> FunctionType:
     copy = FunctionType(
         function.__code__,
@@ -91,6 +116,7 @@ class _SharedCache:
 
     def __init__(self, kernel: Any) -> None:
         self._kernel, self._own_cache, self._compile = kernel, kernel._cache, kernel.compile
+        self._name = kernel.py_func.__qualname__
         self._digest: str | None = None
         self._locks: list[contextlib.ExitStack] = []
         self._consulted = False
@@ -100,11 +126,14 @@ class _SharedCache:
         return getattr(self._own_cache, name)
 
     def _compile_and_unlock(self, *arguments: Any, **options: Any) -> Any:
-        if _cache_works and self._digest is None:
-            with _or_without_cache():
+        with _or_without_cache():
+            kinds = tuple(numba.core.sigutils.normalize_signature(arguments[0])[0])
+            # Globals may have changed since the last signature was compiled.
+            if _cache_works and kinds not in self._kernel.overloads:
                 self._digest = fingerprint(self._kernel) or ""
+                note_compilation(self._kernel, kinds)
                 # Compiled symbols are named after the function, and two closures of one name must not clash.
-                self._kernel.py_func.__qualname__ += "_" + self._digest[:12]
+                self._kernel.py_func.__qualname__ = f"{self._name}_{self._digest[:12]}"
                 if self._kernel.py_func.__module__ not in sys.modules:  # loading an entry imports its module
                     self._kernel.py_func.__module__ = __name__
         with contextlib.ExitStack() as held:

@@ -1,33 +1,73 @@
 """A digest of a compiled function and of all that it refers to, which names its entry in the cache."""
 
+import enum
 import hashlib
 import sys
+import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numba.extending
 import numpy as np
 
+from ppmpy.runtime.launcher import is_first_process
+
 _LIBRARIES = {"numpy", "numba", "llvmlite", "scipy", *sys.stdlib_module_names}
+#: Values of which ``repr`` says all. Any that is neither among them nor taken apart below rules the cache out.
+_PLAIN = (int, float, complex, str, bytes, range, slice, type(None), type(...), np.dtype)
+_DESCRIBED = ("llvmlite.", "typing", "types")
+_UNKNOWN = "unknown at 0x"
+
+#: For each compiled function of the user's, its digest at the time when each signature was compiled.
+_frozen: "WeakKeyDictionary[Any, dict[Any, str | None]]" = WeakKeyDictionary()
+
+#: The Python functions met so far, each with its number and with the compiled function made of it, if any.
+_Seen = dict[int, tuple[int, Any]]
 
 
 def fingerprint(kernel: Any) -> str | None:
-    """The digest, or None if the kernel refers to an object that is not the same in every process.
+    """The digest, or None if the kernel depends on anything that the digest cannot vouch for.
 
     Raises if numba hides the code behind one of its objects, since a digest without it would outlive an edit.
     """
-    digest = hashlib.sha256()
-    for part in _describe(kernel, (), {}):
-        if " at 0x" in part:
+    seen: _Seen = {}
+    digest = _digest(kernel, seen)
+    for _, helper in seen.values():
+        if helper is None or helper is kernel or _is_ours(helper.py_func) or not helper.overloads:
+            continue
+        # numba froze the helper's globals when it compiled it, and the digest has those of today.
+        then, now = {_frozen.get(helper, {}).get(one) for one in helper.overloads}, _digest(helper, {})
+        if now and then - {now, None} and is_first_process():
+            warnings.warn(
+                f"{helper.py_func.__name__} was compiled before a global that it uses was changed, and keeps the "
+                "old value; define it again, or pass the value as a parameter",
+                stacklevel=1,
+            )
+        if then != {now}:
             return None
-        digest.update(part.encode() + b"\0")
-    return digest.hexdigest()
+    return digest
 
 
-def _describe(value: Any, names: tuple[str, ...], seen: dict[int, int]) -> Iterator[str]:
+def note_compilation(function: Any, arguments: Any) -> None:
+    """Remember what a function refers to at the moment when it is compiled for these types."""
+    if numba.extending.is_jitted(function) and not _is_ours(function.py_func):
+        _frozen.setdefault(function, {})[tuple(arguments)] = _digest(function, {})
+
+
+def _digest(kernel: Any, seen: _Seen) -> str | None:
+    parts = list(_describe(kernel, (), seen))
+    return (
+        None
+        if any(" at 0x" in part for part in parts)
+        else hashlib.sha256("\0".join(parts).encode()).hexdigest()
+    )
+
+
+def _describe(value: Any, names: tuple[str, ...], seen: _Seen) -> Iterator[str]:
     if isinstance(value, ModuleType):
         yield value.__name__
         if not _from_library(value.__name__):
@@ -37,15 +77,28 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[int, int]) -> Itera
                     yield from _describe(vars(value)[name], rest, seen)
     elif numba.extending.is_jitted(value):
         yield from _describe((value.targetoptions, value.locals), (), seen)
-        yield from _function(value.py_func, seen)
+        yield from _function(value.py_func, seen, value)
     elif isinstance(value, FunctionType) and not _from_library(value.__module__):
-        # A plain function is compiled through an overload, which only its file reveals.
-        yield _file_digest(value.__code__.co_filename)
+        # A plain function is compiled through an overload, which may lie anywhere. Ours lie in the same file.
+        yield _file_digest(value.__code__.co_filename) if _is_ours(value) else _UNKNOWN
         yield from _function(value, seen)
         if hasattr(value, "variant"):  # it has two overloads, and this says which is in use
             yield repr(value.variant())
+    elif isinstance(value, enum.Enum):
+        yield repr(value)
+        yield from _describe(type(value), names, seen)
     elif isinstance(value, FunctionType | type):
-        yield f"{value.__module__}.{value.__qualname__}{getattr(value, '_fields', '')}"
+        yield (
+            _UNKNOWN if hasattr(value, "class_type") else f"{value.__module__}.{value.__qualname__}"
+        )  # a jitclass
+        members = {name: one.value for name, one in getattr(value, "__members__", {}).items()}
+        yield from _describe(
+            (members, getattr(value, "_fields", ()), getattr(value, "_field_defaults", {})), (), seen
+        )
+    elif isinstance(value, numba.types.Type):
+        yield repr(value)
+        if type(value).__module__.startswith("ppmpy."):  # its operations are defined beside it
+            yield _file_digest(sys.modules[type(value).__module__].__file__)
     elif _wraps_a_function(value):
         yield repr(value)
         yield from _function(value.__wrapped__, seen)
@@ -60,23 +113,33 @@ def _describe(value: Any, names: tuple[str, ...], seen: dict[int, int]) -> Itera
             yield from _describe(item, names, seen)
     elif isinstance(value, set | frozenset):
         yield repr(sorted(map(repr, value)))
-    else:
+    elif isinstance(value, np.generic):
+        yield f"{value.dtype} {value.tobytes().hex()}"  # its repr follows the print options
+    elif isinstance(value, np.ufunc):
+        yield repr(value) if getattr(np, value.__name__, None) is value else _UNKNOWN
+    elif isinstance(value, (*_PLAIN, BuiltinFunctionType)) or type(value).__module__.startswith(_DESCRIBED):
         yield repr(value)
+    else:
+        yield _UNKNOWN
 
 
 def _wraps_a_function(value: Any) -> bool:
     """Whether numba made this of a function, as it does an intrinsic, and shows it by its name alone."""
-    from_numba = type(value).__module__.startswith("numba.") and not isinstance(value, numba.types.Type)
-    return from_numba and callable(value) and " at 0x" not in repr(value)
+    home = type(value).__module__  # a ufunc of numba's was compiled with the globals of an unknown moment
+    return home.startswith("numba.core.") and callable(value) and " at 0x" not in repr(value)
 
 
-def _function(function: FunctionType, seen: dict[int, int]) -> Iterator[str]:
+def _is_ours(function: Any) -> bool:
+    return str(function.__globals__.get("__name__")).startswith("ppmpy.")
+
+
+def _function(function: FunctionType, seen: _Seen, compiled: Any = None) -> Iterator[str]:
     if id(function) in seen:
-        yield f"again {seen[id(function)]}"
+        yield f"again {seen[id(function)][0]}"
         return
-    seen[id(function)] = len(seen)
+    seen[id(function)] = len(seen), compiled
     names = tuple(dict.fromkeys(_names(function.__code__)))
-    yield f"{function.__module__}.{function.__name__}"
+    yield f"{function.__globals__.get('__name__')}.{function.__name__}"
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     used = {name: function.__globals__[name] for name in names if name in function.__globals__}
     yield from _describe((function.__code__, function.__defaults__, cells, used), names, seen)

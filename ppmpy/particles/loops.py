@@ -1,0 +1,229 @@
+"""The loops that users' kernels are compiled into. Each function here makes one for a kernel and its types."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppmpy.runtime.jit import FAST, jit
+from ppmpy.runtime.jit.pair_values import (
+    BATCH,
+    Particle,
+    blank,
+    buffer,
+    buffers,
+    combine,
+    load,
+    merge,
+    or_zero,
+    store,
+    store_columns,
+    vector_at,
+)
+from ppmpy.runtime.jit.sifting import LANES, REPEATS, compress, measure, repeat
+from ppmpy.runtime.jit.small_arrays import Small
+
+#: How the loop treats a listed pair: as it stands; in both orders, for a one-sided kernel on lists that hold
+#: each pair once; keeping one side's share, for a symmetric kernel on lists that hold each pair twice; or the
+#: other way round, to check a kernel's symmetry.
+AS_LISTED, BOTH_ORDERS, OWN_SHARE, SWAPPED = range(4)
+#: A pair's cutoff is the same for all, the mean of its particles' cutoffs, or the larger of them.
+FIXED, MEAN, LARGER = range(3)
+
+
+class PairLoop(NamedTuple):
+    """What a loop over pairs is compiled for. ``weighed`` says that mirror images count less in the result."""
+
+    mode: int
+    rule: int
+    weighed: bool
+    symmetric: bool
+    position: Small
+    first: Particle
+    second: Particle
+    pair: Particle
+
+
+@jit(forceinline=True)
+def pair_cutoff(rule: int, a: float, b: float) -> float:
+    return 0.5 * (a + b) if rule == MEAN else max(a, b)
+
+
+def pair_loop(kernel: Any, shape: PairLoop) -> Any:
+    """The loop over neighbour lists, which takes the close pairs a batch at a time, in three passes.
+
+    The first sifts them into buffers. The second runs the kernel on the buffers alone, so that the compiler can
+    vectorise it whatever the formula is. The third hands out the shares, where two pairs may meet in a particle.
+    """
+    mode, rule, weighed, symmetric, position, first, second, pair = shape
+    keeps, q_gets = bool(pair.changes), first if mode == BOTH_ORDERS else second
+    if mode == OWN_SHARE:
+        q_gets = pair  # which changes nothing
+    dimension = position.count
+    both, own_share, swapped = mode == BOTH_ORDERS, mode == OWN_SHARE, mode == SWAPPED
+    mutual = symmetric and not own_share
+
+    @jit(fastmath=FAST)
+    def over_pairs(starts, partners, cutoff2, p_side, q_side, kept, renewed, weights, arguments):  # type: ignore[no-untyped-def]
+        p_x, p_cutoffs, p_reads, p_shares = p_side
+        q_x, q_cutoffs, q_reads, q_shares = q_side
+        firsts, seconds, places = buffer(np.uint32), buffer(np.uint32), buffer(np.uint32)
+        separations, squares, limits = buffer(np.float64), buffer(np.float64), buffer(np.float64)
+        close, p_given, q_given = buffer(np.uint8), buffers(first), buffers(q_gets)
+        pair_given, running = buffers(pair), buffers(first)
+        for n in range(BATCH):
+            limits[n] = cutoff2
+        row, total = 0, 0.0
+        for begin in range(0, len(partners), BATCH):
+            listed = min(BATCH, len(partners) - begin)
+            while True:
+                # Each row writes past its own end, and the next overwrites that, which spares most branches.
+                n, end = max(starts[np.uint64(row)] - begin, 0), starts[np.uint64(row + 1)] - begin
+                while True:
+                    repeat(row, firsts, n)
+                    n += REPEATS
+                    if n >= min(end, listed):
+                        break
+                if end >= listed:
+                    break
+                row += 1
+            for n in range(listed):
+                seconds[n] = partners[np.uint64(begin + n)]
+                if keeps:
+                    places[n] = n
+                if rule != FIXED:
+                    limits[n] = pair_cutoff(rule, p_cutoffs[firsts[n]], q_cutoffs[seconds[n]]) ** 2
+            for n in range(listed, BATCH):
+                firsts[n], seconds[n], limits[n] = 0, 0, -1.0
+            for n in range(0, BATCH, LANES):
+                close[n] = measure(position, p_x, firsts, q_x, seconds, limits, n, separations, squares)
+            count = 0
+            for n in range(0, BATCH, LANES):
+                chosen = close[n]
+                for axis in range(dimension):
+                    compress(chosen, separations, axis * BATCH + n, axis * BATCH + count)
+                compress(chosen, squares, n, count)
+                compress(chosen, firsts, n, count)
+                if keeps:
+                    compress(chosen, places, n, count)
+                count += compress(chosen, seconds, n, count)
+
+            subtotal = 0.0
+            for n in range(count):
+                i, j, dx, r2 = firsts[n], seconds[n], vector_at(position, separations, n, BATCH), squares[n]
+                p, q = load(first, p_reads, i), load(second, q_reads, j)
+                if keeps:
+                    state = load(pair, kept, begin + places[n])
+                    result = or_zero(kernel(p, q, dx, r2, state, *arguments))
+                    store(state, pair_given, n)
+                elif own_share:
+                    # Both visits to a pair must call the kernel alike, so its direction decides the order.
+                    backwards = False
+                    for axis in range(len(dx) - 1, -1, -1):
+                        backwards = dx[axis] < 0 if dx[axis] != 0 else backwards
+                    if backwards:
+                        result = 0.5 * or_zero(kernel(q, p, -dx, r2, *arguments))
+                    else:
+                        result = 0.5 * or_zero(kernel(p, q, dx, r2, *arguments))
+                elif swapped:
+                    result = or_zero(kernel(q, p, -dx, r2, *arguments))
+                else:
+                    result = or_zero(kernel(p, q, dx, r2, *arguments))
+                if weighed:
+                    result *= 0.5 * (weights[i] + weights[j]) if mutual else weights[i]
+                store_columns(p, p_given, n)
+                if both:
+                    back = load(first, p_reads, j)
+                    returned = or_zero(kernel(back, load(second, q_reads, i), -dx, r2, *arguments))
+                    result += returned * weights[j] if weighed else returned
+                    store(back, q_given, n)
+                elif not own_share:
+                    store(q, q_given, n)
+                subtotal += result
+            total += subtotal
+
+            for n in range(0, count - 3, 4):
+                # Four slots are looked up ahead, since a processor may not load past a store to an unknown place.
+                a, b, c, d = seconds[n], seconds[n + 1], seconds[n + 2], seconds[n + 3]
+                combine(q_gets, q_given, n, q_shares, a)
+                combine(q_gets, q_given, n + 1, q_shares, b)
+                combine(q_gets, q_given, n + 2, q_shares, c)
+                combine(q_gets, q_given, n + 3, q_shares, d)
+            for n in range(count - count % 4, count):
+                combine(q_gets, q_given, n, q_shares, seconds[n])
+            for n in range(count if keeps else 0):
+                combine(pair, pair_given, n, renewed, begin + places[n])
+            n = 0
+            while n < count:
+                i, own = firsts[n], blank(first)
+                while True:
+                    merge(own, p_given, n)
+                    n += 1
+                    if n == count or firsts[n] != i:
+                        break
+                store(own, running, 0)
+                combine(first, running, 0, p_shares, i)
+        return total
+
+    return over_pairs
+
+
+def link_loop(
+    kernel: Any, members: int, position: Small, first: Particle, second: Particle, link: Particle
+) -> Any:
+    """The loop over bonds, with 2 ``members``, or over angles, with 3. ``periods`` is 0 along closed axes."""
+    keeps, angles = bool(link.changes), members == 3
+
+    @jit(fastmath=FAST, forceinline=True)
+    def nearest(x, start, end, periods, inverses):  # type: ignore[no-untyped-def]
+        dx, parts = (
+            vector_at(position, x, end * len(periods), 1) - vector_at(position, x, start * len(periods), 1),
+            buffer(np.float64),
+        )
+        for axis in range(len(dx)):
+            parts[axis] = dx[axis] - periods[axis] * np.rint(dx[axis] * inverses[axis])
+        return vector_at(position, parts, 0, 1)
+
+    @jit(fastmath=FAST)
+    def over_links(slots, x, box, reads, shares, kept, renewed, arguments):  # type: ignore[no-untyped-def]
+        periods, inverses = vector_at(position, box, 0, 1), vector_at(position, box, box.shape[1], 1)
+        given, total = buffers(first), 0.0
+        for n in range(len(slots)):
+            i, j, state = slots[n, 0], slots[n, 1], load(link, kept, n)
+            p, q = load(first, reads, i), load(second, reads, j)
+            if angles:
+                k = slots[n, 2]
+                r = load(first, reads, k)
+                a, b = nearest(x, j, i, periods, inverses), nearest(x, j, k, periods, inverses)
+                if keeps:
+                    total += or_zero(kernel(p, q, r, a, b, state, *arguments))
+                else:
+                    total += or_zero(kernel(p, q, r, a, b, *arguments))
+                store(r, given, 0)
+                combine(first, given, 0, shares, k)
+            else:
+                dx = nearest(x, i, j, periods, inverses)
+                if keeps:
+                    total += or_zero(kernel(p, q, dx, dx @ dx, state, *arguments))
+                else:
+                    total += or_zero(kernel(p, q, dx, dx @ dx, *arguments))
+            store(state, renewed, n)
+            store(p, given, 0)
+            combine(first, given, 0, shares, i)
+            store(q, given, 0)
+            combine(second, given, 0, shares, j)
+        return total
+
+    return over_links
+
+
+def particle_loop(kernel: Any, kind: Particle) -> Any:
+    @jit(fastmath=FAST)
+    def over_particles(count, arrays, written, arguments):  # type: ignore[no-untyped-def]
+        total = 0.0
+        for i in range(count):
+            p = load(kind, arrays, i)
+            total += or_zero(kernel(p, *arguments))
+            store(p, written, i)
+        return total
+
+    return over_particles

@@ -1,0 +1,123 @@
+"""The arrays that a kernel's loop works on: fetched from the particles before it, and given back after it."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ppmpy.particles.kernels import PropertyKernel, names
+from ppmpy.particles.slots import Slots
+from ppmpy.runtime import checking
+from ppmpy.runtime.errors import InputError, refer
+from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit.pair_values import SET, Particle, neutral, padded
+from ppmpy.runtime.jit.small_arrays import type_of
+
+_TO_CHANGE = "list what the kernel reads in reads=, and what it changes in adds=, maxima= or minima="
+_ONE_SIDED = (
+    "with symmetric=False, q has only what is in reads=; change p alone, since each pair comes in both orders"
+)
+
+
+def for_kernel(name: str, values: np.ndarray) -> np.ndarray:
+    """A property in the form in which loops take it: contiguous, and of 64-bit floats or whole numbers."""
+    if values.dtype.kind == "c":
+        raise InputError(f"a kernel cannot use the complex property {name!r}; keep it as a vector of two")
+    dtype = np.float64 if values.dtype.kind == "f" else np.int64
+    return values if values.dtype == dtype and values.flags.carray else np.array(values, dtype, order="C")
+
+
+def particle_type(
+    reads: Mapping[str, np.ndarray], changes: Mapping[str, tuple[str, np.ndarray]], hint: str
+) -> Particle:
+    """The numba type of a particle with the properties that these arrays hold."""
+    return _particle_type(
+        tuple((name, values.shape[1:], values.dtype) for name, values in reads.items()),
+        tuple((name, how, values.shape[1:], values.dtype) for name, (how, values) in changes.items()),
+        hint,
+    )
+
+
+@cache
+def _particle_type(reads: tuple[Any, ...], changes: tuple[Any, ...], hint: str) -> Particle:
+    return Particle(
+        {name: type_of(*form) for name, *form in reads},
+        {name: (how, type_of(*form)) for name, how, *form in changes},
+        hint,
+    )
+
+
+def kept_values(
+    kernel: PropertyKernel, table: Mapping[str, np.ndarray], owner: str
+) -> tuple[Particle, tuple[np.ndarray, ...]]:
+    """The type of the pair, bond or angle that a kernel is given, and the arrays of what it keeps there."""
+    for name in kernel.keeps:
+        refer(f"{kernel.title} keeps {name!r}", owner, name, [known for known in table if known != "ids"])
+    arrays = {name: for_kernel(name, table[name]) for name in kernel.keeps}
+    changes = {name: (SET, values) for name, values in arrays.items()}
+    return particle_type({}, changes, "list the values of the pair or bond in keeps="), tuple(arrays.values())
+
+
+class Side:
+    """The slots' properties, for the particles on some ``sides`` of a kernel. Collective, as is ``give_back``.
+
+    Attributes:
+        kind: The numba type of such a particle.
+        reads: For each property that is read, its value in each slot.
+        shares: For each property that is changed, a padded row for each slot, in which the loop gathers its share.
+    """
+
+    def __init__(
+        self,
+        kernel: PropertyKernel,
+        particles: Any,
+        slots: Slots,
+        sides: str = "pq",
+        *,
+        changed: bool = True,
+        reflect: Callable[[str, np.ndarray], np.ndarray] = lambda name, values: values,
+    ) -> None:
+        self._kernel, self._particles, self._slots = kernel, particles, slots
+        self._reads = {
+            name: reflect(name, slots.get(for_kernel(name, particles[name])))
+            for name in names(kernel.reads, sides)
+        }
+        self._changes = {
+            name: (how, particles[name])
+            for declared, how in (kernel.changes.items() if changed else ())
+            for name in names([declared], sides)
+        }
+        self.kind = particle_type(self._reads, self._changes, _TO_CHANGE if changed else _ONE_SIDED)
+        self.reads, self.shares = tuple(self._reads.values()), self.no_shares()
+
+    @property
+    def unchanging_kind(self) -> Particle:
+        """The type of the second particle in a kernel that is not symmetric."""
+        return particle_type(self._reads, {}, _ONE_SIDED)
+
+    def no_shares(self) -> tuple[np.ndarray, ...]:
+        rows = []
+        for name, (how, values) in self._changes.items():
+            start = neutral(how, for_kernel(name, values[:0]).dtype == np.int64)
+            rows.append(_filled(len(self._slots), padded(math.prod(values.shape[1:])), start))
+        return tuple(rows)
+
+    def refuse_nan(self, ids: np.ndarray) -> None:
+        """Name the first of the slots, which have these ids, where the kernel has met or made a NaN."""
+        for name, values in self._reads.items():
+            if any(np.isnan(shares).any() for shares in self.shares):  # a NaN that is never used does no harm
+                checking.refuse_nan(f"{name!r}, which {self._kernel.title} reads,", values, ids)
+        for name, shares in zip(self._changes, self.shares, strict=True):
+            checking.refuse_nan(f"what {self._kernel.title} gives to {name!r}", shares, ids)
+
+    def give_back(self) -> None:
+        for (how, values), shares in zip(self._changes.values(), self.shares, strict=True):
+            self._slots.put(shares, values, how)
+
+
+@jit
+def _filled(rows: int, width: int, value: float) -> np.ndarray:
+    """Unlike NumPy, numba aligns an array so that no row of four straddles two cache lines."""
+    return np.full(rows * width, value).reshape(rows, width)
