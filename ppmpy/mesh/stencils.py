@@ -19,12 +19,13 @@ from ppmpy.runtime.checks import whole
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.jit.small_arrays import (
-    Small,
+    count_of,
     from_parts,
     index_types,
     index_values,
     is_value,
     parts_of,
+    scalar_of,
     type_of,
 )
 from ppmpy.runtime.kernel import Kernel, Totals
@@ -103,10 +104,6 @@ class _WindowModel(models.StructModel):
         super().__init__(manager, kind, members)
 
 
-def _count(kind: Any) -> int:
-    return kind.count if isinstance(kind, Small) else 1
-
-
 @type_callable(operator.getitem)
 def _neighbour_type(context: Any) -> Any:
     def result(window, index):  # type: ignore[no-untyped-def]
@@ -135,8 +132,8 @@ def _neighbour(context: Any, builder: Any, signature: Any, arguments: Any) -> An
             message = f"an offset is beyond the stencil's width={kind.width}; make that larger"
             context.call_conv.return_user_exc(builder, InputError, (message,))
         distance = builder.add(distance, builder.mul(offset, stride))
-    first = builder.gep(window.node, [builder.mul(distance, number(_count(kind.value)))])
-    parts = [builder.load(builder.gep(first, [number(k)])) for k in range(_count(kind.value))]
+    first = builder.gep(window.node, [builder.mul(distance, number(count_of(kind.value)))])
+    parts = [builder.load(builder.gep(first, [number(k)])) for k in range(count_of(kind.value))]
     return from_parts(builder, kind.value, parts)
 
 
@@ -152,7 +149,7 @@ def _windows(typing: Any, kinds: Any, arrays: Any, node: Any, strides: Any) -> A
             ).data
             window = context.make_helper(builder, kind)
             window.node = builder.gep(
-                data, [builder.mul(arguments[2], arguments[2].type(_count(kind.value)))]
+                data, [builder.mul(arguments[2], arguments[2].type(count_of(kind.value)))]
             )
             window.strides = arguments[3]
             made.append(window._getvalue())
@@ -188,11 +185,9 @@ def _write(typing: Any, out: Any, row: Any, result: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, number = context.make_array(out)(context, builder, arguments[0]).data, arguments[1].type
-        first = builder.gep(data, [builder.mul(arguments[1], number(_count(result)))])
+        first = builder.gep(data, [builder.mul(arguments[1], number(count_of(result)))])
         for k, part in enumerate(parts_of(builder, result, arguments[2])):
-            value = context.cast(
-                builder, part, result.dtype if isinstance(result, Small) else result, types.float64
-            )
+            value = context.cast(builder, part, scalar_of(result), types.float64)
             builder.store(value, builder.gep(first, [number(k)]))
         return context.get_dummy_value()
 

@@ -104,8 +104,8 @@ class _Groups:
         particles, bound = self.particles, kernel.bind(parameters)
         table, box = self._planned(f"apply({kernel.name})"), particles.topology.box
         particles.agree_on_properties()
-        side, (link, kept) = Side(kernel, particles, self._slots), kept_values(kernel, table, "property")
-        renewed = tuple(map(np.empty_like, kept))
+        side = Side(kernel, particles, self._slots, in_place=not checking.ENABLED)
+        link, kept = kept_values(kernel, table, "property")
         periods = np.array([box.lengths * box.periodic, box.periodic / box.lengths])
         x = self._slots.get(np.ascontiguousarray(particles.x))
         second = side.unchanging_kind if both_orders else side.kind
@@ -117,17 +117,17 @@ class _Groups:
 
         def work(arguments: tuple[Any, ...]) -> float:
             with timers("pairs"):
-                total = loop(members, x, periods, side.reads, side.shares, kept, renewed, arguments)
+                total = loop(members, x, periods, side.reads, side.shares, kept, arguments)
             if checking.ENABLED:
                 side.refuse_nan(ids)
-                for name, values in zip(kernel.keeps, renewed, strict=True):
+                for name, values in zip(kernel.keeps, kept, strict=True):
                     checking.refuse_nan(f"{name!r} after {kernel.title}", values, table["ids"])
             return total
 
         total = kernel.run(particles.comm, work, bound)
         side.give_back()
-        for name, values in zip(kernel.keeps, renewed, strict=True):
-            table[name][...] = values
+        for name, values in zip(kernel.keeps, kept, strict=True):
+            table.assign(name, values)
         return total
 
     def _table(self) -> Links:

@@ -6,7 +6,7 @@ from ppmpy.domain import Topology
 from ppmpy.domain.layers import Layers, placements
 from ppmpy.particles.slots import Slots
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.jit.pair_values import padded
+from ppmpy.runtime.jit.batches import padded
 from ppmpy.runtime.mpi import collective
 from ppmpy.runtime.route import Route
 

@@ -86,10 +86,11 @@ class PairKernel(PropertyKernel):
             )
         code = self.function.py_func.__code__
         self._untouched = [name for name in code.co_varnames[:2] if _only_read(code, name)]
+        self.is_one_sided = symmetric and bool(self.changes) and len(self._untouched) == 1
 
     def refuse_one_sidedness(self) -> None:
         """Within one set, a symmetric kernel that changes only one of its particles misses half of each sum."""
-        if self.symmetric and self.changes and len(self._untouched) == 1:
+        if self.is_one_sided:
             raise InputError(
                 f"{self.title} is called once for each pair, but never changes {self._untouched[0]}; give both "
                 "particles their shares, or pass symmetric=False to have it called in both orders"

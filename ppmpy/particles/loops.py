@@ -5,20 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppmpy.runtime.jit import FAST, jit
-from ppmpy.runtime.jit.pair_values import (
+from ppmpy.runtime.jit.batches import (
     BATCH,
-    Particle,
+    FETCHED,
     blank,
     buffer,
-    buffers,
     combine,
+    fetch,
+    inputs,
     load,
+    load_columns,
     merge,
-    or_zero,
+    outputs,
     store,
     store_columns,
     vector_at,
 )
+from ppmpy.runtime.jit.pair_values import Particle, or_zero
 from ppmpy.runtime.jit.sifting import LANES, REPEATS, compress, measure, repeat
 from ppmpy.runtime.jit.small_arrays import Small
 
@@ -31,12 +34,16 @@ FIXED, MEAN, LARGER = range(3)
 
 
 class PairLoop(NamedTuple):
-    """What a loop over pairs is compiled for. ``weighed`` says that mirror images count less in the result."""
+    """What a loop over pairs is compiled for.
+
+    ``weighed`` says that mirror images count less in the result, and ``in_place`` is as for ``Side``.
+    """
 
     mode: int
     rule: int
     weighed: bool
     symmetric: bool
+    in_place: bool
     position: Small
     first: Particle
     second: Particle
@@ -54,7 +61,7 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
     The first sifts them into buffers. The second runs the kernel on the buffers alone, so that the compiler can
     vectorise it whatever the formula is. The third hands out the shares, where two pairs may meet in a particle.
     """
-    mode, rule, weighed, symmetric, position, first, second, pair = shape
+    mode, rule, weighed, symmetric, in_place, position, first, second, pair = shape
     keeps, q_gets = bool(pair.changes), first if mode == BOTH_ORDERS else second
     if mode == OWN_SHARE:
         q_gets = pair  # which changes nothing
@@ -63,13 +70,14 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
     mutual = symmetric and not own_share
 
     @jit(fastmath=FAST)
-    def over_pairs(starts, partners, cutoff2, p_side, q_side, kept, renewed, weights, arguments):  # type: ignore[no-untyped-def]
-        p_x, p_cutoffs, p_reads, p_shares = p_side
-        q_x, q_cutoffs, q_reads, q_shares = q_side
+    def over_pairs(starts, partners, cutoff2, p_side, q_side, kept, fresh, weights, arguments):  # type: ignore[no-untyped-def]
+        p_x, p_cutoffs, p_rows, p_reads, p_shares = p_side
+        q_x, q_cutoffs, q_rows, q_reads, q_shares = q_side
         firsts, seconds, places = buffer(np.uint32), buffer(np.uint32), buffer(np.uint32)
         separations, squares, limits = buffer(np.float64), buffer(np.float64), buffer(np.float64)
-        close, p_given, q_given = buffer(np.uint8), buffers(first), buffers(q_gets)
-        pair_given, running = buffers(pair), buffers(first)
+        close, parted = buffer(np.uint8), buffer(np.uint32)
+        p_values, q_values, pair_values = inputs(first), inputs(second), inputs(pair)
+        p_given, q_given, pair_given, running = outputs(first), outputs(q_gets), outputs(pair), outputs(first)
         for n in range(BATCH):
             limits[n] = cutoff2
         row, total = 0, 0.0
@@ -88,15 +96,15 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
                 row += 1
             for n in range(listed):
                 seconds[n] = partners[np.uint64(begin + n)]
-                if keeps:
-                    places[n] = n
                 if rule != FIXED:
                     limits[n] = pair_cutoff(rule, p_cutoffs[firsts[n]], q_cutoffs[seconds[n]]) ** 2
             for n in range(listed, BATCH):
                 firsts[n], seconds[n], limits[n] = 0, 0, -1.0
             for n in range(0, BATCH, LANES):
                 close[n] = measure(position, p_x, firsts, q_x, seconds, limits, n, separations, squares)
-            count = 0
+            for n in range(BATCH if keeps else 0):
+                places[n] = parted[n] = n
+            count = apart = 0
             for n in range(0, BATCH, LANES):
                 chosen = close[n]
                 for axis in range(dimension):
@@ -105,14 +113,27 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
                 compress(chosen, firsts, n, count)
                 if keeps:
                     compress(chosen, places, n, count)
+                    apart += compress(chosen ^ 255, parted, n, apart)
                 count += compress(chosen, seconds, n, count)
+
+            # A pair beyond the cutoff starts afresh. The last of those that seem so lie past the end of the lists.
+            for n in range(apart - (BATCH - listed) if keeps else 0):
+                combine(pair, fresh, 0, kept, begin + parted[n])
+            for n in range(count if in_place else 0):
+                firsts[n], seconds[n] = p_rows[firsts[n]], q_rows[seconds[n]]
+            for n in range(count, count + FETCHED):
+                firsts[n], seconds[n], places[n] = firsts[0], seconds[0], places[0]
+            for n in range(0, count, FETCHED):
+                fetch(first, p_reads, 0, firsts, n, p_values)
+                fetch(second, q_reads, 0, seconds, n, q_values)
+                fetch(pair, kept, begin, places, n, pair_values)
 
             subtotal = 0.0
             for n in range(count):
                 i, j, dx, r2 = firsts[n], seconds[n], vector_at(position, separations, n, BATCH), squares[n]
-                p, q = load(first, p_reads, i), load(second, q_reads, j)
+                p, q = load_columns(first, p_values, n), load_columns(second, q_values, n)
                 if keeps:
-                    state = load(pair, kept, begin + places[n])
+                    state = load_columns(pair, pair_values, n)
                     result = or_zero(kernel(p, q, dx, r2, state, *arguments))
                     store(state, pair_given, n)
                 elif own_share:
@@ -132,8 +153,8 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
                     result *= 0.5 * (weights[i] + weights[j]) if mutual else weights[i]
                 store_columns(p, p_given, n)
                 if both:
-                    back = load(first, p_reads, j)
-                    returned = or_zero(kernel(back, load(second, q_reads, i), -dx, r2, *arguments))
+                    back = load_columns(first, q_values, n)
+                    returned = or_zero(kernel(back, load_columns(second, p_values, n), -dx, r2, *arguments))
                     result += returned * weights[j] if weighed else returned
                     store(back, q_given, n)
                 elif not own_share:
@@ -151,7 +172,7 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
             for n in range(count - count % 4, count):
                 combine(q_gets, q_given, n, q_shares, seconds[n])
             for n in range(count if keeps else 0):
-                combine(pair, pair_given, n, renewed, begin + places[n])
+                combine(pair, pair_given, n, kept, begin + places[n])
             n = 0
             while n < count:
                 i, own = firsts[n], blank(first)
@@ -184,9 +205,9 @@ def link_loop(
         return vector_at(position, parts, 0, 1)
 
     @jit(fastmath=FAST)
-    def over_links(slots, x, box, reads, shares, kept, renewed, arguments):  # type: ignore[no-untyped-def]
+    def over_links(slots, x, box, reads, shares, kept, arguments):  # type: ignore[no-untyped-def]
         periods, inverses = vector_at(position, box, 0, 1), vector_at(position, box, box.shape[1], 1)
-        given, total = buffers(first), 0.0
+        given, total = outputs(first), 0.0
         for n in range(len(slots)):
             i, j, state = slots[n, 0], slots[n, 1], load(link, kept, n)
             p, q = load(first, reads, i), load(second, reads, j)
@@ -206,7 +227,7 @@ def link_loop(
                     total += or_zero(kernel(p, q, dx, dx @ dx, state, *arguments))
                 else:
                     total += or_zero(kernel(p, q, dx, dx @ dx, *arguments))
-            store(state, renewed, n)
+            store(state, kept, n)
             store(p, given, 0)
             combine(first, given, 0, shares, i)
             store(q, given, 0)

@@ -246,7 +246,9 @@ class Neighbours(PairLists):
                 slacks = slack - np.maximum(growth, 0) * (0.5 if self.rule == loops.MEAN else 1.0)
                 expired = not ((slacks >= 0) & (self._own_cutoffs()[k] >= 0)).all()
             limits = slacks**2 if self._automatic else np.full(1, 1e300)
-            expired = expired or _moved_too_far(particles.x, origin, limits, *self._walls)
+            expired = expired or _moved_too_far(
+                np.ascontiguousarray(particles.x), origin, limits, *self._walls
+            )
         return bool(allreduce(self.particles.comm, int(expired), MPI.MAX))
 
     def _build(self) -> None:
@@ -316,11 +318,13 @@ def _moved_too_far(
 
     There is one limit for all, or one for each particle.
     """
-    fine, step = True, int(len(limits) > 1)
-    for p in range(len(x)):
+    x, origin, dimension = x.reshape(-1), origin.reshape(-1), len(lower)
+    strays, each = 0, len(limits) > 1
+    for p in range(len(x) // dimension):  # without a branch, so that it is vectorised
         moved = 0.0
-        for axis in range(len(lower)):
-            moved += (x[p, axis] - origin[p, axis]) ** 2
-            fine &= (lower[axis] <= x[p, axis]) & (x[p, axis] <= upper[axis])
-        fine &= moved <= limits[np.uint64(p * step)]
-    return not fine
+        for axis in range(dimension):
+            k = np.uint64(p * dimension + axis)
+            moved += (x[k] - origin[k]) ** 2
+            strays += (x[k] < lower[axis]) | (x[k] > upper[axis])
+        strays += not moved <= (limits[p] if each else limits[0])
+    return strays > 0

@@ -19,6 +19,8 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit.small_arrays import type_of
 from ppmpy.runtime.timers import timers
 
+#: With fewer listed pairs than this for each slot, a loop works on the particles' own arrays.
+FEW_PARTNERS = 8
 _NONE = np.empty(0)
 
 
@@ -35,7 +37,7 @@ class PairPass:
         reflections: Reflections,
         state: PairState | None,
     ) -> None:
-        self._kernel, self._found, self._cutoff, self._state = kernel, found, cutoff, state
+        self._kernel, self._found, self._cutoff = kernel, found, cutoff
         self._comm, box, alone = sets[0].comm, sets[0].topology.box, len(sets) == 1
         weighed = alone and bool(found.mirrors.any())
         if weighed and kernel.totals:
@@ -49,16 +51,26 @@ class PairPass:
             )
         self._table = state.table() if state and kernel.keeps else Links({})
         pair, self._kept = kept_values(kernel, self._table, "state")
+        self._fresh = tuple(state.fresh(name, 1) for name in kernel.keeps) if state else ()
+        # Mirror images need values of their own, and checks must see a kernel's shares before anyone has them.
+        in_place = len(found.lists.partners) < FEW_PARTNERS * len(found.halos[0]) and not (
+            found.mirrors.any() or checking.ENABLED or (alone and kernel.is_one_sided)
+        )
         self._sides, self._places, self._ids = [], [], []
         for k, (particles, halo) in enumerate(zip(sets, found.halos, strict=True)):
             particles.agree_on_properties(f"apply({kernel.name})")
             options: Any = {
+                "in_place": in_place,
                 "changed": kernel.symmetric or k == 0,
                 "reflect": partial(reflections.applied, box, halo),
             }
             self._sides.append(Side(kernel, particles, halo, "pq" if alone else "pq"[k], **options))
             self._places.append(
-                (halo.positions(particles.x, pad=True), halo.get(cutoffs[k]) if cutoffs else _NONE)
+                (
+                    halo.positions(particles.x, pad=True),
+                    halo.get(cutoffs[k]) if cutoffs else _NONE,
+                    halo.sources,
+                )
             )
             self._ids.append(halo.get(particles.ids) if checking.ENABLED else particles.ids)
         mode = loops.AS_LISTED
@@ -67,25 +79,23 @@ class PairPass:
         second = self._sides[-1].kind if kernel.symmetric else self._sides[-1].unchanging_kind
         position = type_of((box.dimension,), float)
         self._shape = loops.PairLoop(
-            mode, found.rule, weighed, kernel.symmetric, position, self._sides[0].kind, second, pair
+            mode, found.rule, weighed, kernel.symmetric, in_place, position, self._sides[0].kind, second, pair
         )
         self._weights = 1.0 - found.halos[0].mirrored if weighed else _NONE
 
     def run(self, bound: dict[str, Any]) -> float:
         """Run the kernel with these parameters, and give what it changes to the owners."""
-        kernel, state = self._kernel, self._state
-        # A pair that the kernel does not visit is beyond the cutoff, and so starts afresh.
-        renewed = tuple(state.fresh(name, len(self._table["ids"])) for name in kernel.keeps) if state else ()
+        kernel = self._kernel
 
         def work(arguments: tuple[Any, ...]) -> float:
             with timers("pairs"):
-                total = self._loop(self._shape, [side.shares for side in self._sides], renewed, arguments)
+                total = self._loop(self._shape, [side.shares for side in self._sides], arguments)
             if len(self._sides) == 1:  # only now, so that a kernel that does not compile says that first
                 kernel.refuse_one_sidedness()
             if checking.ENABLED:
                 for side, ids in zip(self._sides, self._ids, strict=True):
                     side.refuse_nan(ids)
-                for name, values in zip(kernel.keeps, renewed, strict=True):
+                for name, values in zip(kernel.keeps, self._kept, strict=True):
                     checking.refuse_nan(f"{name!r} after {kernel.title}", values, self._table["ids"])
                 if len(self._sides) == 1 and kernel.symmetric and not kernel.keeps:
                     self._refuse_asymmetry(bound)
@@ -94,22 +104,21 @@ class PairPass:
         total = kernel.run(self._comm, work, bound, visits=2 if self._shape.mode == loops.OWN_SHARE else 1)
         for side in self._sides:
             side.give_back()
-        self._table.update(zip(kernel.keeps, renewed, strict=True))
         return total
 
-    def _loop(
-        self, shape: loops.PairLoop, shares: list[Any], renewed: Any, arguments: tuple[Any, ...]
-    ) -> float:
+    def _loop(self, shape: loops.PairLoop, shares: list[Any], arguments: tuple[Any, ...]) -> float:
         p, q = ((*self._places[k], self._sides[k].reads, shares[k]) for k in (0, -1))
         loop = self._kernel.loop(loops.pair_loop, shape)
-        return loop(*self._found.lists, self._cutoff**2, p, q, self._kept, renewed, self._weights, arguments)
+        return loop(
+            *self._found.lists, self._cutoff**2, p, q, self._kept, self._fresh, self._weights, arguments
+        )
 
     def _refuse_asymmetry(self, bound: dict[str, Any]) -> None:
         """Run the kernel on every pair in each order, and compare all that comes of it."""
         kernel, side, outcomes = self._kernel, self._sides[0], []
         for mode in (loops.AS_LISTED, loops.SWAPPED):
             shares, arguments = side.no_shares(), kernel.arguments(bound)
-            total = self._loop(self._shape._replace(mode=mode), [shares], (), tuple(arguments.values()))
+            total = self._loop(self._shape._replace(mode=mode), [shares], tuple(arguments.values()))
             outcomes.append([*shares, *(arguments[name] for name in kernel.totals), np.array([total])])
         labels = [*map(repr, side.kind.changes), *map(repr, kernel.totals), "the result"]
         for number, (label, one, other) in enumerate(zip(labels, *outcomes, strict=True)):

@@ -12,7 +12,8 @@ from ppmpy.particles.slots import Slots
 from ppmpy.runtime import checking
 from ppmpy.runtime.errors import InputError, refer
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.jit.pair_values import SET, Particle, neutral, padded
+from ppmpy.runtime.jit.batches import padded
+from ppmpy.runtime.jit.pair_values import SET, Particle, neutral
 from ppmpy.runtime.jit.small_arrays import type_of
 
 _TO_CHANGE = "list what the kernel reads in reads=, and what it changes in adds=, maxima= or minima="
@@ -61,7 +62,10 @@ def kept_values(
 
 
 class Side:
-    """The slots' properties, for the particles on some ``sides`` of a kernel. Collective, as is ``give_back``.
+    """The properties of the particles on some ``sides`` of a kernel. Collective, as is ``give_back``.
+
+    They are copied into slots, where neighbours lie together, unless ``in_place`` says that the loop will use each
+    too few times for that to pay. It then gets the owned particles' own arrays, each beside one for the ghosts.
 
     Attributes:
         kind: The numba type of such a particle.
@@ -76,21 +80,27 @@ class Side:
         slots: Slots,
         sides: str = "pq",
         *,
+        in_place: bool,
         changed: bool = True,
         reflect: Callable[[str, np.ndarray], np.ndarray] = lambda name, values: values,
     ) -> None:
-        self._kernel, self._particles, self._slots = kernel, particles, slots
-        self._reads = {
-            name: reflect(name, slots.get(for_kernel(name, particles[name])))
-            for name in names(kernel.reads, sides)
-        }
+        self._kernel, self._slots, self._in_place = kernel, slots, in_place
+        self._reads = {name: for_kernel(name, particles[name]) for name in names(kernel.reads, sides)}
         self._changes = {
             name: (how, particles[name])
             for declared, how in (kernel.changes.items() if changed else ())
             for name in names([declared], sides)
         }
         self.kind = particle_type(self._reads, self._changes, _TO_CHANGE if changed else _ONE_SIDED)
-        self.reads, self.shares = tuple(self._reads.values()), self.no_shares()
+        self.reads: tuple[Any, ...]
+        self.shares: tuple[Any, ...]
+        if in_place:
+            self.reads = tuple((values, slots.route.send(values)) for values in self._reads.values())
+            owned = [(how, for_kernel(name, values)) for name, (how, values) in self._changes.items()]
+            self.shares = tuple((values, slots.no_ghosts(values, how)) for how, values in owned)
+        else:
+            self.reads = tuple(reflect(name, slots.get(values)) for name, values in self._reads.items())
+            self.shares = self.no_shares()
 
     @property
     def unchanging_kind(self) -> Particle:
@@ -106,7 +116,7 @@ class Side:
 
     def refuse_nan(self, ids: np.ndarray) -> None:
         """Name the first of the slots, which have these ids, where the kernel has met or made a NaN."""
-        for name, values in self._reads.items():
+        for name, values in zip(self._reads, self.reads, strict=True):
             if any(np.isnan(shares).any() for shares in self.shares):  # a NaN that is never used does no harm
                 checking.refuse_nan(f"{name!r}, which {self._kernel.title} reads,", values, ids)
         for name, shares in zip(self._changes, self.shares, strict=True):
@@ -114,7 +124,12 @@ class Side:
 
     def give_back(self) -> None:
         for (how, values), shares in zip(self._changes.values(), self.shares, strict=True):
-            self._slots.put(shares, values, how)
+            if not self._in_place:
+                self._slots.put(shares, values, how)
+                continue
+            self._slots.put_ghosts(shares[1], shares[0], how)
+            if shares[0] is not values:
+                values[...] = shares[0]
 
 
 @jit

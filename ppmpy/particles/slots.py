@@ -42,16 +42,33 @@ class Slots:
         """
         width, (code, into) = math.prod(values.shape[1:]), _OPERATIONS[operation]
         slots = np.ascontiguousarray(slots).reshape(len(slots), math.prod(slots.shape[1:]))
-        start, known = neutral(operation, slots.dtype.kind != "f"), _unrolled(width)
-        direct = values.flags.c_contiguous and values.dtype == slots.dtype
-        owned = values.reshape(-1) if direct else np.full(values.size, start, slots.dtype)
-        ghosts = np.full((self.route.received, width), start, slots.dtype)
-        _scatter(slots, self.sources, self.mirrored, code, owned, ghosts.reshape(-1), width, known)
-        returned = self.route.send_back(ghosts)
-        _scatter(returned, self.route.rows, np.zeros(len(returned), bool), code, owned, owned, width, known)
+        direct = values.flags.carray and values.dtype == slots.dtype
+        owned = (
+            values
+            if direct
+            else np.full(values.shape, neutral(operation, slots.dtype.kind != "f"), slots.dtype)
+        )
+        ghosts = self.no_ghosts(owned, operation)
+        flat = owned.reshape(-1), ghosts.reshape(-1)
+        _scatter(slots, self.sources, self.mirrored, code, *flat, width, _unrolled(width))
+        self.put_ghosts(ghosts, owned, operation)
         if not direct:
-            result = into(values, owned.reshape(values.shape))
-            values[...] = result
+            values[...] = into(values, owned)
+
+    def no_ghosts(self, like: np.ndarray, operation: str) -> np.ndarray:
+        """A row for each particle that is received, with nothing in it yet."""
+        return np.full(
+            (self.route.received, *like.shape[1:]), neutral(operation, like.dtype.kind != "f"), like.dtype
+        )
+
+    def put_ghosts(self, ghosts: np.ndarray, values: np.ndarray, operation: str) -> None:
+        """Combine the rows of those received into their owners' contiguous ``values``. Collective."""
+        returned, width, flat = self.route.send_back(ghosts), math.prod(values.shape[1:]), values.reshape(-1)
+        if len(returned):
+            rows, none = returned.reshape(-1, width), np.zeros(len(returned), bool)
+            _scatter(
+                rows, self.route.rows, none, _OPERATIONS[operation][0], flat, flat, width, _unrolled(width)
+            )
 
 
 def _unrolled(width: int) -> tuple[int, ...]:

@@ -111,7 +111,7 @@ def same_call(comm: Comm, doing: str) -> None:
     while frame and (module := frame.f_globals.get("__name__", "")).startswith(("ppmpy.", "contextlib")):
         entry = entry if module == "contextlib" else frame.f_code.co_qualname
         frame = frame.f_back
-    call = f"{entry} ({doing})"
+    call = f"{entry} ({doing})" if frame else doing
     place = f" at {os.path.basename(frame.f_code.co_filename)}, line {frame.f_lineno}" if frame else ""
     digest = zlib.crc32(call.encode())
     extremes, began = np.array([digest, -digest]), time.monotonic()
@@ -138,7 +138,7 @@ def _meet_at_the_end() -> None:
     """Let a rank that is in one collective call too many learn so. It reports, and ends the job."""
     if not MPI.Is_finalized():
         with suppress(InputError):
-            same_call(MPI.COMM_WORLD, "the program has ended")
+            same_call(MPI.COMM_WORLD, "the end of the program")
 
 
 def offset_and_total(comm: Comm, count: int) -> tuple[int, int]:

@@ -252,3 +252,13 @@ def test_memory_is_flat():
 @pytest.mark.ranks(2)
 def test_memory_is_flat_in_parallel(comm):
     check_memory_over_2000_solves_and_100_solvers(comm)
+
+
+@pytest.mark.ranks(1, 3)
+def test_a_guess_that_is_far_too_large_does_not_spoil_a_poisson_solve(comm):
+    mesh = ppm.Mesh(ppm.Box([0, 0], [1, 1]), (16, 16), walls="dirichlet", comm=comm)
+    poisson = ppm.Poisson(mesh)
+    previous = poisson.solve(mesh.field(lambda x, y: 1 + x * y))
+    for factor in (1e-5, 1e-20, 0.0):
+        found = poisson.solve(mesh.field(lambda x, y, factor=factor: factor * (1 + x * y)), guess=previous)
+        assert np.allclose(found.values, factor * previous.values, rtol=1e-7, atol=0)

@@ -141,3 +141,44 @@ def test_an_entry_whose_argument_class_has_moved_is_replaced(tmp_path):
         done = launch("-B", "-c", script.format(name), cwd=tmp_path, env={"PPMPY_CACHE": str(tmp_path)})
         assert (done.stdout, done.stderr) == ("1\n", "")
         module.unlink()
+
+
+GLOBALS = """
+import enum, sys
+import numba
+from numba.extending import overload
+from ppmpy.runtime.jit import jit
+
+V = int(sys.argv[1])
+Kind = enum.IntEnum("Kind", {"WALL": V})
+ufunc = numba.vectorize(["int64(int64)"])(lambda x: V)
+helper, early = numba.njit(lambda: V), numba.njit(lambda: V)
+twice = jit(lambda x: V)
+
+def declared(): ...
+overload(declared)(lambda: lambda: V)
+
+def cell():
+    return jit(lambda: helper())(), jit(lambda: early())()
+
+print(jit(lambda: Kind.WALL.value)(), jit(lambda: ufunc(0))(), jit(lambda: declared())(), twice(1), end=" ")
+if sys.argv[2:]:  # a notebook, in which a global changes after its helpers were compiled
+    early(), cell()
+    V = int(sys.argv[2])
+print(*cell(), twice(1.0))
+"""
+
+
+def test_no_entry_outlives_an_edit_or_holds_a_helper_that_froze_other_globals(tmp_path):
+    (tmp_path / "script.py").write_text(GLOBALS)
+    notebook, clean, again = (
+        launch(tmp_path / "script.py", *values, env={"PPMPY_CACHE": str(tmp_path)})
+        for values in ("12", "2", "1")
+    )
+    assert (notebook.stdout, clean.stdout, again.stdout) == (
+        "1 1 1 1 1 1 2\n",
+        "2 2 2 2 2 2 2\n",
+        "1 1 1 1 1 1 1\n",
+    )
+    assert "keeps the old value" in notebook.stderr
+    assert not clean.stderr

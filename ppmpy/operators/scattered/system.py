@@ -45,7 +45,7 @@ class System:
         solver.setOperators(matrix)
         solver.setType("gmres")
         solver.setGMRESRestart(100)
-        solver.setPCSide("right")  # so that the tolerance is on the true residual
+        solver.setPCSide(petsc.PC.Side.RIGHT)  # so that the tolerance is on the true residual
         solver.getPC().setType("gamg")
         solver.setTolerances(atol=0, max_it=1000)
         set_up(petsc, solver, {"mg_levels_": {"ksp_type": "richardson", "pc_type": "sor"}})

@@ -190,7 +190,9 @@ class _SharedCache:
         arguments = numba.core.sigutils.normalize_signature(signature)[0]
         machine = (codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK)
         # An entry names this module, so a release that keeps the cache elsewhere must not find it.
-        key = hashlib.sha256(repr((__name__, self._digest, tuple(map(str, arguments)), machine)).encode())
+        key = hashlib.sha256(
+            repr((__name__, self._digest, [f"{kind} {kind.name}" for kind in arguments], machine)).encode()
+        )
         return cache_folder() / "kernels" / f"{self._kernel.py_func.__name__}-{key.hexdigest()[:32]}.bin"
 
 

@@ -71,10 +71,11 @@ def _describe(value: Any, names: tuple[str, ...], seen: _Seen) -> Iterator[str]:
     if isinstance(value, ModuleType):
         yield value.__name__
         if not _from_library(value.__name__):
+            known = dir(value)  # which has those that are imported on first use too
             for name in names:
-                if name in vars(value):
+                if name in known:
                     rest = tuple(other for other in names if other != name)
-                    yield from _describe(vars(value)[name], rest, seen)
+                    yield from _describe(getattr(value, name), rest, seen)
     elif numba.extending.is_jitted(value):
         yield from _describe((value.targetoptions, value.locals), (), seen)
         yield from _function(value.py_func, seen, value)

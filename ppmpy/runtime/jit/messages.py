@@ -74,7 +74,7 @@ def one_line(error: Exception) -> str:
         if found := re.search(pattern, first) or (pattern.startswith("ppmpy") and re.search(pattern, text)):
             cause = found.expand(advice)
             break
-    places = re.findall(r'File "(.*)", line (\d+):', text)
+    places = re.findall(r'File "(.*)", line (\d+):', text) + re.findall(r" at (\S+) \((\d+)\)", text)
     places = [
         (name, line) for name, line in places if not str(Path(name).resolve()).startswith(_NOT_THE_USERS)
     ]

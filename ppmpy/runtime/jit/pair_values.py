@@ -1,7 +1,6 @@
-"""A particle as users' kernels see it, with its properties as attributes, and how loops load and store it.
+"""A particle as users' kernels see it, with its properties as attributes.
 
-It lives in registers once the kernel is inlined into its loop. Rows come from contiguous arrays or from buffers on
-the stack, and no index is checked.
+It lives in registers once the kernel is inlined into its loop, and exists only in compiled code.
 """
 
 import math
@@ -33,8 +32,6 @@ from ppmpy.runtime.jit.small_arrays import Small, extreme, from_parts, is_real, 
 
 #: How what a kernel gives to a property is combined with what is there.
 SUM, MAX, MIN, SET = "sum", "max", "min", "set"
-#: The rows of a buffer on the stack: few enough that all of a loop's buffers stay in the first cache.
-BATCH = 128
 
 _DOUBLE = types.float64
 _NOT_WHOLE = "ppmpy: {!r} holds whole numbers, but is given a float; create it from 0.0"
@@ -46,17 +43,15 @@ def neutral(operation: str, whole: bool) -> Any:
     return {MAX: lowest, MIN: highest}.get(operation, 0 if whole else 0.0)
 
 
-def padded(count: int) -> int:
-    """The width of the rows that hold ``count`` numbers and are handled as one register."""
-    return 4 if count == 3 else count
-
-
 class _Whole(types.Integer):
     """An int64 that is assigned to. It has a type of its own since numba would cut a float down to fit."""
 
     def __init__(self, label: str) -> None:
         self.label = label
         super().__init__(f"whole number {label}", 64, True)
+
+    def __str__(self) -> str:
+        return "int64"  # from which numba makes a dtype whenever it types an operator
 
     def can_convert_to(self, typing: Any, other: Any) -> Any:
         return Conversion.promote if other == types.int64 else typing.can_convert(types.int64, other)
@@ -84,6 +79,7 @@ class Particle(types.Type):
         for name, (operation, kind) in changes.items():
             assigned = _Whole(name) if kind == types.int64 else kind
             self.members[name] = assigned if operation == SET else _Share(name, operation, kind)
+        self.loaded = reads | {name: kind for name, (operation, kind) in changes.items() if operation == SET}
         super().__init__(f"Particle(reads={reads}, changes={changes}, {zlib.crc32(hint.encode())})")
 
 
@@ -103,7 +99,7 @@ class _ParticleModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.LiteralStructType(members).as_pointer())
 
 
-def _member(builder: Any, kind: Particle, particle: Any, name: str) -> Any:
+def member_of(builder: Any, kind: Particle, particle: Any, name: str) -> Any:
     return cgutils.gep_inbounds(builder, particle, 0, list(kind.members).index(name))
 
 
@@ -119,7 +115,7 @@ class _Attributes(AttributeTemplate):
 
 @lower_getattr_generic(Particle)
 def _get(context: Any, builder: Any, kind: Particle, particle: Any, name: str) -> Any:
-    return builder.load(_member(builder, kind, particle, name))
+    return builder.load(member_of(builder, kind, particle, name))
 
 
 @lower_setattr_generic(Particle)
@@ -127,7 +123,7 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) 
     kind = signature.args[0]
     if name not in kind.changes:
         raise TypingError(f"ppmpy: {name!r} is changed, but is declared only to be read; {kind.hint}")
-    builder.store(arguments[1], _member(builder, kind, arguments[0], name))
+    builder.store(arguments[1], member_of(builder, kind, arguments[0], name))
 
 
 @lower_cast(types.Float, _Whole)
@@ -135,7 +131,7 @@ def _refuse_rounding(context: Any, builder: Any, given: Any, whole: _Whole, valu
     raise TypingError(_NOT_WHOLE.format(whole.label))
 
 
-def _combined(builder: Any, operation: str, a: Any, b: Any) -> Any:
+def combined(builder: Any, operation: str, a: Any, b: Any) -> Any:
     if operation in (MAX, MIN):
         return extreme(builder, ">" if operation == MAX else "<", a, b)
     whole = isinstance(getattr(a.type, "element", a.type), ir.IntType)
@@ -162,7 +158,7 @@ def _define_extension(function: Callable[..., Any], operation: str, *, subtract:
         given = context.cast(builder, arguments[1 - own], signature.args[1 - own], kind)
         pairs = zip(parts_of(builder, kind, arguments[own]), parts_of(builder, kind, given), strict=True)
         return from_parts(
-            builder, kind, [_combined(builder, "-" if subtract else operation, *one) for one in pairs]
+            builder, kind, [combined(builder, "-" if subtract else operation, *one) for one in pairs]
         )
 
     type_callable(function)(lambda context: result)
@@ -177,187 +173,6 @@ _define_extension(operator.sub, SUM, subtract=True)
 _define_extension(operator.isub, SUM, subtract=True)
 _define_extension(max, MAX)
 _define_extension(min, MIN)
-
-
-def _scalar(kind: Any) -> Any:
-    return types.int64 if is_whole(kind) else _DOUBLE
-
-
-def _count(kind: Any) -> int:
-    return kind.count if isinstance(kind, Small) else 1
-
-
-def _width(operation: str, kind: Any) -> int:
-    return _count(kind) if operation == SET else padded(_count(kind))
-
-
-def row_cells(context: Any, builder: Any, kind: Any, rows: Any, index: Any, width: int) -> list[Any]:
-    """Pointers to the numbers in one row of an array or a buffer."""
-    data = context.make_array(kind)(context, builder, rows).data if isinstance(kind, types.Array) else rows
-    first = builder.gep(data, [builder.mul(index, index.type(width), flags=["nsw"])], inbounds=True)
-    return [builder.gep(first, [index.type(k)], inbounds=True) for k in range(width)]
-
-
-def as_register(builder: Any, cells: list[Any]) -> Any:
-    """A pointer to those numbers as one value."""
-    return builder.bitcast(cells[0], ir.VectorType(cells[0].type.pointee, len(cells)).as_pointer())
-
-
-def _on_stack(context: Any, builder: Any, scalar: Any, size: int) -> Any:
-    room = cgutils.alloca_once(builder, context.get_value_type(scalar), size=size)
-    room.align = 64
-    return room
-
-
-@intrinsic
-def buffer(typing: Any, scalar: Any) -> Any:
-    """Room on the stack for a batch of rows of up to four numbers. The compiler knows that nothing overlaps it."""
-    kind = scalar.instance_type
-    return types.CPointer(kind)(scalar), lambda context, builder, *_: _on_stack(
-        context, builder, kind, 4 * BATCH
-    )
-
-
-@intrinsic
-def buffers(typing: Any, particle: Any) -> Any:
-    """A buffer for each property that this type of particle changes."""
-    changes = list(particle.instance_type.changes.values())
-    result = types.BaseTuple.from_types([types.CPointer(_scalar(kind)) for _, kind in changes])
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rooms = [_on_stack(context, builder, _scalar(one[1]), BATCH * _width(*one)) for one in changes]
-        return context.make_tuple(builder, result, rooms)
-
-    return result(particle), lower
-
-
-@intrinsic
-def vector_at(typing: Any, kind: Any, numbers: Any, first: Any, step: Any) -> Any:
-    """The vector whose components lie ``step`` apart among the ``numbers``, from the ``first`` on."""
-    wanted = kind.instance_type
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (start,) = row_cells(context, builder, numbers, arguments[1], arguments[2], 1)
-        offsets = [builder.mul(arguments[3], arguments[3].type(k)) for k in range(wanted.count)]
-        return cgutils.pack_array(
-            builder, [builder.load(builder.gep(start, [k], inbounds=True)) for k in offsets]
-        )
-
-    return wanted(kind, numbers, types.intp, types.intp), lower
-
-
-def _particle(context: Any, builder: Any, kind: Particle) -> Any:
-    particle = cgutils.alloca_once(builder, context.get_value_type(kind).pointee)
-    for name, (operation, member) in kind.changes.items():
-        start = context.get_constant(_scalar(member), neutral(operation, is_whole(member)))
-        builder.store(
-            from_parts(builder, member, [start] * _count(member)), _member(builder, kind, particle, name)
-        )
-    return particle
-
-
-@intrinsic
-def blank(typing: Any, kind: Any) -> Any:
-    """A particle that has been given nothing, and whose properties must not be read."""
-    return kind.instance_type(kind), lambda context, builder, *_: _particle(
-        context, builder, kind.instance_type
-    )
-
-
-@intrinsic
-def load(typing: Any, kind: Any, arrays: Any, index: Any) -> Any:
-    """The particle in row ``index``. ``arrays`` hold what it reads, and then what it may set."""
-    wanted = kind.instance_type
-    loaded = wanted.reads | {
-        name: one for name, (operation, one) in wanted.changes.items() if operation == SET
-    }
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        particle = _particle(context, builder, wanted)
-        for k, (name, member) in enumerate(loaded.items()):
-            rows = builder.extract_value(arguments[1], k)
-            cells = row_cells(context, builder, arrays[k], rows, arguments[2], _count(member))
-            value = from_parts(builder, member, list(map(builder.load, cells)))
-            builder.store(value, _member(builder, wanted, particle, name))
-        return particle
-
-    return wanted(kind, arrays, types.intp), lower
-
-
-@intrinsic
-def store(typing: Any, particle: Any, targets: Any, index: Any) -> Any:
-    """Write what a particle has been given to row ``index`` of ``targets``."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for k, (name, (operation, member)) in enumerate(particle.changes.items()):
-            rows = builder.extract_value(arguments[1], k)
-            cells = row_cells(context, builder, targets[k], rows, arguments[2], _width(operation, member))
-            parts = parts_of(builder, member, builder.load(_member(builder, particle, arguments[0], name)))
-            for cell, part in zip(cells, [*parts, parts[0].type(0)], strict=False):
-                builder.store(part, cell)
-        return context.get_dummy_value()
-
-    return types.none(particle, targets, types.intp), lower
-
-
-def _columns(builder: Any, buffers: Any, k: int, index: Any, count: int) -> list[Any]:
-    first = builder.gep(builder.extract_value(buffers, k), [index], inbounds=True)
-    return [builder.gep(first, [index.type(part * BATCH)], inbounds=True) for part in range(count)]
-
-
-@intrinsic
-def store_columns(typing: Any, particle: Any, targets: Any, index: Any) -> Any:
-    """As ``store``, into buffers that hold each component apart, which vector code fills without shuffling."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for k, (name, (_, member)) in enumerate(particle.changes.items()):
-            parts = parts_of(builder, member, builder.load(_member(builder, particle, arguments[0], name)))
-            for part, cell in zip(
-                parts, _columns(builder, arguments[1], k, arguments[2], len(parts)), strict=True
-            ):
-                builder.store(part, cell)
-        return context.get_dummy_value()
-
-    return types.none(particle, targets, types.intp), lower
-
-
-@intrinsic
-def merge(typing: Any, particle: Any, sources: Any, index: Any) -> Any:
-    """Give a particle what ``store_columns`` has written at ``index``."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for k, (name, (operation, member)) in enumerate(particle.changes.items()):
-            place = _member(builder, particle, arguments[0], name)
-            given = map(builder.load, _columns(builder, arguments[1], k, arguments[2], _count(member)))
-            pairs = zip(parts_of(builder, member, builder.load(place)), given, strict=True)
-            builder.store(
-                from_parts(builder, member, [_combined(builder, operation, *one) for one in pairs]), place
-            )
-        return context.get_dummy_value()
-
-    return types.none(particle, sources, types.intp), lower
-
-
-@intrinsic
-def combine(typing: Any, kind: Any, sources: Any, k: Any, targets: Any, index: Any) -> Any:
-    """Combine row ``k`` of ``sources`` into row ``index`` of ``targets``, each property by its own operation."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for n, (operation, member) in enumerate(kind.instance_type.changes.values()):
-            width = _width(operation, member)
-            source, target = (
-                as_register(
-                    builder, row_cells(context, builder, group[n], builder.extract_value(rows, n), row, width)
-                )
-                for group, rows, row in ((sources, *arguments[1:3]), (targets, *arguments[3:]))
-            )
-            value = builder.load(source, align=8)
-            if operation != SET:
-                value = _combined(builder, operation, builder.load(target, align=8), value)
-            builder.store(value, target, align=8)
-        return context.get_dummy_value()
-
-    return types.none(kind, sources, types.intp, targets, types.intp), lower
 
 
 @intrinsic

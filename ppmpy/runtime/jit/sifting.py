@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ppmpy.runtime.jit.pair_values import BATCH, as_register, padded, row_cells
+from ppmpy.runtime.jit.batches import BATCH, as_register, padded, row_cells
 
 LANES = 8
 REPEATS = 32
@@ -20,9 +20,7 @@ _INDEX, _BYTE = ir.IntType(32), ir.IntType(8)
 
 def _lanes(builder: Any, numbers: Any, first: Any, count: int = LANES) -> Any:
     """A pointer to several numbers of a buffer as one value."""
-    return builder.bitcast(
-        builder.gep(numbers, [first]), ir.VectorType(numbers.type.pointee, count).as_pointer()
-    )
+    return as_register(builder, builder.gep(numbers, [first]), count)
 
 
 def _shuffled(builder: Any, a: Any, b: Any, order: Any) -> Any:
@@ -68,7 +66,7 @@ def measure(
         def position(side: int, lane: int) -> Any:
             slot = builder.load(builder.gep(arguments[side + 1], [builder.add(first, first.type(lane))]))
             cells = row_cells(context, builder, p_x, arguments[side], builder.zext(slot, first.type), width)
-            return builder.load(as_register(builder, cells), align=8)
+            return builder.load(as_register(builder, cells[0], width), align=8)
 
         rows = [builder.fsub(position(3, lane), position(1, lane)) for lane in range(LANES)]
         while len(rows) > 2:

@@ -59,8 +59,16 @@ def is_value(kind: Any) -> bool:
     return is_real(kind) or isinstance(kind, Small)
 
 
+def scalar_of(kind: Any) -> Any:
+    return kind.dtype if isinstance(kind, Small) else kind
+
+
+def count_of(kind: Any) -> int:
+    return kind.count if isinstance(kind, Small) else 1
+
+
 def is_whole(kind: Any) -> bool:
-    return not isinstance(kind.dtype if isinstance(kind, Small) else kind, types.Float)
+    return not isinstance(scalar_of(kind), types.Float)
 
 
 def type_of(shape: tuple[int, ...], dtype: Any) -> Any:
@@ -81,7 +89,7 @@ def from_parts(builder: Any, kind: Any, parts: list[Any]) -> Any:
 @lower_cast(types.Number, Small)
 @lower_cast(types.Boolean, Small)
 def _convert(context: Any, builder: Any, given: Any, wanted: Small, value: Any) -> Any:
-    scalar = given.dtype if isinstance(given, Small) else given
+    scalar = scalar_of(given)
     parts = [context.cast(builder, part, scalar, wanted.dtype) for part in parts_of(builder, given, value)]
     return cgutils.pack_array(builder, parts * (wanted.count // len(parts)))
 
@@ -148,9 +156,9 @@ def _result_type(formula: Callable[..., Any], kinds: Any, floats: bool) -> Any:
 def _evaluate(
     formula: Callable[..., Any], context: Any, builder: Any, result: Any, kinds: Any, values: Any
 ) -> Any:
-    scalar, operands = result.dtype if isinstance(result, Small) else result, []
+    scalar, operands = scalar_of(result), []
     for kind, value in zip(kinds, values, strict=True):
-        given = kind.dtype if isinstance(kind, Small) else kind
+        given = scalar_of(kind)
         parts = [context.cast(builder, part, given, scalar) for part in parts_of(builder, kind, value)]
         operands.append(
             np.array([_Symbol(builder, part) for part in parts]).reshape(getattr(kind, "shape", ()))
