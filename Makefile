@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOCKED := --constraint .ci/constraints.txt
 SPECS := pyproject.toml .ci/constraints.txt
 
-.PHONY: demo test env lint validate test-openmpi bench clean
+.PHONY: demo test env lint validate test-checked test-openmpi bench clean
 
 demo: .venv/.base  ## run the built-in case on 2 ranks
 	@test -f demo/case.toml || $(BIN)/ppmpy init demo
@@ -22,9 +22,15 @@ lint: env
 env: .venv/.full  ## .venv with every extra, PETSc included
 	.ci/install-petsc .venv
 
-validate: env test-openmpi  ## the long validations, which print their figures
+validate: env test-checked test-openmpi  ## the long validations, which print their figures
 	$(BIN)/python -m pytest -q -m validate -rP --timeout 3600
 	$(BIN)/mpirun -n 4 $(BIN)/python -m pytest -q -m validate -rP --timeout 3600 --only-mpi
+
+FRAMEWORK := $(addprefix tests/,domain particles mesh operators stepping io runtime/test_checking.py)
+
+test-checked: env  ## the framework's tests in the checking mode
+	PPMPY_CHECK=1 $(BIN)/python -m pytest -q $(FRAMEWORK)
+	PPMPY_CHECK=1 $(BIN)/mpirun -n 4 $(BIN)/python -m pytest -q --only-mpi $(FRAMEWORK)
 
 # PETSc is built for MPICH, so the tests that need it stay out of this one.
 test-openmpi: .venv-openmpi/.full  ## the MPI tests under Open MPI

@@ -11,7 +11,9 @@ from pathlib import Path
 HERE = Path(__file__).parent
 BIN = Path(sys.executable).parent
 #: The interpreter of the environment that holds the programs that ppmpy is compared with.
-PEER_PYTHON = BIN.parents[1] / ".venv-peers" / "bin" / "python"
+PEER_PYTHON = HERE.resolve().parent / ".venv-peers" / "bin" / "python"
+#: What LAMMPS needs in its environment to find the MPI beside it.
+PEER_LIBRARIES = {"LD_LIBRARY_PATH": str(PEER_PYTHON.parents[1] / "lib")}
 
 
 def best_of(work, repeats=3):

@@ -8,9 +8,9 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from harness import HERE, PEER_PYTHON, measure, record
+from harness import HERE, PEER_LIBRARIES, PEER_PYTHON, measure, record
 
-STEPS, REBUILD_EVERY, REPEATS = 100, 20, 3
+STEPS, REBUILD_EVERY, REPEATS = 100, 20, 5
 
 
 def example():
@@ -62,18 +62,19 @@ def run(cells, steps, trace):
 
 def against_lammps(folder):
     measure(__file__, "start", folder / "start.npz")
-    libraries = {"LD_LIBRARY_PATH": str(PEER_PYTHON.parents[1] / "lib")}
     peer = HERE / "peers" / "lammps_melt.py", folder / "start.npz", STEPS
     for ranks in (1, 2):
         runs = {"ppmpy": [], "lammps": [], "lammps_opt": []}
         for _ in range(REPEATS):
             runs["ppmpy"].append(measure(__file__, "run", 20, STEPS, 0, ranks=ranks))
             for name, options in (("lammps", ()), ("lammps_opt", ("-suffix", "opt"))):
-                runs[name].append(measure(*peer, *options, ranks=ranks, python=PEER_PYTHON, env=libraries))
+                runs[name].append(
+                    measure(*peer, *options, ranks=ranks, python=PEER_PYTHON, env=PEER_LIBRARIES)
+                )
         best = {name: min(found, key=lambda one: one["ms_per_step"]) for name, found in runs.items()}
         assert best["lammps"]["ranks"] == ranks
         figures = {f"{name}_ms_per_step": one["ms_per_step"] for name, one in best.items()}
-        figures["times_as_fast"] = best["lammps"]["ms_per_step"] / best["ppmpy"]["ms_per_step"]
+        figures["times_as_fast"] = best["lammps_opt"]["ms_per_step"] / best["ppmpy"]["ms_per_step"]
         figures["energy_difference"] = np.abs(
             np.subtract(best["ppmpy"]["energies"], best["lammps"]["energies"])
         ).max()

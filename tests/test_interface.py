@@ -81,7 +81,9 @@ def python_names(module=ppmpy, with_members=True):
         name, value = f"{module.__name__}.{short}", getattr(module, short)
         if inspect.ismodule(value):
             yield from python_names(value, with_members)
-        elif value is ppmpy.vector or value is ppmpy.timers or value is ppmpy.Field:
+        elif any(
+            value is one for one in (ppmpy.vector, ppmpy.matrix, ppmpy.identity, ppmpy.timers, ppmpy.Field)
+        ):
             yield name
         else:
             yield name + (

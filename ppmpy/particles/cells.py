@@ -22,8 +22,8 @@ from ppmpy.runtime.jit import jit
 
 DIAGONAL, HALF_SHELL, ONE_SIDED, BETWEEN = range(4)
 
-#: A slot's flags: bit ``axis`` if it is past its subdomain's upper face, and this bit if past a lower one.
-_PAST_LOWER_FACE = 8
+#: A slot's flags: bit ``axis`` if it is past its subdomain's upper face; so many bits higher, past the lower.
+_LOWER_FACES = 3
 _MARGIN = 2  # cells before the first inner one: the ghosts' and an empty one, which keeps rows apart
 
 
@@ -68,23 +68,30 @@ class CellGrid:
         self._strides = np.cumprod([1, *(self._counts.max(axis=0, initial=1) + 2 * _MARGIN)])
         self._reach = reach
 
-    def sort(
-        self, halo: Halo, layers: Layers, slots: np.ndarray | slice = slice(None)
-    ) -> tuple[Cells, np.ndarray]:
-        """Some of the halo's slots sorted into cells, and the place of each among those given."""
-        chosen = halo.wrapped, halo.sources[slots], halo.subdomains[slots], halo.images[slots]
-        grids = self._floor, self._ceiling, self._lower, self._width, self._counts, self._strides
-        numbers, flags, x = _bin(*chosen, layers, *grids)
-        cells = int(numbers.max(initial=0)) + 1
-        order = grouped(numbers, cells)[1] if cells < 8 * len(numbers) else np.argsort(numbers, kind="stable")
-        return Cells(numbers[order], flags[order], x.take(order, axis=1)), order
+    def sort(self, halo: Halo, layers: Layers) -> Cells:
+        """Sort the halo's slots into cells."""
+        slots = halo.wrapped, halo.sources, halo.subdomains, halo.images
+        numbers, flags, x = _place(*slots, layers, self._floor, self._ceiling)
+        order = _order(_number(x, flags, numbers, self._lower, self._width, self._counts, self._strides))
+        halo.sort(order)
+        return Cells(numbers[order], flags[order], x.take(order, axis=1))
 
-    def within_reach(self, x: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
-        """Whether each of the positions, given as in ``Cells``, is in or near its subdomain."""
-        x = x[: self._floor.shape[1]].T
-        return (
-            (x >= self._floor[subdomains] - self._reach) & (x <= self._ceiling[subdomains] + self._reach)
-        ).all(axis=1)
+    def subdomains(self, cells: Cells) -> np.ndarray:
+        """The subdomain of each slot that this grid has sorted."""
+        return cells.numbers // self._strides[-1]
+
+    def sort_again(self, cells: Cells, subdomains: np.ndarray, slots: np.ndarray) -> tuple[Cells, np.ndarray]:
+        """Some slots that another grid has sorted, in this one's cells, and which each is.
+
+        Ghosts that lie beyond this grid's reach are left out.
+        """
+        slots = _within_reach(
+            cells.x, subdomains, slots, self._floor - self._reach, self._ceiling + self._reach
+        )
+        x, flags = cells.x.take(slots, axis=1), cells.flags[slots]
+        numbers = _number(x, flags, subdomains[slots], self._lower, self._width, self._counts, self._strides)
+        order = _order(numbers)
+        return Cells(numbers[order], flags[order], x.take(order, axis=1)), slots[order]
 
     def search(self, scheme: int, cells: Cells, others: Cells, expected: int) -> Lists:
         """List the slots of ``others`` within reach of each of ``cells``: about ``expected`` in all."""
@@ -118,8 +125,13 @@ def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return starts[:-1], order
 
 
+def _order(numbers: np.ndarray) -> np.ndarray:
+    cells = int(numbers.max(initial=0)) + 1
+    return grouped(numbers, cells)[1] if cells < 8 * len(numbers) else np.argsort(numbers, kind="stable")
+
+
 @jit
-def _bin(
+def _place(
     wrapped: np.ndarray,
     sources: np.ndarray,
     subdomains: np.ndarray,
@@ -127,28 +139,58 @@ def _bin(
     layers: Layers,
     floor: np.ndarray,
     ceiling: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each slot's subdomain, its flags and its position."""
+    flags, x = np.empty(len(sources), np.uint8), np.zeros((3, len(sources)))
+    for slot in range(len(sources)):
+        s, flag = subdomains[slot], 0
+        for axis in range(wrapped.shape[1]):
+            value = wrapped[sources[slot], axis]
+            if images[slot]:
+                value = image_coordinate(layers, value, images[slot] >> 2 * axis & 3, axis)
+            flag |= (value >= ceiling[s, axis]) << axis | (value < floor[s, axis]) << _LOWER_FACES + axis
+            x[axis, slot] = value
+        flags[slot] = flag
+    return subdomains.astype(np.int64), flags, x
+
+
+@jit
+def _number(
+    x: np.ndarray,
+    flags: np.ndarray,
+    numbers: np.ndarray,
     lower: np.ndarray,
     width: np.ndarray,
     counts: np.ndarray,
     strides: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    numbers, flags = np.empty(len(sources), np.int64), np.empty(len(sources), np.uint8)
-    x = np.zeros((3, len(sources)))
-    for slot in range(len(sources)):
-        s = subdomains[slot]
-        number, flag = s * strides[-1], 0
-        for axis in range(wrapped.shape[1]):
-            value = image_coordinate(layers, wrapped[sources[slot], axis], images[slot] >> 2 * axis & 3, axis)
-            if value >= ceiling[s, axis]:
-                cell, flag = counts[s, axis], flag | 1 << axis
-            elif value < floor[s, axis]:
-                cell, flag = -1, flag | _PAST_LOWER_FACE
-            else:
-                cell = max(0, min(int((value - lower[s, axis]) / width[s, axis]), counts[s, axis] - 1))
+) -> np.ndarray:
+    """Turn ``numbers`` from those of the slots' subdomains into those of their cells, in place."""
+    for slot in range(len(numbers)):
+        s, flag = numbers[slot], flags[slot]
+        number = s * strides[-1]
+        for axis in range(lower.shape[1]):
+            cell = max(0, min(int((x[axis, slot] - lower[s, axis]) / width[s, axis]), counts[s, axis] - 1))
+            if flag >> axis & 1:
+                cell = counts[s, axis]
+            elif flag >> _LOWER_FACES + axis & 1:
+                cell = -1
             number += (cell + _MARGIN) * strides[axis]
-            x[axis, slot] = value
-        numbers[slot], flags[slot] = number, flag
-    return numbers, flags, x
+        numbers[slot] = number
+    return numbers
+
+
+@jit
+def _within_reach(
+    x: np.ndarray, subdomains: np.ndarray, slots: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    kept, count = np.empty_like(slots), 0
+    for slot in slots:
+        s, inside = subdomains[slot], True
+        for axis in range(low.shape[1]):
+            inside &= (low[s, axis] <= x[axis, slot]) & (x[axis, slot] <= high[s, axis])
+        kept[count] = slot
+        count += inside
+    return kept[:count]
 
 
 @jit

@@ -10,7 +10,7 @@ from ppmpy.domain.layers import Layers
 from ppmpy.particles import cells
 from ppmpy.particles.halo import Halo
 from ppmpy.particles.loops import FIXED, MEAN
-from ppmpy.particles.sizes import search_by_size
+from ppmpy.particles.sizes import Sized, search_by_size
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.timers import timers
@@ -52,21 +52,24 @@ class PairLists:
         layers = [Layers.around(box, 0, 0)] * (len(sets) - 1)
         layers.append(Layers.around(box, below, reach, self.mirrors))
         self.halos = [Halo(topology, x, ids, one) for (x, ids), one in zip(sets, layers, strict=True)]
-        reaches = [box.widened(halo.get(own) + skin) for halo, own in zip(self.halos, cutoffs, strict=False)]
+        # Slots are ordered by the cells of a typical particle, which keeps neighbours together in memory.
+        typical = float(np.median(cutoffs[-1])) + skin if cutoffs and len(cutoffs[-1]) else reach
         with timers("neighbour lists"):
-            grid = cells.CellGrid(topology, reach)
+            grid = cells.CellGrid(topology, np.clip(typical, reach / 1000, reach))
             binned = [grid.sort(halo, one) for halo, one in zip(self.halos, layers, strict=True)]
             vars(self).pop("lists", None)  # so that the old and the new are not held at once
-            if reaches:
-                reaches = [values[order] for values, (_, order) in zip(reaches, binned, strict=True)]
-                found = search_by_size(topology, self.scheme, self.rule, self.halos, layers, binned, reaches)
-                self.lists, self.candidates = found
+            if cutoffs:
+                reaches = [
+                    box.widened(halo.get(own) + skin) for halo, own in zip(self.halos, cutoffs, strict=True)
+                ]
+                sized = [
+                    Sized(one, grid.subdomains(one), own) for one, own in zip(binned, reaches, strict=True)
+                ]
+                self.lists, self.candidates = search_by_size(topology, self.scheme, self.rule, sized)
             else:
-                self.lists = grid.search(self.scheme, binned[0][0], binned[-1][0], self.candidates)
+                self.lists = grid.search(self.scheme, binned[0], binned[-1], self.candidates)
                 self.candidates = len(self.lists.partners)
-            for halo, (_, order) in zip(self.halos, binned, strict=True):
-                halo.sort(order)
-        self.outside = binned[-1][0].flags != 0
+        self.outside = binned[-1].flags != 0
 
     def close_pairs(
         self, positions: Sequence[np.ndarray], cutoff: float, cutoffs: Sequence[np.ndarray] = ()

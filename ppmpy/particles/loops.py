@@ -24,6 +24,7 @@ from ppmpy.runtime.jit.batches import (
 from ppmpy.runtime.jit.pair_values import Particle, or_zero
 from ppmpy.runtime.jit.sifting import LANES, REPEATS, compress, measure, repeat
 from ppmpy.runtime.jit.small_arrays import Small
+from ppmpy.runtime.jit.tables import as_tables, raise_if_set
 
 #: How the loop treats a listed pair: as it stands; in both orders, for a one-sided kernel on lists that hold
 #: each pair once; keeping one side's share, for a symmetric kernel on lists that hold each pair twice; or the
@@ -70,7 +71,8 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
     mutual = symmetric and not own_share
 
     @jit(fastmath=FAST)
-    def over_pairs(starts, partners, cutoff2, p_side, q_side, kept, fresh, weights, arguments):  # type: ignore[no-untyped-def]
+    def over_pairs(starts, partners, cutoff2, p_side, q_side, kept, fresh, weights, parameters):  # type: ignore[no-untyped-def]
+        arguments, strayed = as_tables(parameters)
         p_x, p_cutoffs, p_rows, p_reads, p_shares = p_side
         q_x, q_cutoffs, q_rows, q_reads, q_shares = q_side
         firsts, seconds, places = buffer(np.uint32), buffer(np.uint32), buffer(np.uint32)
@@ -183,6 +185,7 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
                         break
                 store(own, running, 0)
                 combine(first, running, 0, p_shares, i)
+        raise_if_set(strayed)
         return total
 
     return over_pairs
@@ -205,7 +208,8 @@ def link_loop(
         return vector_at(position, parts, 0, 1)
 
     @jit(fastmath=FAST)
-    def over_links(slots, x, box, reads, shares, kept, arguments):  # type: ignore[no-untyped-def]
+    def over_links(slots, x, box, reads, shares, kept, parameters):  # type: ignore[no-untyped-def]
+        arguments, strayed = as_tables(parameters)
         periods, inverses = vector_at(position, box, 0, 1), vector_at(position, box, box.shape[1], 1)
         given, total = outputs(first), 0.0
         for n in range(len(slots)):
@@ -232,6 +236,7 @@ def link_loop(
             combine(first, given, 0, shares, i)
             store(q, given, 0)
             combine(second, given, 0, shares, j)
+        raise_if_set(strayed)
         return total
 
     return over_links
@@ -239,12 +244,14 @@ def link_loop(
 
 def particle_loop(kernel: Any, kind: Particle) -> Any:
     @jit(fastmath=FAST)
-    def over_particles(count, arrays, written, arguments):  # type: ignore[no-untyped-def]
+    def over_particles(count, arrays, written, parameters):  # type: ignore[no-untyped-def]
+        arguments, strayed = as_tables(parameters)
         total = 0.0
         for i in range(count):
             p = load(kind, arrays, i)
             total += or_zero(kernel(p, *arguments))
             store(p, written, i)
+        raise_if_set(strayed)
         return total
 
     return over_particles

@@ -1,7 +1,9 @@
 """What users' kernels over pairs, bonds, particles and mesh nodes share: parameters, totals and errors."""
 
+import dis
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from ppmpy.runtime import checking
 from ppmpy.runtime.checks import one_of
 from ppmpy.runtime.errors import InputError, refer
 from ppmpy.runtime.jit import FAST, jit
-from ppmpy.runtime.jit.messages import WRITES_TO_AN_ARRAY, one_line
+from ppmpy.runtime.jit.messages import one_line
 from ppmpy.runtime.jit.pair_values import MAX, MIN, SUM, neutral
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 
@@ -49,7 +51,8 @@ class Kernel:
         self.function = jit(fastmath=FAST, forceinline=True, no_cpython_wrapper=True, boundscheck=True)(
             function
         )
-        self._writes_parameters = False
+        # A table goes on after a bad index, which a loop in the kernel might then never leave.
+        self._takes_tables = not any("BACKWARD" in one.opname for one in dis.get_instructions(function))
         self._loops: dict[tuple[Any, ...], Any] = {}
 
     @classmethod
@@ -96,18 +99,20 @@ class Kernel:
         An error on any rank is raised on all. ``visits`` says how often ``work`` meets each pair.
         """
         failure, result, arguments = None, 0.0, {}
-        # On one rank, an array that was not declared as a total still comes out right.
+        # On one rank, an array that is filled without being declared a total still comes out right.
         lenient = comm.size == visits == 1 and not checking.ENABLED
         try:
-            arguments = self.arguments(bound, writable=lenient and self._writes_parameters)
-            try:
-                result = work(tuple(arguments.values()))
-            except NumbaError as error:
-                if not (lenient and one_line(error).startswith(WRITES_TO_AN_ARRAY)):
-                    raise
-                self._writes_parameters = True
-                arguments = self.arguments(bound, writable=True)
-                result = work(tuple(arguments.values()))
+            while True:
+                arguments = self.arguments(bound, lend=lenient)
+                try:
+                    result = work(tuple(arguments.values()))
+                    break
+                except NumbaError:
+                    if not (self._takes_tables and any(map(_arrays, bound.values()))):
+                        raise
+                    self._takes_tables = False
+            if not (lenient or self._takes_tables):
+                self._refuse_writes(bound, arguments)
             checking.refuse_nan(f"what {self.title} returns", np.float64(result))  # type: ignore[arg-type]
             for name in self.totals:
                 checking.refuse_nan(f"{name!r} after {self.title}", arguments[name])
@@ -126,13 +131,24 @@ class Kernel:
             into(bound[name], total, out=bound[name])
         return float(result)
 
-    def arguments(self, bound: Mapping[str, Any], *, writable: bool = False) -> dict[str, Any]:
-        """What the kernel is called with: a fresh array for each total, and no other that it could write to."""
-        arguments = {name: value if writable else _read_only(value) for name, value in bound.items()}
+    def arguments(self, bound: Mapping[str, Any], *, lend: bool = False) -> dict[str, Any]:
+        """What the kernel is called with. It gets a fresh array for each total, and cannot change the caller's
+        others unless they are lent to it."""
+        convert = _as_table if self._takes_tables else partial(_as_array, lend=lend)
+        arguments = {name: _each_array(convert, value) for name, value in bound.items()}
         for name, operation in self.totals.items():
             whole = bound[name].dtype.kind == "i"
             arguments[name] = np.full(bound[name].shape, neutral(operation, whole))
         return arguments
+
+    def _refuse_writes(self, bound: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
+        for name in sorted(bound.keys() - self.totals.keys()):
+            for given, used in zip(_arrays(bound[name]), _arrays(arguments[name]), strict=True):
+                if given.tobytes() != used.tobytes():
+                    raise InputError(
+                        f"{self.title} writes to the array {name!r}, which would differ from rank to rank; name "
+                        "that parameter in totals="
+                    )
 
     def _explained(self, error: Exception) -> Exception:
         if isinstance(error, NumbaError):
@@ -149,10 +165,24 @@ class KernelIndexError(InputError, IndexError):
     """A kernel has used an index out of range."""
 
 
-def _read_only(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value = value.view()
-        value.flags.writeable = False
-    elif isinstance(value, tuple):
-        value = getattr(value, "_make", tuple)(map(_read_only, value))
-    return value
+def _each_array(convert: Callable[[np.ndarray], np.ndarray], value: Any) -> Any:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_each_array(convert, part) for part in value)
+    return convert(value) if isinstance(value, np.ndarray) else value
+
+
+def _arrays(value: Any) -> list[np.ndarray]:
+    if isinstance(value, tuple):
+        return [array for part in value for array in _arrays(part)]
+    return [value] if isinstance(value, np.ndarray) else []
+
+
+def _as_table(array: np.ndarray) -> np.ndarray:
+    """Loops make a table of each array that is read-only."""
+    table = array.view() if array.size else array.copy()
+    table.flags.writeable = not array.size
+    return table
+
+
+def _as_array(array: np.ndarray, *, lend: bool) -> np.ndarray:
+    return array if lend and array.flags.writeable else array.copy()

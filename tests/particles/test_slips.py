@@ -98,6 +98,23 @@ def histogram(p, q, dx, r2, bins):
     bins[int(r2 * 100 * len(bins))] += 1
 
 
+def test_a_loop_past_the_end_of_an_array_ends_and_any_use_of_an_array_compiles():
+    @ppm.particle_kernel()
+    def search(p, table):
+        k = 0
+        while table[k] < 5:
+            k += 1
+
+    @ppm.particle_kernel()
+    def sliced(p, table):
+        return table[1:].sum() + table[-1]
+
+    particles = cloud()
+    assert particles.apply(sliced, table=np.arange(3)) == 5 * len(particles)
+    with pytest.raises(IndexError):
+        particles.apply(search, table=np.arange(3))
+
+
 @pytest.mark.ranks(1, 3)
 def test_array_parameters_are_bounded_and_never_filled_on_one_rank_of_several(comm):
     particles, bins = cloud(comm), np.zeros(5)

@@ -123,3 +123,34 @@ def test_changed_initial_values_are_reported(comm, shared_path):
         solver.cloud["charge"] = value
         results = ppm.Simulation(solver, end=value, out=shared_path, resume=True).run()
     assert ["changed the initial charge of cloud" in one for one in results.summary["warnings"]] == [True]
+
+
+class Swelling(ppm.Solver):
+    """Its box, its cutoff and its bonds all change as it runs."""
+
+    def __init__(self, comm):
+        super().__init__(dt=0.1, comm=comm)
+        cloud = ppm.Particles(ppm.Topology(ppm.Box(0, 1, periodic=True), comm=comm))
+        cloud.add(np.arange(comm.rank, 20, comm.size) / 20, ids=np.arange(comm.rank, 20, comm.size))
+        self.neighbours, self.bonds = ppm.Neighbours(cloud, 0.06), ppm.Bonds(cloud)
+
+    def take_step(self):
+        cloud = self.bonds.particles
+        cloud.resize(ppm.Box(0, 1.1 * cloud.topology.box.upper, periodic=True))
+        self.neighbours.cutoff *= 1.5
+        self.bonds.add([0, self.steps + 1] if self.comm.rank == 0 else [])
+
+    def observe(self):
+        return {"pairs": self.comm.allreduce(len(self.neighbours.pairs()[0])), "bonds": self.bonds.count()}
+
+
+@pytest.mark.ranks(1, 3)
+def test_a_changed_box_cutoff_and_bonds_are_resumed(comm, shared_path):
+    for end in (0.2, 0.4):
+        curves = (
+            ppm.Simulation(Swelling(comm), end=end, record=ppm.Every(0.1), out=shared_path, resume=True)
+            .run()
+            .curves
+        )
+    assert list(curves["bonds"]) == [0, 1, 2, 3, 4]
+    assert list(curves["pairs"]) == [20 * int(1.2 * (1.5 / 1.1) ** step) for step in range(5)]

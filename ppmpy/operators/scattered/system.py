@@ -26,7 +26,8 @@ def assemble(
 class System:
     """(identity + factor A) u = b, in which the rows of ``fixed`` particles say u = b. Collective.
 
-    DC-PSE's matrices are not symmetric, so this is GMRES, with algebraic multigrid. It takes over ``matrix``.
+    DC-PSE's matrices are not symmetric, so this is GMRES, with incomplete factors on overlapping blocks. Algebraic
+    multigrid was slower at 20,000 particles, and failed there at order 4. It takes over ``matrix``.
     """
 
     def __init__(self, comm: Comm, matrix: Any, identity: float, factor: float, fixed: np.ndarray) -> None:
@@ -46,9 +47,9 @@ class System:
         solver.setType("gmres")
         solver.setGMRESRestart(100)
         solver.setPCSide(petsc.PC.Side.RIGHT)  # so that the tolerance is on the true residual
-        solver.getPC().setType("gamg")
-        solver.setTolerances(atol=0, max_it=1000)
-        set_up(petsc, solver, {"mg_levels_": {"ksp_type": "richardson", "pc_type": "sor"}})
+        solver.getPC().setType("asm")
+        solver.setTolerances(atol=0, max_it=10_000)
+        set_up(petsc, solver, {})
 
     def solve(
         self, right: np.ndarray, values: np.ndarray, guess: np.ndarray | None, tolerance: float

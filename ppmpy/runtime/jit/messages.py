@@ -7,9 +7,6 @@ import numba
 
 _NOT_THE_USERS = tuple(str(folder) for folder in (Path(__file__).parents[2], Path(numba.__file__).parent))
 _SMALL = r"(?:Integer)?(?:Vector|Matrix)<[\dx]+>"
-WRITES_TO_AN_ARRAY = (
-    "it writes to an array, which would change on one rank only; name that parameter in totals="
-)
 _BY_COMPONENT = (
     "a component cannot be assigned to; make a whole vector, as in p.force += ppm.vector(push, 0, 0)"
 )
@@ -28,7 +25,7 @@ _CAUSES = [
     (r"NameError: name '(\w+)' is not defined", r"\1 is not defined; import it, or make it a parameter"),
     (
         r"setitem\(readonly |Cannot modify readonly",
-        WRITES_TO_AN_ARRAY,
+        "it writes to a global array; pass that as a parameter, and name it in totals=",
     ),
     (rf"setitem\((?:{_SMALL}|<\w+ ')|getitem\(<\w+ '", _BY_COMPONENT),
     (
