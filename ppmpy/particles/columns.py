@@ -43,7 +43,8 @@ class Columns(dict[str, np.ndarray]):
             values[filled] = arriving[name][: len(filled)]
             values[gaps[: len(last)]] = values[last]
             head, room = self._made.get(name, (None, values))
-            room = room if head is values else values
+            if head is not values or not np.may_share_memory(room, values):  # as after a deep copy
+                room = values.view()  # which stays writable when the array itself is retired
             if not after <= len(room) <= 2 * after + 64:
                 room = np.empty((after + min(before, after) // 8, *values.shape[1:]), values.dtype)
                 room[: min(before, after)] = values[:after]

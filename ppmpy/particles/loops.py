@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.jit.batches import (
     BATCH,
@@ -32,6 +33,7 @@ from ppmpy.runtime.jit.tables import as_tables, raise_if_set
 AS_LISTED, BOTH_ORDERS, OWN_SHARE, SWAPPED = range(4)
 #: A pair's cutoff is the same for all, the mean of its particles' cutoffs, or the larger of them.
 FIXED, MEAN, LARGER = range(3)
+_MOST_NUMBERS = 1000  # for each of which a loop keeps up to 4 kB on the stack
 
 
 class PairLoop(NamedTuple):
@@ -66,6 +68,10 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
     keeps, q_gets = bool(pair.changes), first if mode == BOTH_ORDERS else second
     if mode == OWN_SHARE:
         q_gets = pair  # which changes nothing
+    if max(kind.numbers for kind in (first, second, pair)) > _MOST_NUMBERS:
+        raise InputError(
+            f"a pair kernel takes at most {_MOST_NUMBERS} numbers of a particle; use get, pairs and put"
+        )
     dimension = position.count
     both, own_share, swapped = mode == BOTH_ORDERS, mode == OWN_SHARE, mode == SWAPPED
     mutual = symmetric and not own_share

@@ -206,7 +206,7 @@ class Neighbours(PairLists):
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take up the cutoff and the skin from the checkpoint of a solver."""
-        self._set_reach(state["cutoff"], state["skin"])
+        self._set_reach(*state["$item reach"])
 
     def _set_reach(self, cutoff: float | str, skin: float) -> None:
         if not isinstance(cutoff, str):

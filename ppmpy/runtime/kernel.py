@@ -116,6 +116,8 @@ class Kernel:
             checking.refuse_nan(f"what {self.title} returns", np.float64(result))  # type: ignore[arg-type]
             for name in self.totals:
                 checking.refuse_nan(f"{name!r} after {self.title}", arguments[name])
+                if bound[name].dtype.kind == "i" and (arguments[name] % 1).any():
+                    raise InputError(f"{self.title} adds fractions to {name!r}; make that an array of floats")
         except Exception as error:
             failure = self._explained(error)
         result, failed = allreduce(comm, [result, failure is not None])
@@ -127,8 +129,10 @@ class Kernel:
             across, into = _OPERATIONS[operation]
             total = allreduce(comm, arguments[name], across)
             if operation == SUM and visits > 1:
-                total = total / visits if total.dtype.kind == "f" else total // visits
-            into(bound[name], total, out=bound[name])
+                total /= visits
+            bound[name][...] = into(
+                bound[name], total.astype(np.int64) if bound[name].dtype.kind == "i" else total
+            )
         return float(result)
 
     def arguments(self, bound: Mapping[str, Any], *, lend: bool = False) -> dict[str, Any]:
@@ -137,7 +141,8 @@ class Kernel:
         convert = _as_table if self._takes_tables else partial(_as_array, lend=lend)
         arguments = {name: _each_array(convert, value) for name, value in bound.items()}
         for name, operation in self.totals.items():
-            whole = bound[name].dtype.kind == "i"
+            # Sums are floats at first, since numba would cut a fraction down to fit without a word.
+            whole = bound[name].dtype.kind == "i" and operation != SUM
             arguments[name] = np.full(bound[name].shape, neutral(operation, whole))
         return arguments
 

@@ -51,7 +51,7 @@ def key(seed: int, purpose: str, step: int = 0) -> int:
     """The key for one use of randomness in one step. Different purposes give independent numbers."""
     if not isinstance(seed, Integral):
         raise InputError(f"a seed must be a whole number, not {seed!r}")
-    if not (isinstance(step, Real) and step % 1 == 0):
+    if not (isinstance(np.asarray(step)[()], Real) and step % 1 == 0):
         raise InputError(
             f"a step must be a whole number, not {step!r}; count the steps, and do not pass the time"
         )

@@ -55,7 +55,8 @@ def attribute_state(attributes: Mapping[str, Any]) -> dict[str, Any]:
                 state[name] = particles  # of a sampled geometry, say, or of neighbour lists
             if isinstance(value, Neighbours) and value.adjusted:
                 # Under the empty key, the particles have the path that they had before the cutoff was changed.
-                state[name] = {"": particles, "cutoff": value.cutoff, "skin": value.skin}
+                # What is marked as an item's is not among the settings that a resumed run must repeat.
+                state[name] = {"": particles, "$item reach": [value.cutoff, value.skin]}
             if not all(map(_is_stateless, _leaves(value))):
                 _warn(
                     f"checkpoints leave out the solver's attribute {name!r}, a {type(value).__name__}{_LEFT_OUT}"

@@ -17,6 +17,12 @@ Derivative = Callable[[float, np.ndarray], np.ndarray]
 Stepper = Callable[[Derivative, float, np.ndarray, float], np.ndarray]
 
 
+def _checked(t: float, u: np.ndarray) -> np.ndarray:
+    if checking.ENABLED:
+        checking.refuse_nan(f"u after the step from t = {t:g}", u)
+    return u
+
+
 def _from_a_copy(step: Stepper) -> Stepper:
     """Let a step start from a copy of ``u``, and undo whatever ``f`` has stored in ``u``."""
 
@@ -27,16 +33,14 @@ def _from_a_copy(step: Stepper) -> Stepper:
         result = step(f, t, start, dt)
         if exposed and u.flags.writeable:
             u[...] = start
-        checking.refuse_nan(f"u after the step from t = {t:g}", result)
-        return result
+        return _checked(t, result)
 
     return guarded
 
 
-@_from_a_copy
 def euler(f: Derivative, t: float, u: np.ndarray, dt: float) -> np.ndarray:
     """u + dt f(t, u), of order 1."""
-    return u + dt * f(t, u)
+    return _checked(t, u + dt * f(t, u))
 
 
 @_from_a_copy

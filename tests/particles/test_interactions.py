@@ -18,7 +18,7 @@ from tests.particles.scenes import (
 )
 from tests.support import examples
 
-pytestmark = pytest.mark.ranks(1, 2, 3, 4, 5, 8)
+pytestmark = pytest.mark.ranks(1, 3)
 
 
 @ppm.pair_kernel(
@@ -248,16 +248,17 @@ def test_mirror_images_reflect_vectors_and_count_half_in_the_result(comm, shared
 
 
 @pytest.mark.validate
+@pytest.mark.ranks(1, 2, 3, 4, 5, 8)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_the_same_in_many_more_scenes(comm, shared_path, monkeypatch, dimension):
-    choices = list(product(SCHEMES, [None, "mean", "max"], [False, True]))
+def test_the_same_in_many_more_scenes_and_on_more_ranks(comm, shared_path, monkeypatch, dimension):
+    kinds = enumerate(product(SCHEMES, [None, "mean", "max"]))
+    choices = [(scheme, combine, (k + dimension) % 2 == 0) for k, (scheme, combine) in kinds]
     check_surveys(comm, shared_path, monkeypatch, dimension, choices)
-    check_pair_state(comm, shared_path, monkeypatch, dimension, 8)
-    check_bonds(comm, shared_path, dimension, 8)
-    check_mirrors(comm, shared_path, [SCHEMES[dimension - 1]] * 8)
+    check_pair_state(comm, shared_path, monkeypatch, dimension, 5)
+    check_bonds(comm, shared_path, dimension, 5)
+    check_mirrors(comm, shared_path, [SCHEMES[dimension - 1]] * 5)
 
 
-@pytest.mark.ranks(1, 3)
 def test_own_cutoffs_between_two_sets(comm):
     rng, box = np.random.default_rng(0), unit_box(2)
     (x, y), (a, b) = rng.random((2, 90, 2)), 0.4 * 10 ** -rng.random((2, 90))

@@ -1,5 +1,6 @@
 """Ordinary slips give the right number, or one line that names the way out."""
 
+import copy
 import math
 
 import numpy as np
@@ -115,7 +116,7 @@ def test_a_loop_past_the_end_of_an_array_ends_and_any_use_of_an_array_compiles()
         particles.apply(search, table=np.arange(3))
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 def test_array_parameters_are_bounded_and_never_filled_on_one_rank_of_several(comm):
     particles, bins = cloud(comm), np.zeros(5)
     neighbours, pairs = ppm.Neighbours(particles, 0.1), comm.allreduce(len(particles.pairs(0.1)[0]))
@@ -227,6 +228,27 @@ def test_what_an_array_means_does_not_depend_on_the_number_of_particles():
     particles["small"], particles["single"] = particles.ids, 0.1
     with pytest.raises(AttributeError, match=r"write particles\['c'\]"):
         particles.c = 0.0
+
+
+def test_a_deep_copy_of_particles_is_one_of_its_own():
+    particles = copy.deepcopy(cloud())
+    particles.add([0.5, 0.5])
+    particles = copy.deepcopy(particles)
+    particles["c"] = 7.0
+    particles.add([0.5, 0.5], c=7.0)
+    assert (particles["c"] == 7).all()
+    particles.remove(particles.ids >= 0)
+    particles.add([], c=[])
+    particles["c"] = 1.0
+
+
+def test_fractions_are_not_cut_to_fit_a_total():
+    @ppm.particle_kernel(reads="c", totals="bins")
+    def weigh(p, bins):
+        bins[0] += p.c
+
+    with pytest.raises(ppm.InputError, match="adds fractions to 'bins'"):
+        cloud().apply(weigh, bins=np.zeros(1, int))
 
 
 def test_a_box_cannot_be_changed_in_place():

@@ -28,7 +28,16 @@ from numba.extending import (
     type_callable,
 )
 
-from ppmpy.runtime.jit.small_arrays import Small, extreme, from_parts, is_real, is_value, is_whole, parts_of
+from ppmpy.runtime.jit.small_arrays import (
+    Small,
+    count_of,
+    extreme,
+    from_parts,
+    is_real,
+    is_value,
+    is_whole,
+    parts_of,
+)
 
 #: How what a kernel gives to a property is combined with what is there.
 SUM, MAX, MIN, SET = "sum", "max", "min", "set"
@@ -80,6 +89,7 @@ class Particle(types.Type):
             assigned = _Whole(name) if kind == types.int64 else kind
             self.members[name] = assigned if operation == SET else _Share(name, operation, kind)
         self.loaded = reads | {name: kind for name, (operation, kind) in changes.items() if operation == SET}
+        self.numbers = sum(map(count_of, [*reads.values(), *(kind for _, kind in changes.values())]))
         super().__init__(f"Particle(reads={reads}, changes={changes}, {zlib.crc32(hint.encode())})")
 
 
