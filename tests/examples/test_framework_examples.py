@@ -72,7 +72,7 @@ def test_grains_take_on_bagnolds_profile(tmp_path):
     top, scatter = figures("granular_flow", tmp_path)
     print(top, scatter)
     assert top > 5
-    assert scatter < 0.03 * top
+    assert scatter < 0.015 * top
 
 
 @pytest.mark.validate
