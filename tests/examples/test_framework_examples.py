@@ -58,11 +58,12 @@ def test_the_poisson_example_has_its_orders_on_two_ranks(tmp_path):
 def test_the_dam_breaks_as_ritter_found(tmp_path):
     passed, ritter = figures("dam_break", tmp_path, "--rows", 16, ranks=2)
     counts, edges = np.histogram(
-        np.loadtxt(tmp_path / "water.csv", delimiter=",", skiprows=1)[:, 0], 12, (-3, 9)
+        np.loadtxt(tmp_path / "water.csv", delimiter=",", skiprows=1)[:, 0], 9, (0, 9)
     )
     error = np.abs(counts / 16**2 - dam_break.ritter(edges[1:] - 0.5)).max()
     print(passed, ritter, error)
-    # Shallow water ignores the first moments, in which the water falls as much as it flows.
+    # Shallow water ignores the first moments, in which the water falls as much as it flows. It also gives the wave
+    # in the reservoir a corner that real water rounds off, so depths are compared past the dam.
     assert passed == pytest.approx(8 / 27 * dam_break.END, rel=0.06)
     assert error < 0.03
 
