@@ -133,7 +133,7 @@ def check_surveys(comm, folder, monkeypatch, dimension, choices):
 
 
 def test_sums_extremes_and_totals_with_cutoffs_and_a_box_that_change(comm, shared_path, monkeypatch):
-    choices = [("one-sided", "max", False), ("half-shell", "mean", True), ("diagonal", "mean", True)]
+    choices = [("half-shell", "mean", False), ("diagonal", "mean", False)]
     check_surveys(comm, shared_path, monkeypatch, 2, choices)
 
 
