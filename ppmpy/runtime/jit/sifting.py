@@ -1,4 +1,4 @@
-"""Finding the close pairs in a batch, eight at a time, in LLVM's portable vector types.
+"""Finding the close pairs in a batch, eight at a time, in LLVM's vector types, which suit any processor.
 
 All arguments but the positions are buffers on the stack, and no index is checked.
 """
@@ -102,19 +102,24 @@ def compress(typing: Any, chosen: Any, numbers: Any, source: Any, target: Any) -
             cgutils.make_bytearray(bytes(lane for one in orders for lane in one)),
         )
         table = builder.module.globals.get(name) or cgutils.global_constant(builder.module, name, content)
-        order = builder.load(builder.gep(builder.bitcast(table, eight.as_pointer()), [bits]), align=1)
-        order = builder.zext(order, ir.VectorType(ir.IntType(numbers.dtype.bitwidth), LANES))
-        given = packed = builder.load(_lanes(builder, arguments[1], arguments[2]), align=1)
-        if numbers.dtype == types.float64 and "+avx512f" in context.codegen().magic_tuple()[2].split(","):
-            # LLVM finds this instruction by itself only for 32-bit lanes.
-            kind = ir.FunctionType(given.type, [given.type, order.type])
-            permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.permvar.df.512")
-            packed = builder.call(permute, [given, order])
-        else:
-            for lane in range(LANES):
-                value = builder.extract_element(given, builder.extract_element(order, _INDEX(lane)))
-                packed = builder.insert_element(packed, value, _INDEX(lane))
-        builder.store(packed, _lanes(builder, arguments[1], arguments[3]), align=1)
+        order = builder.gep(builder.bitcast(table, eight.as_pointer()), [bits])
+        source, target = (builder.gep(arguments[1], [first]) for first in arguments[2:])
+        features, width = context.codegen().magic_tuple()[2].split(","), numbers.dtype.bitwidth
+        if {32: "+avx2", 64: "+avx512f"}[width] in features:
+            given = builder.load(as_register(builder, source, LANES), align=1)
+            lanes = builder.zext(builder.load(order, align=1), ir.VectorType(ir.IntType(width), LANES))
+            name = "llvm.x86.avx2.permd" if width == 32 else "llvm.x86.avx512.permvar.df.512"
+            permute = cgutils.get_or_insert_function(
+                builder.module, ir.FunctionType(given.type, [given.type, lanes.type]), name
+            )
+            builder.store(builder.call(permute, [given, lanes]), as_register(builder, target, LANES), align=1)
+        else:  # LLVM's own permutation of lanes that fill several registers is slower than moving them one by one
+            order = builder.bitcast(order, _BYTE.as_pointer())
+            places = [
+                builder.zext(builder.load(builder.gep(order, [_INDEX(k)])), bits.type) for k in range(LANES)
+            ]
+            for k, value in enumerate([builder.load(builder.gep(source, [place])) for place in places]):
+                builder.store(value, builder.gep(target, [_INDEX(k)]))
         return builder.ctpop(bits)
 
     return types.intp(types.uint8, numbers, types.intp, types.intp), lower
