@@ -1,0 +1,193 @@
+"""What users' kernels over pairs, bonds, particles and mesh nodes share: parameters, totals and errors."""
+
+import dis
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba.core.errors import NumbaError
+
+from ppmpy.runtime import checking
+from ppmpy.runtime.checks import one_of
+from ppmpy.runtime.errors import InputError, refer
+from ppmpy.runtime.jit import FAST, jit
+from ppmpy.runtime.jit.messages import one_line
+from ppmpy.runtime.jit.pair_values import MAX, MIN, SUM, neutral
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
+
+Names = str | Sequence[str]
+Totals = str | Sequence[str] | Mapping[str, str]
+_OPERATIONS = {SUM: (MPI.SUM, np.add), MAX: (MPI.MAX, np.maximum), MIN: (MPI.MIN, np.minimum)}
+
+
+def listed(names: Names) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+class Kernel:
+    """A user's function, which takes the arguments ``leading`` and then parameters of its own.
+
+    Attributes:
+        title: How messages name it.
+        totals: The operation for each array parameter that it fills, and that is reduced over the ranks.
+        function: The compiled function, which loops inline. Its indices into arrays are always checked.
+    """
+
+    def __init__(self, function: Any, kind: str, leading: Sequence[str], totals: Totals) -> None:
+        function = getattr(function, "py_func", function)
+        self.name, self.__doc__ = function.__name__, function.__doc__
+        self.title = f"the {kind} kernel {self.name}"
+        parameters = list(inspect.signature(function).parameters.values())
+        if len(parameters) < len(leading) or any(one.kind > one.POSITIONAL_OR_KEYWORD for one in parameters):
+            first = f"({', '.join(leading)}), and then " if leading else ""
+            raise InputError(f"{self.title} must take {first}plain parameters")
+        self.parameters = inspect.Signature(parameters[len(leading) :])
+        self.totals = dict(totals) if isinstance(totals, Mapping) else dict.fromkeys(listed(totals), SUM)
+        for name, operation in self.totals.items():
+            refer(f"the totals of {self.title}", "parameter", name, self.parameters.parameters)
+            one_of("kind of total", operation, _OPERATIONS)
+        self.function = jit(fastmath=FAST, forceinline=True, no_cpython_wrapper=True, boundscheck=True)(
+            function
+        )
+        # A table goes on after a bad index, which a loop in the kernel might then never leave.
+        self._takes_tables = not any("BACKWARD" in one.opname for one in dis.get_instructions(function))
+        self._loops: dict[tuple[Any, ...], Any] = {}
+
+    @classmethod
+    def require(cls, given: object) -> None:
+        """Refuse anything but a kernel of this kind."""
+        if not isinstance(given, cls):
+            kind = cls.__name__.removesuffix("Kernel").lower()
+            raise InputError(
+                f"{getattr(given, 'title', repr(given))} is not {'an' if kind[0] in 'aeiou' else 'a'} {kind} kernel; "
+                f"decorate the function with @ppm.{kind}_kernel(...)"
+            )
+
+    def loop(self, make: Callable[..., Any], *shape: Any) -> Any:
+        """``make(function, *shape)``, made once."""
+        if (make, shape) not in self._loops:
+            self._loops[make, shape] = make(self.function, *shape)
+        return self._loops[make, shape]
+
+    def bind(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of all its own parameters, in order."""
+        try:
+            bound = self.parameters.bind(**parameters)
+        except TypeError as error:
+            raise InputError(f"{self.title} takes {self.parameters}: {error}") from None
+        bound.apply_defaults()
+        for name in self.totals:
+            given = bound.arguments[name]
+            if not (
+                isinstance(given, np.ndarray)
+                and given.ndim
+                and given.flags.writeable
+                and given.dtype.kind in "if"
+            ):
+                raise InputError(f"{self.title} fills {name!r}, which must be an array such as np.zeros(1)")
+        return {
+            k: np.array(value) if isinstance(value, list) else value for k, value in bound.arguments.items()
+        }
+
+    def run(
+        self, comm: Comm, work: Callable[[tuple[Any, ...]], float], bound: Mapping[str, Any], visits: int = 1
+    ) -> float:
+        """Call ``work(arguments)``, and reduce its result and the totals over the ranks. Collective.
+
+        An error on any rank is raised on all. ``visits`` says how often ``work`` meets each pair.
+        """
+        failure, result, arguments = None, 0.0, {}
+        # On one rank, an array that is filled without being declared a total still comes out right.
+        lenient = comm.size == visits == 1 and not checking.ENABLED
+        try:
+            while True:
+                arguments = self.arguments(bound, lend=lenient)
+                try:
+                    result = work(tuple(arguments.values()))
+                    break
+                except NumbaError:
+                    if not (self._takes_tables and any(map(_arrays, bound.values()))):
+                        raise
+                    self._takes_tables = False
+            if not (lenient or self._takes_tables):
+                self._refuse_writes(bound, arguments)
+            checking.refuse_nan(f"what {self.title} returns", np.float64(result))  # type: ignore[arg-type]
+            for name in self.totals:
+                checking.refuse_nan(f"{name!r} after {self.title}", arguments[name])
+                if bound[name].dtype.kind == "i" and (arguments[name] % 1).any():
+                    raise InputError(f"{self.title} adds fractions to {name!r}; make that an array of floats")
+        except Exception as error:
+            failure = self._explained(error)
+        result, failed = allreduce(comm, [result, failure is not None])
+        if failed:
+            with collective(comm):
+                if failure:
+                    raise failure
+        for name, operation in self.totals.items():
+            across, into = _OPERATIONS[operation]
+            total = allreduce(comm, arguments[name], across)
+            if operation == SUM and visits > 1:
+                total /= visits
+            bound[name][...] = into(
+                bound[name], total.astype(np.int64) if bound[name].dtype.kind == "i" else total
+            )
+        return float(result)
+
+    def arguments(self, bound: Mapping[str, Any], *, lend: bool = False) -> dict[str, Any]:
+        """What the kernel is called with. It gets a fresh array for each total, and cannot change the caller's
+        others unless they are lent to it."""
+        convert = _as_table if self._takes_tables else partial(_as_array, lend=lend)
+        arguments = {name: _each_array(convert, value) for name, value in bound.items()}
+        for name, operation in self.totals.items():
+            # Sums are floats at first, since numba would cut a fraction down to fit without a word.
+            whole = bound[name].dtype.kind == "i" and operation != SUM
+            arguments[name] = np.full(bound[name].shape, neutral(operation, whole))
+        return arguments
+
+    def _refuse_writes(self, bound: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
+        for name in sorted(bound.keys() - self.totals.keys()):
+            for given, used in zip(_arrays(bound[name]), _arrays(arguments[name]), strict=True):
+                if given.tobytes() != used.tobytes():
+                    raise InputError(
+                        f"{self.title} writes to the array {name!r}, which would differ from rank to rank; name "
+                        "that parameter in totals="
+                    )
+
+    def _explained(self, error: Exception) -> Exception:
+        if isinstance(error, NumbaError):
+            return InputError(f"{self.title} does not compile: {one_line(error)}")
+        if isinstance(error, IndexError):
+            return KernelIndexError(
+                f"{self.title} uses an index out of range ({error}); indices start at 0, so make the array larger "
+                "or test the index first"
+            )
+        return error
+
+
+class KernelIndexError(InputError, IndexError):
+    """A kernel has used an index out of range."""
+
+
+def _each_array(convert: Callable[[np.ndarray], np.ndarray], value: Any) -> Any:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_each_array(convert, part) for part in value)
+    return convert(value) if isinstance(value, np.ndarray) else value
+
+
+def _arrays(value: Any) -> list[np.ndarray]:
+    if isinstance(value, tuple):
+        return [array for part in value for array in _arrays(part)]
+    return [value] if isinstance(value, np.ndarray) else []
+
+
+def _as_table(array: np.ndarray) -> np.ndarray:
+    """Loops make a table of each array that is read-only."""
+    table = array.view() if array.size else array.copy()
+    table.flags.writeable = not array.size
+    return table
+
+
+def _as_array(array: np.ndarray, *, lend: bool) -> np.ndarray:
+    return array if lend and array.flags.writeable else array.copy()
