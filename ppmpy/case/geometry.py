@@ -1,4 +1,4 @@
-"""The tables that describe compartments and regions, and the geometries that they build."""
+"""The tables that describe compartments and shapes, and the geometries that they build."""
 
 import operator
 from functools import reduce
@@ -183,23 +183,6 @@ class ImageTable(CompartmentTable):
             keep=self.keep,
             border=self.border,
         )
-
-
-class RegionTable(Table):
-    box: BoxKeys | None = None
-    ball: BallKeys | None = None
-    cylinder: CylinderKeys | None = None
-
-    @model_validator(mode="after")
-    def _has_one_shape(self) -> "RegionTable":
-        if [self.box, self.ball, self.cylinder].count(None) != 2:
-            raise InputError("a region needs exactly one of box, ball and cylinder")
-        return self
-
-    def build(self) -> Shape:
-        keys = self.box or self.ball or self.cylinder
-        assert keys is not None
-        return keys.build()
 
 
 SHAPES: dict[str, type[CompartmentTable]] = {

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from ppmpy.case.equations import parse_equation
-from ppmpy.case.geometry import AnyCompartment, RegionTable
+from ppmpy.case.geometry import AnyCompartment
+from ppmpy.case.regions import RegionTable
 from ppmpy.domain.boundaries import Dirichlet, Influx
 from ppmpy.reactions.reaction import Reaction
 from ppmpy.runtime.errors import InputError, at

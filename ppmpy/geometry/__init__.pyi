@@ -3,6 +3,7 @@ from .levelset.levelset import LevelSet
 from .membrane.membrane import Membrane
 from .sampling.sampling import sample
 from .sources.base import Geometry
+from .sources.drawn import Polygon
 from .sources.image import LabelImage
 from .sources.reticulum import Reticulum
 from .sources.shapes import Ball, Cuboid, Cylinder
@@ -18,6 +19,7 @@ __all__ = [
     "LevelSet",
     "Membrane",
     "NarrowBand",
+    "Polygon",
     "Reticulum",
     "Skeleton",
     "Surface",

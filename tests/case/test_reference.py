@@ -5,7 +5,7 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 
-from ppmpy.case import geometry, schema
+from ppmpy.case import geometry, regions, schema
 from ppmpy.simulation.model import processes, settings, species
 from tests.support import ROOT
 
@@ -19,12 +19,15 @@ TABLES = {
     **{f'"{shape}"': table for shape, table in geometry.SHAPES.items()},
     "[species.NAME]": species.Species,
     "[time]": settings.TimeSettings,
-    "[regions.NAME]": geometry.RegionTable,
+    "[regions.NAME]": regions.RegionTable,
+    "An ImageJ ROI": regions.RoiKeys,
+    "A mask": regions.MaskKeys,
     "[[reactions]]": schema.ReactionTable,
     "[[transport]]": processes.Transport,
     "[[boundaries]]": schema.BoundaryTable,
     "[bleach]": processes.Bleach,
     "[[events]]": processes.Event,
+    "[imaging]": settings.ImagingSettings,
     "[solver]": settings.SolverSettings,
     "[output]": settings.OutputSettings,
 }

@@ -17,6 +17,9 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.memory import available_bytes
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.timers import timers
+from ppmpy.simulation.model.optics import beam, blurred
+from ppmpy.simulation.model.processes import Bleach
+from ppmpy.simulation.sampled.light import seen_blur
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
 from ppmpy.simulation.sampled.solver import ModelSolver
 from ppmpy.simulation.sampled.space import exclusions
@@ -47,6 +50,12 @@ class BrownianSolver(ModelSolver):
             settings.seed,
             model.description.regions,
         )
+        home = model.species[0].compartment  # all compartments share one lattice
+        blur = seen_blur(model.description, home)
+        #: For each region, how much of a molecule at some place is seen in it.
+        self._seen = [
+            blurred(one, blur, home.lattice) if blur else one.contains for one in self._shapes.values()
+        ]
         needed, free = molecules * len(model.species) * _BYTES_PER_MOLECULE, available_bytes(model.comm)
         if needed > free:
             raise InputError(
@@ -76,9 +85,10 @@ class BrownianSolver(ModelSolver):
     def observe(self) -> dict[str, float]:
         counts = []
         for molecules in self._sets.values():
-            within = [shape.contains(molecules.x) for shape in self._shapes.values()]
-            groups = [molecules["origin"], *(molecules["origin"][rows] for rows in within)]
-            counts.append([np.bincount(group, minlength=len(self.amounts)) for group in groups])
+            weights = [np.ones(len(molecules)), *(seen(molecules.x) for seen in self._seen)]
+            counts.append(
+                [np.bincount(molecules["origin"], one, len(self.amounts)).astype(float) for one in weights]
+            )
         return self.model.observe(list(allreduce(self.model.comm, counts) @ self.amounts))
 
     def observed_row(self) -> dict[str, float]:
@@ -91,11 +101,15 @@ class BrownianSolver(ModelSolver):
             yield
 
     def convert(
-        self, source: SampledSpecies, target: SampledSpecies | None, region: str, share: float, number: int
+        self, source: SampledSpecies, target: SampledSpecies | None, light: Bleach, number: int
     ) -> None:
         molecules = self._sets[source.name]
-        hit = self._shapes[region].contains(molecules.x)
-        hit &= random.uniforms(random.key(self._seed, "conversion", number), molecules.ids) < share
+        shape = self._shapes[light.region]
+        if intensity := beam(light, shape, source.compartment.lattice):
+            chance = -np.expm1(-light.dose() * intensity(molecules.x))
+        else:
+            chance = light.fraction * shape.contains(molecules.x)
+        hit = random.uniforms(random.key(self._seed, "conversion", number), molecules.ids) < chance
         x, ids, origin = molecules.x[hit], molecules.ids[hit], molecules["origin"][hit]
         molecules.remove(hit)
         if target is not None:

@@ -17,6 +17,7 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.random import key, stream, uniforms
+from ppmpy.simulation.model.processes import Bleach
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies, runaway
 from ppmpy.simulation.sampled.solver import ModelSolver
 
@@ -67,12 +68,12 @@ class GillespieSolver(ModelSolver):
                 )
 
     def convert(
-        self, source: SampledSpecies, target: SampledSpecies | None, region: str, share: float, number: int
+        self, source: SampledSpecies, target: SampledSpecies | None, light: Bleach, number: int
     ) -> None:
         self.read_model()
-        rows, fraction = source.regions[region]
+        rows, share = self.hit_by(light, source)
         event, ids = key(self._seed, f"light on {source.name}", number), source.compartment.particles.ids
-        hit = _thin(event, ids[rows], self._parts[source][rows], share * fraction.astype(float))
+        hit = _thin(event, ids[rows], self._parts[source][rows], share)
         self._parts[source][rows] -= hit
         if target is not None:
             self._parts[target][rows] += hit

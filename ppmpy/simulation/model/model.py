@@ -13,9 +13,9 @@ from ppmpy.runtime.errors import InputError, at, refer, suggestion
 from ppmpy.runtime.expression import Tree, evaluate, substitute
 from ppmpy.simulation.model.compartment import Compartment, describe_geometry, shape_checksum
 from ppmpy.simulation.model.formulas import Formulas
-from ppmpy.simulation.model.processes import Bleach, Boundary, Event, OpenBorder, Transport
-from ppmpy.simulation.model.rates import PlacedReaction, RateReader
-from ppmpy.simulation.model.settings import OutputSettings, SolverSettings, TimeSettings
+from ppmpy.simulation.model.processes import Bleach, Boundary, Event, Exposure, OpenBorder, Transport
+from ppmpy.simulation.model.rates import PlacedReaction, Process, RateReader
+from ppmpy.simulation.model.settings import ImagingSettings, OutputSettings, SolverSettings, TimeSettings
 from ppmpy.simulation.model.species import DIFFUSIVITY, Location, Species
 from ppmpy.simulation.model.table import Formula, Name, Table, explained, number_or_text
 from ppmpy.simulation.state import flattened
@@ -77,6 +77,7 @@ class ModelKeys(Table):
     boundaries: list[Boundary] = Field(default_factory=list)
     bleach: Bleach | None = None
     events: list[Event] = Field(default_factory=list)
+    imaging: ImagingSettings | None = None
     time: TimeSettings
     solver: SolverSettings = Field(default_factory=lambda: SolverSettings.model_validate({}))
     output: OutputSettings = Field(default_factory=lambda: OutputSettings.model_validate({}))
@@ -85,8 +86,9 @@ class ModelKeys(Table):
 class Model(ModelKeys):
     """Species that diffuse and react in compartments. The keywords are the tables of a case file.
 
-    A compartment is a geometry or a ``Compartment``, and a region is a geometry. ``time``, ``solver`` and
-    ``output`` are given as dicts. Every part can be changed afterwards, as in ``model.solver.spacing = "8 nm"``.
+    A compartment is a geometry or a ``Compartment``, and a region is a geometry. ``imaging``, ``time``,
+    ``solver`` and ``output`` are given as dicts.
+    Every part can be changed afterwards, as in ``model.solver.spacing = "8 nm"``.
     """
 
     def checked(self) -> "Model":
@@ -145,7 +147,7 @@ class Model(ModelKeys):
         )
         return values[0, 0] if len(trees) == 1 else values.transpose(2, 0, 1)
 
-    def processes(self) -> dict[str, Reaction | Transport | Boundary | OpenBorder]:
+    def processes(self) -> dict[str, Process]:
         """All that has a rate, by its place in the model."""
         keys = ("reactions", "transport", "boundaries")
         found = {f"{key}[{k}]": table for key in keys for k, table in enumerate(getattr(self, key))}
@@ -154,7 +156,21 @@ class Model(ModelKeys):
             if self.compartments[home].has_open_border() and species.diffusivity != 0:
                 mean = substitute(self.initial(name), {"noise": 0.5})
                 found[f"compartments.{home}.border for {name}"] = OpenBorder(name, mean)
+        for place, event in self.all_events().items():
+            into = event.into if isinstance(event, Event) else None
+            for name in (event.species or self.species) if event.duration else ():
+                found[f"{place}.duration for {name}"] = Exposure(name, into, event)
+        if self.imaging and self.imaging.fading:
+            for name in self.fluorescent():
+                found[f"imaging.fading for {name}"] = Reaction(name, [], rate=self.imaging.fading)
         return found
+
+    def fluorescent(self) -> list[str]:
+        """The species that the microscope sees: those that are bleached or made by activation, or else all."""
+        seen: list[str] = []
+        for event in self.all_events().values():
+            seen += [event.into] if isinstance(event, Event) and event.into else event.species or self.species
+        return list(dict.fromkeys(seen or self.species))
 
     def placed_reactions(self) -> list[PlacedReaction]:
         """All ``processes`` as reactions, with their places found and their units checked."""
@@ -266,7 +282,7 @@ class Model(ModelKeys):
             )
         if self.solver.operator != "compact":
             raise InputError('solver.operator: method = "brownian" moves molecules, and uses none; remove it')
-        obstacles = dict.fromkeys(self.processes(), "nothing but diffusion and light")
+        obstacles = dict.fromkeys(self.processes(), "nothing but diffusion and instant light")
         for name, species in self.species.items():
             if species.on:
                 obstacles[f"species.{name}.on"] = "no species on membranes"

@@ -1,16 +1,31 @@
 """What happens in a model beside diffusion and reactions: transport, wall conditions and events."""
 
+import math
+from functools import reduce
+from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, model_serializer, model_validator
 
 from ppmpy.domain.boundaries import Condition, Dirichlet, Influx, Neumann, as_condition
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.expression import Tree
-from ppmpy.simulation.model.table import AS_LIST, Duration, Formula, Table, Time, number_or_text
-from ppmpy.simulation.triggers import repeats
+from ppmpy.runtime.expression import Call, Tree
+from ppmpy.simulation.model.table import (
+    AS_LIST,
+    Blur,
+    Duration,
+    Formula,
+    Length,
+    Size,
+    Table,
+    Time,
+    number_or_text,
+)
+from ppmpy.simulation.triggers import repeats, rounded
 
-_MOST_REPEATS = 100_000
+_MOST_REPEATS, _MOST_LISTED_PULSES = 100_000, 100
+#: What a ``fraction`` of 1 stands for in a beam without a sharp edge, whose faintest tail would else bleach all.
+NEARLY_ALL = 0.999
 
 
 class OpenBorder(NamedTuple):
@@ -73,6 +88,9 @@ class Bleach(Table):
     """Light that destroys a ``fraction`` of some ``species``, by default all, within a ``region``.
 
     It comes ``at`` one or more times; or first at one, and then ``every`` so often ``until`` another.
+    With a ``duration`` it acts at a constant rate from each of those times on, and ``fraction`` is what a molecule
+    at rest in the full beam loses. ``blur`` is the beam's standard deviation. In place of those two, the spot may
+    be given as it was measured: by its ``effective_radius``, or by a ``profile`` of (radius, share that is left).
     """
 
     region: str
@@ -81,6 +99,69 @@ class Bleach(Table):
     at: Annotated[list[Time], AS_LIST, Field(min_length=1)] = [0.0]  # noqa: RUF012
     every: Duration | None = None
     until: Time | None = None
+    duration: Duration | None = None
+    blur: Blur | None = None
+    effective_radius: Size | None = None
+    profile: Annotated[list[tuple[Length, float]], Field(min_length=2, max_length=10_000)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_shape(self) -> "Bleach":
+        measured = [key for key in ("effective_radius", "profile") if getattr(self, key) is not None]
+        others = measured[1:] + [key for key in ("duration", "blur") if getattr(self, key) is not None]
+        if measured and others:
+            raise InputError(
+                f"{measured[0]} is the spot as the first frame shows it, which leaves no room for {others[0]}; "
+                "remove one of them"
+            )
+        if self.profile is not None:
+            radii, left = zip(*self.profile, strict=True)
+            if (
+                radii[0] < 0
+                or any(a >= b for a, b in pairwise(radii))
+                or not 0 < min(left) < 1
+                or max(left) > 1.5
+            ):
+                raise InputError(
+                    "profile lists [radius, share of the light that is left], with rising radii and shares above 0, "
+                    "such as [[0, 0.3], [1, 0.6], [3, 1]]"
+                )
+            if self.fraction != 1:
+                raise InputError("profile says how much is bleached; remove fraction")
+        if self.duration is not None:
+            pauses = [b - a for a, b in pairwise(sorted(set(self.at)))] + [self.every or math.inf]
+            if self.duration > min(pauses) * (1 + 1e-9):
+                raise InputError(
+                    f"a duration of {self.duration:g} s outlasts the {min(pauses):g} s to the next bleach"
+                )
+            if len(self.at) > _MOST_LISTED_PULSES:
+                raise InputError(f"with a duration, at lists at most {_MOST_LISTED_PULSES} times; use every")
+        return self
+
+    def is_measured(self) -> bool:
+        """Whether its spot is given as the first frame shows it."""
+        return self.effective_radius is not None or self.profile is not None
+
+    def dose(self) -> float:
+        """In the full beam, a molecule at rest survives with the chance exp(-dose)."""
+        if self.profile is not None:
+            return -math.log(min(left for _, left in self.profile))
+        return -math.log1p(-(self.fraction if self.fraction < 1 else NEARLY_ALL))
+
+    def switch(self) -> Tree:
+        """1 at the times t at which a bleach with a duration is on, and else 0."""
+        assert self.duration is not None
+
+        def between(start: float, end: float) -> Tree:
+            return Call(
+                "logical_and", (Call("greater_equal", ("t", start)), Call("less", ("t", rounded(end))))
+            )
+
+        if self.every is None:
+            pulses = [between(time, time + self.duration) for time in sorted(set(self.at))]
+            return reduce(lambda left, right: Call("logical_or", (left, right)), pulses)
+        end = 1e300 if self.until is None else self.times(self.until)[-1] + self.duration
+        phase = Call("mod", (Call("subtract", ("t", self.at[0])), self.every))
+        return Call("logical_and", (between(self.at[0], end), Call("less", (phase, self.duration))))
 
     @model_validator(mode="after")
     def _repeats_make_sense(self) -> "Bleach":
@@ -98,6 +179,15 @@ class Bleach(Table):
             return sorted({time for time in self.at if time <= end})
         last = end if self.until is None else min(self.until, end)
         return [time for time in repeats(self.at[0], self.every, last, _MOST_REPEATS) if time <= end]
+
+
+class Exposure(NamedTuple):
+    """What a bleach with a duration adds for each of its species: a loss, or a conversion ``into`` another."""
+
+    species: str
+    into: str | None
+    light: Bleach
+    region: None = None
 
 
 class Event(Bleach):

@@ -10,11 +10,15 @@ from ppmpy.runtime.errors import InputError, at, refer
 from ppmpy.runtime.expression import Tree, substitute
 from ppmpy.runtime.units import unit_of
 from ppmpy.simulation.model.formulas import Formulas
-from ppmpy.simulation.model.processes import Boundary, OpenBorder, Transport
+from ppmpy.simulation.model.processes import Boundary, Exposure, OpenBorder, Transport
 from ppmpy.simulation.model.species import Location, Species
 from ppmpy.simulation.model.table import not_negative
 
 _FLUX = (unit_of(micromolar=1, um=1, s=-1), "a flux")
+
+
+#: Anything that has a rate.
+Process = Reaction | Transport | Boundary | OpenBorder | Exposure
 
 
 class PlacedReaction(NamedTuple):
@@ -38,6 +42,11 @@ def conductance_of(species: str) -> str:
     return f"conductance of {species}"
 
 
+def light_of(place: str) -> str:
+    """The variable for the rate at which a lasting bleach acts on a site while it is on."""
+    return f"light of {place}"
+
+
 def open_part(species: str) -> str:
     """What stands for the region of an open border: the cuts, but for where the species has a boundary of its own."""
     return f"the open border for {species}:"  # no region's name has a colon
@@ -59,7 +68,7 @@ class RateReader:
     regions: Collection[str]
     formulas: Formulas
 
-    def read(self, place: str, process: Reaction | Transport | Boundary | OpenBorder) -> PlacedReaction:
+    def read(self, place: str, process: Process) -> PlacedReaction:
         """``place``, such as "reactions[2]", names the process in messages."""
         region = process.region
         if region is not None:
@@ -68,6 +77,10 @@ class RateReader:
             reaction = self._reaction(place, process)
         elif isinstance(process, Transport):
             reaction = self._transport(place, process)
+        elif isinstance(process, Exposure):
+            home, rate = self.locations[process.species], product(light_of(place), process.light.switch())
+            wall = home.compartment if home.membrane else None
+            reaction = Reaction(process.species, process.into or [], rate=rate, on=wall)
         elif isinstance(process, OpenBorder):
             name, home = process.species, self.locations[process.species]
             value = substitute(process.value, {axis: f"{axis} of the rim" for axis in "xyz" if home.membrane})

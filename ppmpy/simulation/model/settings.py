@@ -1,11 +1,11 @@
-"""How long a model runs, by which method, and what is kept of it."""
+"""How long a model runs, by which method, how it is imaged, and what is kept of it."""
 
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from ppmpy.simulation.model.table import Duration, Size, Table, Time
+from ppmpy.simulation.model.table import NOT_NEGATIVE, Blur, Duration, Size, Table, Time, quantity
 
 _DEFAULT_RECORDS = 100
 
@@ -34,6 +34,14 @@ class SolverSettings(Table):
     step: Duration | None = None
     seed: Annotated[int, BeforeValidator(_plain)] = Field(0, strict=True)
     molecules: int | None = Field(None, ge=1)
+
+
+class ImagingSettings(Table):
+    """The microscope: its ``blur``, the rate of ``fading`` under its light, and the ``delay`` of the first frame."""
+
+    blur: Blur | None = None
+    fading: Annotated[float, quantity("1/s", "a rate"), NOT_NEGATIVE] | None = None
+    delay: Time | None = None
 
 
 class OutputSettings(Table):

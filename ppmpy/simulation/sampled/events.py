@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
-from ppmpy.simulation.model.processes import Bleach, Event
+from ppmpy.simulation.model.optics import is_resolved
+from ppmpy.simulation.model.processes import NEARLY_ALL, Bleach, Event
 from ppmpy.simulation.sampled.solver import ModelSolver
 from ppmpy.simulation.simulation import Simulation
 from ppmpy.simulation.triggers import At
+
+_FEW = 10
 
 
 def add_events(simulation: Simulation, solver: ModelSolver) -> None:
@@ -13,8 +16,27 @@ def add_events(simulation: Simulation, solver: ModelSolver) -> None:
     for order, (place, event) in enumerate(model.all_events().items()):
         if max(event.at) > model.time.end:
             solver.warnings.append(f"{place}.at: {max(event.at):g} s is after the end, and is not reached")
-        for repeat, time in enumerate(event.times(model.time.end)):
-            simulation.schedule(Flash(solver, event, order << 32 | repeat), At(time))
+        solver.warnings += _doubts(place, event, solver)
+        if event.duration is None:  # One that lasts is among the model's reactions.
+            for repeat, time in enumerate(event.times(model.time.end)):
+                simulation.schedule(Flash(solver, event, order << 32 | repeat), At(time))
+
+
+def _doubts(place: str, event: Bleach, solver: ModelSolver) -> list[str]:
+    if event.fraction < 1 or event.profile is not None:
+        return []
+    spacing = solver.model.species[0].compartment.lattice.spacing
+    if event.is_measured() or is_resolved(event.blur, spacing).any():
+        return [
+            f"{place}.fraction: at 1, even the faintest edge of the beam would bleach all, so its edge is taken as "
+            f"that of {NEARLY_ALL}; state the fraction"
+        ]
+    if event.duration and solver.model.description.regions[event.region].least_width() < _FEW * spacing.min():
+        return [
+            f"{place}: a region that is kept dark acts up to half a spacing smaller than it is, and this one is "
+            f"under {_FEW} spacings wide; refine solver.spacing"
+        ]
+    return []
 
 
 @dataclass
@@ -35,8 +57,7 @@ class Flash:
             solver.convert(
                 model.named(name),
                 model.named(into) if into else None,
-                event.region,
-                event.fraction,
+                event,
                 self.number,
             )
         if row:
@@ -54,7 +75,10 @@ class Flash:
         for column, now in self.solver.observe().items():
             old, was = shown[column], before[column]
             row[column] = now * (old / was) if 0 <= old < was else now + (old - was)
-        if self.solver.random and (into or fraction < 1):
+        sharp = all(
+            self.solver.sees_just_the_region(self.event, self.solver.model.named(one)) for one in species
+        )
+        if not sharp or (self.solver.random and (into or fraction < 1)):
             return row
         sources = [f"{name}.{region}" for name in species]
         for column in sources:

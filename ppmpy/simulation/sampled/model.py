@@ -23,6 +23,7 @@ from ppmpy.runtime.timers import timers
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.cuts import cut_within_reach
+from ppmpy.simulation.sampled.light import as_imaged
 from ppmpy.simulation.sampled.sites import build_kinetics
 from ppmpy.simulation.sampled.space import SampledSpace
 from ppmpy.simulation.sampled.wall_sites import narrow_channel_warnings, stochastic_wall_warnings
@@ -123,6 +124,7 @@ class SampledModel:
             self.state = np.zeros(self._ends[-1])
             for one, part in zip(self.species, self.split(self.state), strict=True):
                 one.concentration = part
+                one.regions = as_imaged(description, one.compartment, one.regions)
                 self._set_initial_values(one)
         self.reactions = [reaction for one in self.kinetics for reaction in one.network.reactions]
         self.layout = {name: int(start) for name, start in zip(used, [0, *self._ends], strict=False)}

@@ -16,6 +16,7 @@ from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, share_of
 from ppmpy.simulation.model.species import Location
 from ppmpy.simulation.sampled.cuts import rim_weights
+from ppmpy.simulation.sampled.light import light_rates
 from ppmpy.simulation.sampled.space import SampledSpace
 from ppmpy.simulation.sampled.wall_sites import kinetics_on_wall
 
@@ -47,6 +48,7 @@ def _in_particles(model: Model, space: SampledSpace, location: Location, group: 
     particles = space.at(location).particles
     variables = space.shares(location, group) | dict(zip("xyz", particles.x.T, strict=True))
     needed = {variable for one in group for variable in variables_of(one.net())}
+    variables |= light_rates(model, space.at(location), needed)
     for species in (one for one in model.species if conductance_of(one) in needed):  # at an open border
         diffusivity = model.diffusivity_at(species, particles.x)
         mean = diffusivity if diffusivity.ndim == 1 else np.einsum("pii->p", diffusivity) / 3

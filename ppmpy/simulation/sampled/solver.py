@@ -11,11 +11,15 @@ from ppmpy.mesh.field import Field
 from ppmpy.particles import Particles
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import collective
+from ppmpy.simulation.model.optics import is_resolved
+from ppmpy.simulation.model.processes import Bleach
 from ppmpy.simulation.model.settings import TimeSettings
 from ppmpy.simulation.sampled import storage
+from ppmpy.simulation.sampled.light import Home, flash_shares, seen_blur
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
 from ppmpy.simulation.solver import Solver
 from ppmpy.simulation.timeline import Curves
+from ppmpy.simulation.triggers import rounded
 
 
 class ModelSolver(Solver):
@@ -41,6 +45,7 @@ class ModelSolver(Solver):
             model.warnings + model.cut_warnings(),
         )
         self._advancing = False
+        self._flashes: dict[tuple[str, Home], tuple[np.ndarray, np.ndarray]] = {}
 
     def concentration(self, species: str) -> np.ndarray:
         """A species' values on this rank's ``particles``, in µM, or in µM µm on a membrane. Not collective.
@@ -114,16 +119,30 @@ class ModelSolver(Solver):
         self.time = target if dt >= (target - self.time) * (1 - 1e-12) else self.time + dt
 
     def convert(
-        self, source: SampledSpecies, target: SampledSpecies | None, region: str, share: float, number: int
+        self, source: SampledSpecies, target: SampledSpecies | None, light: Bleach, number: int
     ) -> None:
-        """Turn ``share`` of a species within a region into another, or into nothing.
+        """Turn what a flash of ``light`` hits of a species into another, or into nothing.
 
         A particle that is partly inside gives that part. ``number`` is different for each event of a run.
         """
-        rows, fraction = source.regions[region]
+        rows, share = self.hit_by(light, source)
         if target is not None:
-            target.concentration[rows] += source.concentration[rows] * (share * fraction.astype(float))
-        source.concentration[rows] *= 1 - share * fraction.astype(float)
+            target.concentration[rows] += source.concentration[rows] * share
+        source.concentration[rows] *= 1 - share
+
+    def hit_by(self, light: Bleach, species: SampledSpecies) -> tuple[np.ndarray, np.ndarray]:
+        """The particles that a flash reaches, and the share of each that it converts."""
+        if self.sees_just_the_region(light, species):
+            rows, fraction = species.regions[light.region]
+            return rows, light.fraction * fraction.astype(float)
+        if (key := (repr(light), species.compartment)) not in self._flashes:
+            self._flashes[key] = flash_shares(light, self.model.description.regions[light.region], key[1])
+        return self._flashes[key]
+
+    def sees_just_the_region(self, light: Bleach, species: SampledSpecies) -> bool:
+        """Whether both the beam and the microscope are sharp."""
+        is_soft = light.is_measured() or is_resolved(light.blur, species.compartment.lattice.spacing).any()
+        return not is_soft and seen_blur(self.model.description, species.compartment) is None
 
     def observed_row(self) -> dict[str, float]:
         self.synchronise()
@@ -133,7 +152,13 @@ class ModelSolver(Solver):
         return time < self.time
 
     def default_records(self, end: float) -> list[float]:
-        return TimeSettings(end=end).records()
+        """They include the end of a bleach that lasts, and the first frame after it."""
+        model, times = self.model.description, TimeSettings(end=end).records()
+        if model.bleach:
+            over = min(model.bleach.at) + (model.bleach.duration or 0.0)
+            first = over + ((model.imaging and model.imaging.delay) or 0.0)
+            times += [rounded(time) for time in (over, first) if min(model.bleach.at) < time < end]
+        return sorted(set(times))
 
     def plan_stops(self, stops: Sequence[float], records: Sequence[float]) -> None:
         pass

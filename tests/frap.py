@@ -1,0 +1,117 @@
+"""FRAP experiments computed without ppmpy: by cosine series in a flat cell, and by SciPy in any mask of voxels."""
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.fft import dctn, idctn
+
+
+class FlatCell:
+    """A closed square of the given ``side`` with a corner at the origin, on n × n points. Arrays are [x, y]."""
+
+    def __init__(self, side=8.0, n=96):
+        self.side, self.n = side, n
+        self.x = (np.arange(n) + 0.5) * side / n
+        k = np.arange(n) * np.pi / side
+        self.k2 = k[:, None] ** 2 + k**2
+        self.ones = np.ones((n, n))
+
+    def disc(self, radius=1.0, centre=None):
+        fine = (np.arange(8 * self.n) + 0.5) * self.side / (8 * self.n)
+        a, b = centre or (self.side / 2, self.side / 2)
+        return (np.hypot(fine[:, None] - a, fine - b) < radius).reshape(self.n, 8, self.n, 8).mean((1, 3))
+
+    def spread(self, field, spread):
+        return idctn(dctn(field) * np.exp(-self.k2 * spread)) if spread else field
+
+    def blur(self, field, sigma):
+        return self.spread(field, sigma**2 / 2)
+
+
+class Voxels:
+    """Diffusion between the face neighbours of a mask [x, y, z] of cubes with the side h. Fields are 0 outside."""
+
+    def __init__(self, mask, h):
+        self.mask, self.h, self.ones = mask, h, mask.astype(float)
+        number, pairs = np.cumsum(mask).reshape(mask.shape) - 1, []
+        for axis in range(3):
+            m, k = np.moveaxis(mask, axis, 0), np.moveaxis(number, axis, 0)
+            pairs.append(np.c_[k[:-1][m[:-1] & m[1:]], k[1:][m[:-1] & m[1:]]])
+        i, j = np.vstack(pairs).T
+        links = sparse.csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape=(mask.sum(),) * 2)
+        self.laplacian = (links - sparse.diags_array(links.sum(axis=1))).tocsr() / h**2
+
+    def spread(self, field, spread):
+        """By forward Euler steps, at half their limit."""
+        steps, values = max(int(np.ceil(spread * 12 / self.h**2)), 8), field[self.mask]
+        step = (sparse.eye_array(len(values)) + self.laplacian * (spread / steps)).tocsr()
+        for _ in range(steps if spread else 0):
+            values = step @ values
+        result = np.zeros(self.mask.shape)
+        result[self.mask] = values
+        return result
+
+    def blur(self, field, sigma):
+        """In x and y."""
+        return ndimage.gaussian_filter(field, (sigma / self.h, sigma / self.h, 0), mode="constant")
+
+
+def experiment(
+    cell,
+    beam,
+    times,
+    *,
+    d,
+    dose,
+    duration=0.0,
+    starts=(0.0,),
+    mobile=1.0,
+    on=0.0,
+    off=1.0,
+    steps=40,
+    binding_steps=1,
+):
+    """Yield the concentration at ``times`` since the first bleach began, by Strang splitting."""
+    free, bound, fixed = (
+        cell.ones * share for share in (mobile * off / (on + off), mobile * on / (on + off), 1 - mobile)
+    )
+    marks = sorted(
+        {round(float(t), 12) for t in (0, *times, *starts, *np.add(starts, duration)) if t <= times[-1]}
+    )
+    wanted, starts = {round(float(t), 12) for t in times}, np.round(starts, 12)
+
+    def react(light, dt):
+        nonlocal free, bound, fixed
+        moved = (on * free - off * bound) / (on + off) * -np.expm1(-(on + off) * dt)
+        left = np.exp(-light * beam) if light else 1.0
+        free, bound, fixed = (free - moved) * left, (bound + moved) * left, fixed * left
+
+    for before, now in zip([0.0, *marks], marks, strict=False):
+        lit = duration and any(start <= (before + now) / 2 < start + duration for start in starts)
+        count = int(np.ceil(steps * (now - before) / duration)) if lit else binding_steps
+        for _ in range(count if now > before else 0):
+            dt = (now - before) / count
+            react(dose * dt / duration / 2 if lit else 0, dt / 2)
+            free = cell.spread(free, d * dt)
+            react(dose * dt / duration / 2 if lit else 0, dt / 2)
+        if not duration and now in starts:
+            react(dose, 0.0)
+        if now in wanted:
+            yield free + bound + fixed
+
+
+def means(cell, fields, weights):
+    return np.array([(field * weights).sum() / (cell.ones * weights).sum() for field in fields])
+
+
+def flat_case(side=8.0, radius=1.0, spacing=0.125, **tables):
+    """The tables of a case for ``FlatCell`` and its central disc."""
+    middle = side / 2
+    spot = {"cylinder": {"start": [middle, middle, -9], "end": [middle, middle, 9], "radius": radius}}
+    return {
+        "compartments": {"cell": {"shape": "box", "lower": [0, 0, 0], "upper": [side, side, spacing]}},
+        "species": {"gfp": {"diffusivity": 1}},
+        "regions": {"spot": spot} | tables.pop("regions", {}),
+        "bleach": {"region": "spot"} | tables.pop("bleach", {}),
+        "time": {"end": 1},
+        "solver": {"spacing": spacing} | tables.pop("solver", {}),
+    } | tables
