@@ -35,12 +35,37 @@ def load_case(
 
 def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Model:
     """As ``load_case``, on this rank alone."""
+    return _to_model(*_tables(source, settings))
+
+
+def read_case_to_fit(source: CaseSource, settings: Mapping[str, Any] | None = None) -> tuple[Model, bool]:
+    """As ``read_case``, and whether the case has a geometry. What a fit finds or ignores may be left out.
+
+    A movie shows its own geometry, for which a ball stands in until then.
+    """
+    tables, folder, name = _tables(source, settings)
+    has_geometry = "compartments" in tables
+    tables.setdefault("compartments", {"cell": {"shape": "ball", "radius": 1}})
+    tables.setdefault("time", {"end": 1})
+    species = tables.setdefault("species", {"molecule": {}})
+    for table in species.values() if isinstance(species, dict) else ():
+        if isinstance(table, dict):
+            table.setdefault("diffusivity", 1)
+    return _to_model(tables, folder, name), has_geometry
+
+
+def _tables(source: CaseSource, settings: Mapping[str, Any] | None) -> tuple[dict[str, Any], Path, str]:
+    """A case's tables, the folder that its paths start from, and its name in messages."""
     if isinstance(source, Mapping):
         tables, folder, name = copy.deepcopy(dict(source)), Path.cwd(), "the case"
     else:
         tables, folder, name = _parse(Path(source)), Path(source).absolute().parent, str(source)
     for key, value in (settings or {}).items():
         _override(tables, key, value)
+    return tables, folder, name
+
+
+def _to_model(tables: dict[str, Any], folder: Path, name: str) -> Model:
     with explained(name):
         checked = Case.model_validate(tables, context={"folder": folder})
     with explained(name), at(name):

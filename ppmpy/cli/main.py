@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import os
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -27,7 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if not is_first_process():  # every rank parses the arguments, and one is enough to complain
             silenced.enter_context(contextlib.redirect_stdout(io.StringIO()))
             silenced.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        options = _parser().parse_args(arguments)
+        options = _parser().parse_args(
+            _with_negative_values(sys.argv[1:] if arguments is None else arguments)
+        )
     try:
         # A batch system's signal may come while the libraries still load.
         with catching_signals() if options.command == "run" else contextlib.nullcontext():
@@ -35,6 +38,17 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except (Exception, KeyboardInterrupt) as error:
         _fail(error)
     sys.exit(status)
+
+
+def _with_negative_values(arguments: Sequence[str]) -> list[str]:
+    """Join a value such as -0.05s to its flag, since argparse would take it for a flag itself."""
+    joined: list[str] = []
+    for word in map(str, arguments):
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _fail(error: BaseException) -> NoReturn:
@@ -124,7 +138,20 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fit_arguments(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("tables", nargs="+", type=Path, metavar="TABLE", help="CSV, TSV, text or xlsx")
+    fit.add_argument(
+        "tables",
+        nargs="+",
+        type=Path,
+        metavar="TABLE",
+        help="a table (CSV, TSV, text, xlsx), a movie (TIFF, LSM, CZI, LIF, ND2, a folder of frames), "
+        "or a further case for the files after it",
+    )
+    fit.add_argument(
+        "--model",
+        choices=("diffusion", "binding"),
+        default="diffusion",
+        help="binding adds an on and an off rate",
+    )
     fit.add_argument(
         "--out", type=Path, metavar="DIR", help="where fit.json goes (default: results, beside CASE)"
     )
@@ -144,6 +171,16 @@ def _fit_arguments(fit: argparse.ArgumentParser) -> None:
     table.add_argument("--bleach-time", metavar="TIME", help="when the bleach ended, on the table's clock")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     table.add_argument("--sheet", metavar="NAME", help="of a workbook")
+
+    movie = fit.add_argument_group("movies", "For what a file lacks. --interval and --times apply too.")
+    movie.add_argument("--pixel", metavar="LENGTH", help="its size, such as 0.1um, or X,Y")
+    movie.add_argument(
+        "--origin", default="0,0", metavar="X,Y", help="the first pixel's corner in the geometry"
+    )
+    movie.add_argument("--focal-plane", metavar="Z", help="its height (default: a frame is the sum along z)")
+    movie.add_argument("--offset", type=float, metavar="COUNTS", help="what the camera shows without light")
+    movie.add_argument("--channel", type=int, metavar="N", help="from 1 (default: the one with a bleach)")
+    movie.add_argument("--series", metavar="N", help="of several in a file; in a LIF file, 1,3 joins two")
 
     names = fit.add_argument_group("names in the case")
     names.add_argument("--species", metavar="NAME", help="the imaged species, if there are several")

@@ -1,87 +1,190 @@
-"""Fitting a model's diffusion constant to measured recoveries, from the tables' curves to the files."""
+"""Fitting a model's diffusion constant to measured recoveries, from the tables' curves and the movies to the files."""
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from ppmpy.analysis.frap import output
-from ppmpy.analysis.frap.experiment import Experiment, with_response
-from ppmpy.analysis.frap.fit import Fit, fit, pool
+import numpy as np
+
+from ppmpy.analysis.frap import output, picture
+from ppmpy.analysis.frap.binding import judge
+from ppmpy.analysis.frap.experiment import Experiment
+from ppmpy.analysis.frap.movie.fit import METHOD_ERROR, fit_movie
+from ppmpy.analysis.frap.movie.frames import Movie
+from ppmpy.analysis.frap.movie.geometry import coarser, find_outline, within_outline
+from ppmpy.analysis.frap.movie.scene import survey
 from ppmpy.analysis.frap.recovery import Recovery
-from ppmpy.analysis.frap.response import Response
+from ppmpy.analysis.frap.result import Fit, Fits, pool, widened
+from ppmpy.analysis.frap.simulator import Simulator
+from ppmpy.analysis.frap.table_fit import fit_table
 from ppmpy.io.atomic import make_folder
 from ppmpy.io.text import write_json
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import Comm, on_root
+from ppmpy.runtime.mpi import Comm, collective, on_root
 from ppmpy.simulation.folder import earlier_results
-from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.progress import Progress
-from ppmpy.simulation.sampled.model import SampledModel
 
 
-def fit_recoveries(
-    model: Model,
-    experiment: Experiment,
-    recoveries: Sequence[Recovery],
-    folder: Path,
-    *,
-    overwrite: bool,
-    comm: Comm,
+class Recordings(NamedTuple):
+    """What was recorded in the geometry of one case.
+
+    Attributes:
+        case: Its tables, for the result.
+        has_geometry: Without one, each movie shows its own.
+        movies: Each reads one, when its turn comes.
+    """
+
+    case: dict[str, object]
+    experiment: Experiment
+    has_geometry: bool
+    curves: Sequence[Recovery]
+    movies: Sequence[Callable[[], Movie]]
+
+
+def fit_recordings(
+    groups: Sequence[Recordings], folder: Path, *, binding: bool, overwrite: bool, comm: Comm
 ) -> None:
-    """Fit each recovery and all together, write the result to ``folder``, and report it on rank 0. Collective."""
+    """Fit each recording and all together, write the result to ``folder``, and report it on rank 0. Collective."""
     log = Progress(comm.rank == 0)
 
     def check_folder() -> None:
         earlier_results(folder)  # Refuses a folder that cannot be written; a run's results may stay.
-        for name in (output.RESULT, output.PICTURE):
+        for name in (output.RESULT, picture.PICTURE):
             if (folder / name).exists() and not overwrite:
                 raise InputError(f"{folder} already holds {name}; use --overwrite, or another --out")
 
     on_root(comm, check_folder)
-    for recovery in recoveries:
-        after = len(recovery.times) - recovery.before
-        log.say(
-            f"{recovery.name}: {recovery.before} frames before the bleach at {recovery.bleach_time:g} s, {after} after"
-        )
-        for role, column in recovery.columns.items():
-            log.say(f"  {role}: {column}")
-
-    sampled = SampledModel(model, comm)
-    stages: dict[float, Progress] = {}
-
-    def progress(spread: float, share: float) -> None:
-        if spread not in stages:
-            for stage in stages.values():
-                stage.close()
-            log.say(f"simulating up to D t = {spread:.3g} um^2")
-        stages.setdefault(spread, Progress(comm.rank == 0)).update(share)
-
-    def fit_all(response: Response) -> tuple[Fit, list[Fit]]:
-        fits = [fit(one, response, experiment.observed, reference=experiment.reference) for one in recoveries]
-        return pool(fits) if len(fits) > 1 else fits[0], fits
-
-    found = with_response(sampled, experiment, fit_all, progress)
-    for stage in stages.values():
-        stage.close()
-
-    longest = max(one.times[-1] for one in recoveries)
-    spread = comm.bcast(found and found[0].diffusivity.value * longest)
-    warnings = sampled.warnings + sampled.cut_warnings({experiment.species: spread})
+    found: list[Fits] = []
+    warnings: list[str] = []
+    for group in groups:
+        fits, doubts = fit_in_one_geometry(group, binding=binding, comm=comm, log=log)
+        found += fits
+        warnings += [text for text in doubts if text not in warnings]
 
     def report() -> None:
-        assert found is not None
-        overall, fits = found
+        fits = [one.chosen for one in found]
+        overall = pool_all(found) if len(fits) > 1 else fits[0]
         summary = output.summarise(overall, fits, warnings)
-        summary |= {"species": experiment.species, "region": experiment.observed}
-        summary["case"] = model.describe()
+        experiment = groups[0].experiment
+        summary |= {
+            "species": experiment.species,
+            "region": experiment.observed or None,
+            "case": groups[0].case,
+        }
+        if len(groups) > 1:
+            cases = [group.case for group in groups for _ in (*group.curves, *group.movies)]
+            summary["fits"] = [one | {"case": case} for one, case in zip(summary["fits"], cases, strict=True)]
         make_folder(folder)
         write_json(folder / output.RESULT, summary)
-        output.write_picture(folder / output.PICTURE, overall, fits)
-        for recovery, single in zip(recoveries, fits, strict=True):
-            log.say(f"{recovery.name}: {output.in_words(single)}")
+        picture.write_picture(folder / picture.PICTURE, overall, fits)
+        for single in fits:
+            log.say(f"{single.models[0].recovery.name}: {output.in_words(single)}")
         if len(fits) > 1:
             log.say(f"pooled: {output.in_words(overall)}")
+        if overall.binding:
+            log.say(output.verdict(overall.binding))
+        for text in summary["assumed"]:
+            log.say(f"assumed: {text}")
         for warning in summary["warnings"]:
             log.say(f"warning: {warning}")
-        log.say(f"intervals are 95 %; see {folder / output.PICTURE} and {output.RESULT}")
+        log.say(f"intervals are 95 %; see {folder / picture.PICTURE} and {output.RESULT}")
 
     on_root(comm, report)
+
+
+def pool_all(fits: Sequence[Fits]) -> Fit:
+    """The fit in which all recordings share D, and with binding its rates too."""
+    pooled = pool([one.chosen for one in fits])
+    if any(one.chosen.frames for one in fits):
+        pooled.diffusivity = widened(pooled.diffusivity, 1 + METHOD_ERROR)
+        pooled.rates = {name: widened(rate, 1 + 2 * METHOD_ERROR) for name, rate in pooled.rates.items()}
+    if pooled.rates:
+        judge(pooled, pool([one.alone for one in fits]))
+    return pooled
+
+
+def fit_in_one_geometry(
+    group: Recordings, *, binding: bool, comm: Comm, log: Progress
+) -> tuple[list[Fits], list[str]]:
+    """The fits, on rank 0 only, and the warnings about the geometry. Collective."""
+    for recovery in group.curves:
+        after = len(recovery.times) - recovery.before
+        _introduce(log, recovery.name, (recovery.before, after), recovery.bleach_time, recovery.columns)
+    fits: list[Fits] = []
+    simulator = Simulator(group.experiment, comm, _Stages(comm.rank == 0)) if group.has_geometry else None
+    if simulator and group.curves:
+        fits += (
+            simulator.serve(lambda: [fit_table(one, simulator, binding=binding) for one in group.curves])
+            or []
+        )
+    spread = max(
+        (one.alone.diffusivity.value * one.alone.models[0].recovery.times[-1] for one in fits), default=0.0
+    )
+    for read in group.movies:
+        fits += _fit_a_movie(read, group.experiment, simulator, binding, comm, log)
+    if simulator is None:
+        return fits, []
+    model = simulator.model
+    return fits, model.warnings + model.cut_warnings({group.experiment.species: comm.bcast(spread)})
+
+
+def _fit_a_movie(
+    read: Callable[[], Movie],
+    experiment: Experiment,
+    given: Simulator | None,
+    binding: bool,
+    comm: Comm,
+    log: Progress,
+) -> list[Fits]:
+    """Only rank 0 holds the frames."""
+    with collective(comm):
+        if comm.rank == 0:
+            movie = read()
+            counts = len(movie.before), len(movie.after)
+            _introduce(log, movie.name, counts, movie.times[movie.after[0]], movie.sources)
+            scene = survey(movie, rises=experiment.activates)
+    if given is None:
+        outline = on_root(comm, lambda: find_outline(scene, movie.pixel))
+        with tempfile.TemporaryDirectory() as folder:
+            simulator = Simulator(
+                within_outline(experiment, outline, Path(folder)), comm, _Stages(comm.rank == 0)
+            )
+    else:
+        simulator = coarser(given, on_root(comm, lambda: scene.radius * movie.pixel.min()))
+
+    def work() -> list[Fits]:
+        origin = np.array(movie.placement.origin) if given else outline.margin * movie.pixel
+        fits = fit_movie(movie, scene, simulator, origin, binding=binding)
+        if given is None:
+            fits.chosen.warnings.insert(0, outline.note)
+        elif simulator is not given:
+            fits.chosen.assumed.append(
+                f"a spacing of {simulator.spacing:.3g} um resolves the geometry and the spot"
+            )
+        return [fits]
+
+    return simulator.serve(work) or []
+
+
+def _introduce(
+    log: Progress, name: str, counts: tuple[int, int], time: float, sources: dict[str, str]
+) -> None:
+    log.say(f"{name}: {counts[0]} frames before the bleach at {time:g} s, {counts[1]} after")
+    for role, source in sources.items():
+        log.say(f"  {role}: {source}")
+
+
+class _Stages:
+    """Shows the progress of each simulation that a fit asks for."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._spread, self._progress = shown, 0.0, Progress(shown)
+
+    def __call__(self, spread: float, share: float) -> None:
+        if spread != self._spread:
+            self._progress.say(f"simulating up to D t = {spread:.3g} um^2")
+            self._spread, self._progress = spread, Progress(self._shown)
+        self._progress.update(share)
+        if share >= 1:
+            self._progress.close()

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from ppmpy.analysis.frap.fit import fit, pool
+from ppmpy.analysis.frap.fit import fit
 from ppmpy.analysis.frap.recovery import Recording, normalise
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE, Response
+from ppmpy.analysis.frap.result import pool
 
 WIDTH, D, MOBILE, DEPTH = 0.25, 0.3, 0.8, 0.7
 MODES = np.pi * np.arange(1, 400)

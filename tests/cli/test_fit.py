@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 
-from ppmpy.analysis.frap.experiment import find_experiment, with_response
+from ppmpy.analysis.frap.experiment import find_experiment
 from ppmpy.analysis.frap.fit import fit
 from ppmpy.analysis.frap.recovery import Recording, normalise
+from ppmpy.analysis.frap.simulator import Simulator
 from ppmpy.case.reader import read_case
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
-from ppmpy.simulation.sampled.model import SampledModel
 from tests.support import ROOT, launch
 
 ROD = """
@@ -45,13 +45,13 @@ def rod(tmp_path):
 
 
 def fitted(case, recoveries, comm=MPI.COMM_SELF):
-    experiment = find_experiment(case)
-    return with_response(
-        SampledModel(case, comm),
-        experiment,
-        lambda response: [fit(recovery, response, experiment.observed) for recovery in recoveries],
-        lambda spread, share: None,
-    )
+    simulator = Simulator(find_experiment(case), comm)
+
+    def work():
+        response = simulator.response
+        return [fit(recovery, response, "spot") for recovery in recoveries]
+
+    return simulator.serve(work)
 
 
 def test_two_tables_from_the_command_line(rod):
@@ -100,7 +100,7 @@ def test_any_rank_count_gives_the_serial_fit(comm, rod):
         ({"species.gfp.initial": "1 + x"}, "initial is not one number"),
         ({"species.gfp.diffusivity": "1 + x"}, "diffusivity is not one number"),
         ({"reactions": [{"equation": "gfp ->", "rate": "1 / s"}]}, "a rate of its own"),
-        ({"bleach.every": "0.1 us"}, "times of its own"),
+        ({"events": [{"kind": "bleach", "region": "spot"}]}, "acts beside the bleach"),
         ({"species.rfp.diffusivity": 1}, "--species"),
         ({"regions.spot.box.upper": [2, 1, 1]}, "nothing can recover"),
     ],

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import ppmpy as ppm
-from ppmpy.analysis.frap.experiment import find_experiment, with_response
+from ppmpy.analysis.frap.experiment import find_experiment
+from ppmpy.analysis.frap.simulator import Simulator
 from ppmpy.geometry import LabelImage, Membrane, sample
 from ppmpy.geometry.sampling.sampling import sample_together
-from ppmpy.simulation.sampled.model import SampledModel
 from tests.reactions.cases import Run, slab
 
 RADIUS, LENGTH = 0.8, 2.0
@@ -130,11 +130,13 @@ def test_a_fit_sees_an_open_border(comm, shared_path):
         np.array([0.25, 1]),
     )
 
-    def look(response):
-        response.extend(1.0)
-        return response("spot", spreads)
+    simulator = Simulator(find_experiment(model), comm)
 
-    found = with_response(SampledModel(model, comm), find_experiment(model), look, lambda *_: None)
+    def look():
+        simulator.response.extend(1.0)
+        return simulator.response("spot", spreads)
+
+    found = simulator.serve(look)
     np.testing.assert_allclose(comm.bcast(found), dark_share(spreads), atol=1e-3)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ppmpy.analysis.frap.recovery import FEWEST_FRAMES, Recording, largest_drop, noise
+from ppmpy.analysis.frap.recovery import FEWEST_FRAMES, Guess, Recording, largest_drop, noise
 from ppmpy.analysis.frap.table import Column, Table, read_table
 from ppmpy.runtime.errors import InputError
 
@@ -16,11 +16,16 @@ _SPELLINGS |= {"us": "[uμ]s|[uμ]secs?|microseconds?", "min": "mins?|minutes?",
 
 _TIME = r"\b(time\w*|t|zeit|temps|tiempo|tempo|axis|elapsed)\b"
 _INDEX = r"^$|\b(frames?|slices?|index|no|nr|n|x|unnamed)\b"
-_NOT_INTENSITY = r"\b(area|min|max|std ?dev|sd|sem|(raw ?)?int ?den|[xy]m|perim|channel|ch|markers?)\b"
+#: Names of what is never a region's intensity, and of what is one only if no other column can be.
+_NO_INTENSITY = (
+    r"\b(area|std ?(dev|err)?|st ?dev|deviation|sd|sem?|err(ors?)?|fehler|sigma|variance|ci|uncertainty|[xy]m|perim"
+    r"|focus|position|stage|temperature|markers?)\b"
+)
+_UNLIKELY = (r"\b(min|max|(raw ?)?int ?den)\b", r"\b(channel|ch)\b")
 _ROLES = {
     "background": r"\b(background|backgr|bg|bkg|bkgd|bckg|hintergrund)\b",
     "reference": r"\b(reference|ref|referenz|whole|total|control|(un|non ?)bleached)\b",
-    "bleached": r"\b(bleach|bleached|frap|spot)\b",
+    "bleached": r"\b(bleach|bleached|frap|flip|activated|spot)\b",
 }
 
 
@@ -43,8 +48,8 @@ class Layout:
     decimal: str | None = None
 
 
-def read_recordings(path: Path, layout: Layout) -> list[Recording]:
-    """One recording for each bleached region in a table."""
+def read_recordings(path: Path, layout: Layout, *, rises: bool = False) -> list[Recording]:
+    """One recording for each bleached region in a table, or for each activated one if the signal ``rises``."""
     table = read_table(path, sheet=layout.sheet, decimal=layout.decimal)
     if len(table.lines) < FEWEST_FRAMES:
         raise InputError(
@@ -57,7 +62,7 @@ def read_recordings(path: Path, layout: Layout) -> list[Recording]:
             f"left out, as they hold no numbers: the columns {', '.join(map(repr, ignored[:12]))}"
         )
     others = [c for c in table.columns if c is not clock and not _is_index(c) and not _is_time(c)]
-    bleached, reference, background = _roles(table, others, layout)
+    bleached, reference, background, guesses = _roles(table, others, layout, rises)
     return [
         Recording(
             name=f"{path}, {column.name or column}" if len(bleached) > 1 else str(path),
@@ -72,6 +77,7 @@ def read_recordings(path: Path, layout: Layout) -> list[Recording]:
                 "background": str(background or "none"),
             },
             warnings=list(warnings),
+            guesses=guesses,
         )
         for column in bleached
     ]
@@ -86,7 +92,9 @@ def _words(column: Column) -> str:
 def _unit(column: Column) -> str | None:
     words = _words(column).split()
     found = (unit for word in words[::-1] for unit, spelt in _SPELLINGS.items() if re.fullmatch(spelt, word))
-    return "s" if column.on_clock else next(found, None)
+    if column.clock_fields == 2 and re.search(r"\b(h|hh|hrs?|hours?)\b", _words(column)):
+        return "min"  # which its last field counts
+    return "s" if column.clock_fields else next(found, None)
 
 
 def _counts_frames(column: Column) -> bool:
@@ -142,11 +150,20 @@ def _times(table: Table, clock: Column | None, layout: Layout) -> tuple[np.ndarr
     beside = table.path.with_name(f"{table.path.stem}.timestamps.csv")
     if layout.times is None and (clock is not None or not beside.is_file()):
         return _seconds(table, clock, layout.time_unit)
-    stamps = read_table(layout.times or beside, decimal=layout.decimal)
-    if len(stamps.lines) != len(table.lines):
-        raise InputError(
-            f"{stamps.path} has {len(stamps.lines)} times for the {len(table.lines)} rows of {table.path}"
-        )
+    return _from_a_file(layout.times or beside, layout, len(table.lines), f"rows of {table.path}")
+
+
+def read_times(layout: Layout, count: int) -> tuple[np.ndarray, str]:
+    """The times of a movie's ``count`` frames in seconds, from an interval or a file, and where they came from."""
+    if layout.times is None:
+        return np.arange(count) * (layout.interval or 0.0), f"every {layout.interval:g} s"
+    return _from_a_file(layout.times, layout, count, "frames of the movie")[:2]
+
+
+def _from_a_file(path: Path, layout: Layout, count: int, what: str) -> tuple[np.ndarray, str, list[str]]:
+    stamps = read_table(path, decimal=layout.decimal)
+    if len(stamps.lines) != count:
+        raise InputError(f"{stamps.path} has {len(stamps.lines)} times for the {count} {what}")
     clock = next((c for c in stamps.columns[::-1] if _is_time(c)), stamps.columns[-1])
     times, source, warnings = _seconds(stamps, clock, layout.time_unit)
     return times, f"{source}, of {stamps.path.name}", warnings
@@ -171,6 +188,12 @@ def _seconds(table: Table, clock: Column | None, stated: str | None) -> tuple[np
             f"{table.path}, line {table.lines[back[0]]}: the time {values[back[0]]:g} is not later than the one "
             "before; a table holds one recording, in order, with times in full precision"
         )
+    if (
+        clock.clock_fields == 2
+        and not stated
+        and not re.search(r"\b(hh?|hrs?|hours?|mm?|mins?|ss?|secs?)\b", _words(clock))
+    ):
+        warnings.append(f"{clock} is taken as minutes:seconds; give --time-unit min if it is hours:minutes")
     if unit is None:
         if _counts_frames(clock) and (values[known[0]] == 1 or re.search(r"\bframe", _words(clock))):
             raise InputError(
@@ -186,17 +209,23 @@ def _seconds(table: Table, clock: Column | None, stated: str | None) -> tuple[np
 
 
 def _roles(
-    table: Table, columns: list[Column], layout: Layout
-) -> tuple[list[Column], Column | None, Column | None]:
-    """The bleached columns, the reference and the background: as stated, by name, or by how their values change."""
+    table: Table, columns: list[Column], layout: Layout, rises: bool
+) -> tuple[list[Column], Column | None, Column | None, dict[str, Guess]]:
+    """The bleached columns, the reference and the background: as stated, by name, or by how their values change.
+
+    Each role of the last kind is also among the guesses.
+    """
     stated = {"reference": layout.reference, "background": layout.background}
     roles = {role: None if key == "none" else _named(table, key) for role, key in stated.items() if key}
     bleached = [_named(table, key) for key in layout.bleached]
     taken = [*bleached, *filter(None, roles.values())]
     if len(set(taken)) < len(taken):
         raise InputError(f"{table.path}: one column is given two roles")
-    free = [c for c in columns if c not in taken]
-    free = [c for c in free if not re.search(_NOT_INTENSITY, _words(c))] or free
+    free, guesses = [c for c in columns if c not in taken and not re.search(_NO_INTENSITY, _words(c))], {}
+    for pattern in _UNLIKELY:
+        free = [c for c in free if not re.search(pattern, _words(c))] or (
+            [] if pattern == _UNLIKELY[0] and bleached else free
+        )
     doubt = InputError(
         f"{table.path}: it is not clear which of {table.listing()} is which; name them with --bleached, "
         "--reference and --background (each of the last two may be 'none')"
@@ -215,8 +244,14 @@ def _roles(
             raise InputError(f"{table.path} has no column for the bleached region among {table.listing()}")
         # With both other roles settled, each remaining column is a bleached region of its own.
         bleached = free if len(roles) == 2 else [max(free, key=lambda c: _depth(table, c))]
+        if len(free) > len(bleached):
+            if rises or not _depth(table, bleached[0]):
+                raise doubt
+            guesses["bleached"] = f"{bleached[0]} is the bleached region, as it falls most (--bleached)"
         free = [c for c in free if c not in bleached]
-    if len(roles) < 2:
+    if len(roles) < 2 and free:
+        if rises:
+            raise doubt
         at, fall = _drop(table, bleached[0])
         bright = np.nanmean(bleached[0].values[:at])
         for column in free:
@@ -226,13 +261,21 @@ def _roles(
             dimmest = column is min(free, key=lambda c: np.nanmean(c.values))
             if dark and dimmest and "background" not in roles:
                 roles["background"] = column
+                guesses["background"] = f"{column} is the background, as it is dark and steady (--background)"
             elif (
                 steady and "reference" not in roles and (before > 0.6 * bright or len(free) + len(roles) > 1)
             ):
                 roles["reference"] = column
+                guesses["reference"] = (
+                    f"{column} is the reference, as it is bright and falls little (--reference)"
+                )
             else:
                 raise doubt
-    return bleached, roles.get("reference"), roles.get("background")
+    names = {
+        "" if len(c.name) < 2 else _words(c) for c in (*bleached, *filter(None, map(roles.get, guesses)))
+    }
+    guessed = {role: Guess(text, len(names) == 1) for role, text in guesses.items()}
+    return bleached, roles.get("reference"), roles.get("background"), guessed
 
 
 def _drop(table: Table, column: Column) -> tuple[int, float]:

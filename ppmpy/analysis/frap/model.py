@@ -1,12 +1,14 @@
-"""The measured curve as the simulation predicts it, and its best fit at a given diffusivity."""
+"""The measured curve after a sharp, instant bleach, and its best fit at a given diffusivity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.analysis.frap.recovery import Recovery
 from ppmpy.analysis.frap.response import Response
+from ppmpy.analysis.frap.result import LEAST_NOISE
+from ppmpy.analysis.frap.search import Values
 
 #: The parameters beside D, in the order of `Solution.parameters`.
 MOBILE, FIXED, LEVEL, FADING = range(4)
@@ -48,6 +50,48 @@ class Model:
     def free(self) -> int:
         """How many parameters are fitted beside D. Without frames before the bleach, A is 1."""
         return 2 + (self.recovery.before > 0) + self.fades
+
+    @property
+    def spacing(self) -> float:
+        return self.response.spacing
+
+    @property
+    def freedom(self) -> int:
+        return max(len(self.weights) - self.free - len(self.ranges), 1)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Of the parameters that ``solve`` does not find."""
+        times = self.recovery.times[self.recovery.times > 0]
+        slowest, fastest = 1e-3 * self.spacing**2 / times[-1], 1e3 * self.response.reach / times[0]
+        return {"D": (slowest, fastest)} | ({"delay": (0.0, self.recovery.slack)} if self.delay else {})
+
+    def curve(self, values: Values) -> np.ndarray:
+        return self._solution(values).curve[0]
+
+    def residuals(self, values: Values) -> np.ndarray:
+        solution = self._solution(values)
+        penalty = np.hypot(1, self._delayed(values)._penalty(solution.parameters))
+        return (self.recovery.values - solution.curve[0]) * self.weights * penalty
+
+    def variance(self, values: Values) -> float:
+        return max(self._solution(values).misfit[0] / self.freedom, LEAST_NOISE**2)
+
+    def shares(self, values: Values, variance: float) -> np.ndarray:
+        if not self.recovery.scaled:
+            return np.full((2, 2), np.nan)
+        solution = self._solution(values)
+        mobile, fixed = solution.parameters[0, [MOBILE, FIXED]]
+        inverse = np.linalg.pinv(solution.slopes[0] * self.weights[:, None])[[MOBILE, FIXED]]
+        depth = mobile + fixed
+        gradients = np.array([[fixed / depth**2, -mobile / depth**2], [1, 1]])
+        return np.c_[[mobile / depth, depth], np.sqrt(variance) * np.linalg.norm(gradients @ inverse, axis=1)]
+
+    def _delayed(self, values: Values) -> "Model":
+        return replace(self, delay=values.get("delay", self.delay))
+
+    def _solution(self, values: Values) -> Solution:
+        return self._delayed(values).solve(values["D"])
 
     def solve(self, diffusivities: np.ndarray | float) -> Solution:
         """The best other parameters for each diffusivity, by Gauss-Newton steps."""

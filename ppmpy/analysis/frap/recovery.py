@@ -1,12 +1,21 @@
 """From raw intensities to a recovery curve: background, reference, the bleach frame and its time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.runtime.errors import InputError
 
 FEWEST_FRAMES = 5
+BLACK = 0.03  # of the level before the bleach
+
+
+class Guess(NamedTuple):
+    """A role that a column was given by its values. That ``is_usual`` among columns named alike, as ROI1 and ROI2."""
+
+    text: str
+    is_usual: bool
 
 
 @dataclass
@@ -20,6 +29,7 @@ class Recording:
     background: np.ndarray | None = None
     columns: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    guesses: dict[str, Guess] = field(default_factory=dict)
 
 
 @dataclass
@@ -34,6 +44,10 @@ class Recovery:
         slack: How much earlier the bleach may have ended, in seconds.
         reference_loss: The share of the reference that went with the bleach; None without a reference.
         scaled: Whether 1 is known to be the level before the bleach.
+        may_fade: Whether nothing has taken out the bleaching by the imaging.
+        is_timed: Whether the time of the bleach was stated, and not just read off the curve.
+        is_flip: Whether the bleaching goes on among the frames. Time 0 is then its start.
+        without: For each role that was guessed, the curve without that column.
     """
 
     name: str
@@ -48,6 +62,38 @@ class Recovery:
     scaled: bool
     columns: dict[str, str]
     warnings: list[str]
+    guesses: dict[str, Guess] = field(default_factory=dict)
+    may_fade: bool = False
+    is_timed: bool = False
+    is_flip: bool = False
+    without: dict[str, "Recovery"] = field(default_factory=dict)
+
+    @property
+    def interval(self) -> float:
+        """Between the frames around the bleach: the longer of those just before it and just after it."""
+        steps = np.diff(self.times)
+        before = np.median(steps[: self.before - 1][-5:]) if self.before > 1 else 0.0
+        return float(max(before, steps[self.before]))
+
+    @property
+    def gap(self) -> float:
+        """From the last frame before the bleach to time 0, which is all the room that the bleach had."""
+        return float(-self.times[self.before - 1]) if self.before else self.slack
+
+    def without_first_frame(self) -> "Recovery":
+        """With time 0 at the second frame after the bleach."""
+        shift = self.times[self.before + 1]
+        kept = np.arange(len(self.times)) != self.before
+        return replace(
+            self,
+            times=self.times[kept] - shift,
+            values=self.values[kept],
+            frames=self.frames[kept],
+            brightness=self.brightness[kept],
+            bleach_time=self.bleach_time + shift,
+            slack=self.slack + shift,
+            without={role: one.without_first_frame() for role, one in self.without.items()},
+        )
 
 
 def noise(values: np.ndarray) -> float:
@@ -64,9 +110,21 @@ def largest_drop(values: np.ndarray) -> tuple[int, float]:
     return at + 1, float(drops[at])
 
 
-def normalise(recording: Recording, *, bleach_time: float | None = None) -> Recovery:
-    """Correct a recording and find its bleach, unless ``bleach_time`` gives that on the table's clock."""
+def normalise(
+    recording: Recording,
+    *,
+    bleach_time: float | None = None,
+    rises: bool = False,
+    flip_start: float | None = None,
+) -> Recovery:
+    """Correct a recording and find its bleach, unless ``bleach_time`` gives that on the table's clock.
+
+    A signal that ``rises`` comes from an activation, and is scaled to 1 at its highest. For FLIP, ``flip_start``
+    is when the case begins to bleach; it counts unless ``bleach_time`` or the table's own negative times say more.
+    """
     name, warnings = recording.name, list(recording.warnings)
+    if rises:
+        recording = _with_a_steady_reference(recording, warnings)
     background = 0 if recording.background is None else recording.background
     signal = recording.bleached - background
     reference = np.ones_like(signal) if recording.reference is None else recording.reference - background
@@ -83,9 +141,18 @@ def normalise(recording: Recording, *, bleach_time: float | None = None) -> Reco
     times, reference = recording.times[frames], reference[frames]
     values = signal[frames] / reference
 
-    before, first = _find_bleach(name, values)
+    is_timed, is_flip, slack = bleach_time is not None, flip_start is not None, 0.0
+    if flip_start is not None:
+        if bleach_time is None:
+            bleach_time, slack = 0.0 if times[0] < 0 else flip_start, (times[-1] - times[0]) / 4
+        before = first = int(np.searchsorted(times, bleach_time - 1e-9 * np.ptp(times)))
+    else:
+        before, first = find_bleach(name, -values if rises else values)
+        if before and not rises and (dark := _dark_frames(values, before, first, times, bleach_time)):
+            warnings.append(f"the detector was shut at the bleach, which leaves out {dark} of the frames")
+            first += dark
     earliest = times[before - 1] if before else -np.inf
-    if bleach_time is not None and not earliest <= bleach_time <= times[first]:
+    if bleach_time is not None and not is_flip and not earliest <= bleach_time <= times[first]:
         raise InputError(
             f"{name}: the signal falls between {earliest:g} and {times[first]:g} s, not at {bleach_time:g} s"
         )
@@ -93,15 +160,19 @@ def normalise(recording: Recording, *, bleach_time: float | None = None) -> Reco
         raise InputError(
             f"{name} has {len(values) - first} frames after the bleach; a fit needs {FEWEST_FRAMES}"
         )
-    slack = 0.0
     if bleach_time is None:
         bleach_time, slack = _time_of_bleach(times, before, first)
+        is_timed = times[first] > bleach_time
     lost = np.count_nonzero(~np.r_[usable[: frames[max(before - 1, 0)]], usable[frames[first] :]])
     if lost:
         warnings.append(f"{lost} frames with empty cells or a dark reference are left out")
 
     scaled, loss = True, None
-    if before:
+    if rises:
+        level, scaled, loss = np.abs(values).max(), before > 0, None if recording.reference is None else 0.0
+    elif is_flip and not before:
+        level, scaled, loss = values[0], True, None if recording.reference is None else 0.0
+    elif before:
         level = values[:before].mean()
         if not level > 0:
             raise InputError(
@@ -132,10 +203,43 @@ def normalise(recording: Recording, *, bleach_time: float | None = None) -> Reco
         scaled,
         recording.columns,
         warnings,
+        recording.guesses,
+        may_fade=recording.reference is None,
+        is_timed=bool(is_timed),
+        is_flip=is_flip,
     )
 
 
-def _find_bleach(name: str, values: np.ndarray) -> tuple[int, int]:
+def _with_a_steady_reference(recording: Recording, warnings: list[str]) -> Recording:
+    """Before an activation, a reference within the same cell is dark. Its level just after stands in for that."""
+    if recording.reference is None:
+        return recording
+    background = 0 if recording.background is None else recording.background
+    light = recording.reference - background
+    known = np.flatnonzero(np.isfinite(light))
+    at, rise = largest_drop(-light[known]) if len(known) > FEWEST_FRAMES else (0, 0.0)
+    if not rise > max(0.1 * abs(light[known[at]]), 5 * noise(light[known])):
+        return recording
+    warnings.append("the reference rises with the activation, so it is taken to show all activated molecules")
+    light[: known[at]] = light[known[at:][:3]].mean()
+    return replace(recording, reference=light + background)
+
+
+def _dark_frames(
+    values: np.ndarray, before: int, first: int, times: np.ndarray, bleach_time: float | None
+) -> int:
+    """How many frames from ``first`` on are black because the detector was shut, and not because all was bleached."""
+    shown = values[first:] / np.median(values[:before])
+    count = int(np.argmax(shown > BLACK))
+    if not count or len(shown) < count + FEWEST_FRAMES:
+        return 0
+    if bleach_time is not None:
+        return count if bleach_time > times[first + count - 1] else 0
+    # A slow recovery from black makes no jump. Whether one black frame is real, only a fit can tell.
+    return count if count > 1 and shown[count] - shown[count - 1] > max(0.1, 5 * noise(shown)) else 0
+
+
+def find_bleach(name: str, values: np.ndarray) -> tuple[int, int]:
     """The number of frames before the bleach, and the first one after it. Any between were taken during it."""
     first, drop = largest_drop(values)
     scatter = noise(values)

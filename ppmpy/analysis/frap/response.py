@@ -20,7 +20,7 @@ class Response:
 
     Args:
         simulate: Gives those shares at rising spreads, by region. It is called again to go further.
-        bleached: The region that the bleach emptied.
+        bleached: The region that the bleach emptied; None if a blur keeps it from looking empty.
         spacing: Of the simulation's lattice, in µm.
 
     Attributes:
@@ -29,7 +29,7 @@ class Response:
     """
 
     def __init__(
-        self, simulate: Callable[[np.ndarray], dict[str, np.ndarray]], bleached: str, *, spacing: float
+        self, simulate: Callable[[np.ndarray], dict[str, np.ndarray]], bleached: str | None, *, spacing: float
     ) -> None:
         self._simulate, self._bleached = simulate, bleached
         self.spacing = spacing

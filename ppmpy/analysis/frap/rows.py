@@ -72,8 +72,8 @@ def _too_large(path: Path) -> InputError:
 
 def _not_a_table(path: Path) -> InputError:
     return InputError(
-        f"{path} is not a table; ppmpy reads CSV, TSV, text and xlsx. From a movie, measure the mean "
-        "intensity of each region over time, and export that"
+        f"{path} is not a table; ppmpy reads CSV, TSV, text and xlsx, and movies whose names end in "
+        ".tif, .lsm, .czi, .lif or .nd2"
     )
 
 

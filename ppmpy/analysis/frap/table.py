@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ppmpy.analysis.frap.rows import NUMERIC, Row, read_rows
 from ppmpy.runtime.errors import InputError
 
+_FEWEST_IN_A_ROW = 5
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # but not a spreadsheet's error, such as #DIV/0!
 _SUMMARY = re.compile(r"(mean|average|avg|median|sd|std|stdev|sem|min|max|sum|(grand )?totals?):?", re.I)
@@ -23,14 +25,15 @@ class Column:
     Attributes:
         number: Its place in the file, from 1.
         fault: What is wrong with its first unreadable cell. It matters only if the column is used.
-        on_clock: Whether its cells were written as minutes and seconds, and so are now in seconds.
+        clock_fields: How many fields its cells have if they are written as on a clock, or else 0. The values
+            are then in the unit of the last field.
     """
 
     number: int
     name: str
     values: np.ndarray
     fault: str | None
-    on_clock: bool
+    clock_fields: int
 
     def __str__(self) -> str:
         return f"column {self.number}" + (f" {self.name!r}" if self.name else "")
@@ -58,7 +61,7 @@ class Table:
 
 def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = None) -> Table:
     """Read a table. ``decimal`` is its decimal mark, needed only where the numbers leave that open."""
-    rows = read_rows(path, sheet)
+    rows = _upright(read_rows(path, sheet))
     numbers = [{i for i, cell in enumerate(row.cells) if NUMERIC.fullmatch(cell)} for row in rows]
     counts = Counter(i for row in numbers for i in row)
     used = sorted(i for i, count in counts.items() if 4 * count > max(counts.values()))
@@ -95,6 +98,39 @@ def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = No
     columns = [_column(body, i, names.get(i, ""), decimal) for i in used]
     ignored = [name for i, name in names.items() if name and i not in used]
     return Table(path, columns, np.array([row.line for row in body]), ignored)
+
+
+def _upright(rows: list[Row]) -> list[Row]:
+    """With a series in each column. A table that has one in each row is turned, and its columns count as lines."""
+    is_series = [
+        2 * sum(map(bool, map(NUMERIC.fullmatch, row.cells))) > max(len(row.cells), 2 * _FEWEST_IN_A_ROW)
+        for row in rows[:2000]
+    ]
+    series = [row for row, found in zip(rows, is_series, strict=False) if found]
+    if not series:
+        return rows
+    first = series[0]
+    start = next(i for i, cell in enumerate(first.cells) if NUMERIC.fullmatch(cell))
+    down = [[_cell(row, i) for row in series[1:]] for i in range(start + 2)]
+    named = start > 0 and re.search(r"time|zeit|^t\b|frame", first.cells[0], re.I) and not _rises(down[0])
+    if (
+        len(series) > _FEWEST_IN_A_ROW
+        and not named
+        and (any(map(_rises, down)) or not _rises(first.cells[start:]))
+    ):
+        return rows
+    if len(series) > _FEWEST_IN_A_ROW and not any(_rises(row.cells[start:]) for row in series[:2]):
+        return rows
+    cells = [[" ".join(filter(None, row.cells[:start])), *row.cells[start:]] for row in series]
+    turned = [Row(n, list(line)) for n, line in enumerate(zip_longest(*cells, fillvalue=""), start)]
+    return turned if start else turned[1:]
+
+
+def _rises(cells: list[str]) -> bool:
+    """Whether nearly all of some cells are numbers, each above the one before."""
+    plain = [cell.replace(",", ".").replace(":", "") for cell in cells]
+    values = [float(cell) for cell in plain if re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", cell)]
+    return len(values) > max(0.8 * len(cells), 2) and bool((np.diff(values) > 0).all())
 
 
 def _cell(row: Row, i: int) -> str:
@@ -164,7 +200,7 @@ def _decimal_mark(path: Path, body: list[Row], used: list[int]) -> str:
 
 
 def _column(body: list[Row], i: int, name: str, decimal: str) -> Column:
-    column = Column(i + 1, " ".join(name.split()), np.full(len(body), np.nan), None, False)
+    column = Column(i + 1, " ".join(name.split()), np.full(len(body), np.nan), None, 0)
     grouping = "," if decimal == "." else r"\."
     for n, row in enumerate(body):
         cell = _cell(row, i)
@@ -176,7 +212,7 @@ def _column(body: list[Row], i: int, name: str, decimal: str) -> Column:
                 raise ValueError
             parts = plain.replace(decimal, ".").split(":")
             column.values[n] = sum(float(part) * 60**power for power, part in enumerate(reversed(parts)))
-            column.on_clock |= len(parts) > 1
+            column.clock_fields = max(column.clock_fields, len(parts) * (len(parts) > 1))
             if np.isinf(column.values[n]):
                 raise ValueError
         except ValueError:

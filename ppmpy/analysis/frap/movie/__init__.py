@@ -1,0 +1,1 @@
+"""Fits to whole movies, which need to know nothing about the bleach."""

@@ -1,0 +1,340 @@
+"""Fitting a movie: its brightness and drift in turns with D, and then what the result could be doubted for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from ppmpy.analysis.frap.binding import judge, with_binding
+from ppmpy.analysis.frap.movie.blobs import Blobs
+from ppmpy.analysis.frap.movie.camera import Spreading, View, model_frames, spread_blobs, uniform_frame
+from ppmpy.analysis.frap.movie.frames import Movie
+from ppmpy.analysis.frap.movie.model import MovieModel
+from ppmpy.analysis.frap.movie.scene import Scene
+from ppmpy.analysis.frap.recovery import Recovery
+from ppmpy.analysis.frap.result import Comparison, Fit, Fits, doubts, finish, widened
+from ppmpy.analysis.frap.search import Best, Estimate, best_of, log_grid, minimise
+from ppmpy.analysis.frap.simulator import Simulator
+from ppmpy.runtime.errors import InputError
+
+#: What the lattice and the blobs leave uncertain of D and the rates, however little noise there is.
+METHOD_ERROR = 0.02
+_CLEAR_DRIFT, _CLEAR_AGE = 25.0, 9.0  # variances, by which the misfit must fall
+_MOST_ROUNDS, _SHOWN = 8, 4
+
+
+def fit_movie(
+    movie: Movie, scene: Scene, simulator: Simulator, origin: np.ndarray, *, binding: bool = False
+) -> Fits:
+    """``origin`` is where the first pixel's corner lies in the geometry. For rank 0, within ``Simulator.serve``."""
+    fitter = _Fitter(movie, scene, simulator, origin)
+    reach = 100 * simulator.size**2 if binding else fitter.likely_reach()
+    while True:
+        model, best = fitter.settle(fitter.spreading(reach))
+        if model.spreading.settled or best.values["D"] < model.ranges["D"][1] / 2:
+            break
+        reach = 16 * model.spreading.spreads[-1]
+    chosen = alone = fitter.report(model, best)
+    if binding:
+        model, best = with_binding(model, best.values)
+        model = fitter.brightened(model, best)
+        chosen = fitter.report(model, minimise(model, best.values))
+        judge(chosen, alone)
+    chosen.frames = fitter.comparison(chosen)
+    return Fits(chosen, alone)
+
+
+@dataclass
+class _Fitter:
+    """The steps of one movie's fit, with what they share."""
+
+    movie: Movie
+    scene: Scene
+    simulator: Simulator
+    origin: np.ndarray
+
+    def __post_init__(self) -> None:
+        movie, scene, experiment = self.movie, self.scene, self.simulator.experiment
+        blur, plane = np.array(experiment.imaging.blur or (0.0, 0.0, 0.0)), movie.placement.focal_plane
+        if plane is not None and not blur[2]:
+            raise InputError(
+                "--focal-plane needs the depth of focus: give imaging.blur, with a length along z"
+            )
+        self._activates, self._times = (
+            experiment.activates,
+            movie.times[movie.after] - movie.times[movie.after[0]],
+        )
+        self._view = View((scene.lit.shape[0], scene.lit.shape[1]), movie.pixel, self.origin, blur, plane)
+        self._warnings, self._offset = list(movie.warnings), scene.offset
+        self._check_placement(self.simulator.ask(uniform_frame, self._view))
+        least = max(
+            1.5,
+            *blur[:2] / movie.pixel,
+            *self.simulator.species.compartment.lattice.spacing[:2] / movie.pixel,
+        )
+        self._blobs = Blobs.around(scene, least)
+        covariance = self._blobs.covariance(scene.variance)
+        scales = np.diag(covariance) ** -0.5
+        squares, turn = np.linalg.eigh(covariance * np.outer(scales, scales))
+        kept = squares > 1e-3
+        self._whiten = (turn[:, kept] / np.sqrt(squares[kept])).T * scales
+        self._to_blobs = turn[:, kept] * np.sqrt(squares[kept]) / scales[:, None]
+        #: Where each frame's content has moved to, in pixels.
+        self._shifts = np.zeros((len(movie.frames), 2))
+
+    def _check_placement(self, uniform: np.ndarray) -> None:
+        """Compare where the geometry is with where the movie is bright."""
+        movie, scene = self.movie, self.scene
+        inside = uniform > 0.02 * uniform.max()
+        if not uniform.max() > 0 or inside[scene.spot].mean() < 0.5:
+            size = movie.pixel * scene.spot.shape[::-1]
+            raise InputError(
+                f"{movie.name}: its spot misses the geometry. The frames span {size[0]:.4g} x {size[1]:.4g} um from "
+                f"({self.origin[0]:.4g}, {self.origin[1]:.4g}); check --origin, --pixel and --focal-plane"
+            )
+        outside = (uniform < 1e-4 * uniform.max()) & ~scene.cell
+        if movie.offset is None and outside.mean() > 0.02:
+            self._offset = float(np.median(ndimage.uniform_filter(scene.lit, 3)[outside]))
+        near = ndimage.distance_transform_edt(~scene.spot) < 3 * scene.radius
+        bright = uniform > 0.5 * np.median(uniform[scene.cell & inside])
+        dark = ndimage.distance_transform_edt(~scene.cell) > 2 if not scene.cell.all() else ~scene.cell
+        if (
+            not self._activates
+            and ((scene.cell & ~inside) | (bright & dark))[near].sum() > 0.2 * scene.cell[near].sum()
+        ):
+            self._warnings.append(
+                "around the spot, the geometry and the frames before the bleach differ in shape; "
+                "check the geometry, --origin and --pixel"
+            )
+
+    @cached_property
+    def _brightness(self) -> np.ndarray | None:
+        """What the concentration 1 looks like. After an activation only the geometry tells."""
+        return None if self._activates else self.scene.lit - (self._offset or 0.0)
+
+    @cached_property
+    def _scale(self) -> float:
+        """The camera's counts for one of the simulation's units."""
+        first = self.movie.frames[self.movie.after[0]]
+        return float(first[self.scene.spot].mean() - (self._offset or 0.0)) if self._activates else 1.0
+
+    def likely_reach(self) -> float:
+        """D t at the end, from the half time of the spot's mean, with room for a tortuous geometry."""
+        curve = np.array([self.movie.frames[n][self.scene.spot].mean() for n in self.movie.after])
+        change = np.abs(curve - curve[0])
+        half = self._times[max(np.argmax(change > change.max() / 2), 1)]
+        return float(2 * (self.scene.radius * self.movie.pixel.max()) ** 2 * self._times[-1] / half)
+
+    def spreading(self, reach: float) -> Spreading:
+        found = self.simulator.ask(spread_blobs, self._view, self._blobs, self._brightness, reach)
+        return replace(found, sums=found.sums * self._scale)
+
+    def _model(self, spreading: Spreading, offset: float, brightness: np.ndarray | None = None) -> MovieModel:
+        """With the frames as they are shifted now."""
+        movie, blobs = self.movie, self._blobs
+        used, count = np.r_[movie.before, movie.after], len(movie.before)
+        sums = np.array([blobs.sums(movie.frames[n].astype(float) - offset, self._shifts[n]) for n in used])
+        lit = sums[:count, 0].mean(axis=0)
+        change = (lit - sums[count, 0]) / np.maximum(
+            np.abs(lit), 0.05 * np.abs(lit[1:] / blobs.widths[1:] ** 2).max() * blobs.widths**2
+        )
+        if self._activates:
+            change = (sums[count, 0] - lit) / blobs.widths**2 * (blobs.widths < 1e5)
+        spot = np.maximum(change - 0.7 * change.max(), 0) / np.minimum(blobs.widths, 1e3) ** 2
+        spot = spot / (spot @ (sums[count, 0] if self._activates else lit)) @ self._to_blobs
+        sums = sums @ self._whiten.T
+        data = sums[count:, 0]
+        uniform = sums[:count, 0].mean(axis=0)
+        if self._activates:
+            flat = self._blobs.sums(self.simulator.ask(uniform_frame, self._view), np.zeros(2))[0]
+            uniform = self._whiten @ flat
+        if brightness is None:
+            brightness = data @ uniform / (data[0] @ uniform)
+        drifts = np.array(
+            [
+                course[movie.after, None] * sums[count:, 1 + axis]
+                for course in self._courses
+                for axis in (0, 1)
+            ]
+        )
+        start = movie.times[movie.after[0]]
+        values = np.r_[sums[:count, 0] @ spot, data @ spot / brightness]
+        recovery = Recovery(
+            movie.name,
+            movie.times[used] - start,
+            values,
+            used,
+            np.ones(len(used)),
+            count,
+            float(start),
+            0.0,
+            None,
+            True,
+            movie.sources,
+            [],
+        )
+        last, spreads = self._times[-1], spreading.spreads
+        ranges = {
+            "D": (
+                spreads[1] / last,
+                100 * spreads[-1] / self._times[1] if spreading.settled else spreads[-1] / last,
+            )
+        }
+        return MovieModel(
+            recovery,
+            spreading,
+            data,
+            brightness,
+            uniform,
+            self._whiten,
+            spot,
+            drifts,
+            ranges,
+            self.simulator.spacing,
+            self._activates,
+        )
+
+    @cached_property
+    def _courses(self) -> np.ndarray:
+        """The drift is a sum of these, for each frame: a steady one, and a bend that begins with the recovery."""
+        times, movie = self.movie.times, self.movie
+        since = (times - times[movie.after[0]]) / self._times[-1]
+        return np.array([since - since[movie.before].mean(), since.clip(0) * (since - 1)])
+
+    def brightened(self, model: MovieModel, best: Best) -> MovieModel:
+        """The model with each frame's brightness brought up to date."""
+        brightness, recovery = model.better_brightness(best.values), model.recovery
+        if not (brightness > 0).all():
+            raise InputError(
+                f"{self.movie.name}: some frames are no brighter than the offset; check --offset"
+            )
+        values = np.r_[recovery.values[: recovery.before], model.data @ model.spot / brightness]
+        return replace(model, brightness=brightness, recovery=replace(recovery, values=values))
+
+    def _converge(self, model: MovieModel, best: Best) -> tuple[MovieModel, Best]:
+        for _ in range(_MOST_ROUNDS):
+            model, before = self.brightened(model, best), best.values["D"]
+            best = minimise(model, best.values)
+            if abs(best.values["D"] / before - 1) < 1e-3:
+                break
+        return model, best
+
+    def settle(self, spreading: Spreading) -> tuple[MovieModel, Best]:
+        """The best fit of diffusion alone. The frames are shifted only if that fits clearly better."""
+        model = self._model(spreading, self._offset or 0.0)
+        for _ in range(_MOST_ROUNDS):
+            grid = log_grid(*model.ranges["D"], 1.0)
+            model, best = self._converge(model, best_of(model, [{"D": value} for value in grid], 1))
+            if not self._shifts.any():
+                still = replace(model, drifts=model.drifts[:0])
+                if (
+                    plain := minimise(still, best.values)
+                ).misfit - best.misfit < _CLEAR_DRIFT * model.variance(best.values):
+                    model, best = self._converge(still, plain)
+                    break
+            step = self._courses.T @ model.solve(best.values).drift.reshape(-1, 2)
+            if np.abs(step).max() < 0.01 * self._blobs.finest:
+                break
+            self._shifts += step
+            model = self._model(spreading, self._offset or 0.0, model.brightness)
+        else:
+            self._warnings.append("the drift of the stage could not be followed; register the frames first")
+        for age in (self.scene.radius * self.movie.pixel.min()) ** 2 * np.array([0.03, 0.15, 0.75]):
+            other = minimise(aged := replace(model, age=age), best.values)
+            if best.misfit - other.misfit > _CLEAR_AGE * aged.variance(other.values) * (not model.age):
+                model, best = self._converge(aged, other)
+        return model, best
+
+    def report(self, model: MovieModel, best: Best) -> Fit:
+        """The fit with its intervals, its warnings and what it assumed."""
+        movie, imaging = self.movie, self.simulator.experiment.imaging
+        result = finish(model, best)
+        error = np.hypot(METHOD_ERROR, (model.spacing / (self.scene.radius * movie.pixel.min())) ** 2 / 2)
+        result.diffusivity = _with_error(result.diffusivity, error)
+        result.rates = {name: _with_error(rate, 2 * error) for name, rate in result.rates.items()}
+        found = [text for text in doubts(result) if "follow a trend" not in text]
+        result.warnings = (
+            self._warnings + result.warnings + found + self._misfit(result) + self._unknown_offset(result)
+        )
+        drift = np.abs(self._shifts[movie.after[-1]] - self._shifts[movie.after[0]]).max()
+        result.assumed = [
+            "nothing about the bleach: the starting field is fitted to the frames",
+            "the microscope has " + ("the case's blur" if imaging.blur else "no blur (imaging.blur)"),
+            "a frame is the sum along z (--focal-plane)"
+            if self._view.focal_plane is None
+            else "a frame shows the focal plane",
+            f"the camera's offset is {self._offset or 0:.5g} (--offset)",
+            f"as fitted, the light fades to {model.brightness[-1]:.1%}, and the stage drifts {drift:.2g} pixels, ",
+        ]
+        return result
+
+    def _misfit(self, result: Fit) -> list[str]:
+        """Where the model does not hold, see how D depends on the frames that are used, and cover that."""
+        model, values = result.models[0], result.values[0]
+        excess = np.sqrt((model.solve(values).residuals ** 2).sum() / model.freedom)
+        if model.variance(values) < 2.5:
+            return []
+        count, recovery = max(len(model.data) // 3, 4), model.recovery
+        early = replace(
+            model,
+            recovery=replace(recovery, times=recovery.times[: recovery.before + count]),
+            data=model.data[:count],
+            brightness=model.brightness[:count],
+            drifts=model.drifts[:, :count],
+        )
+        other = minimise(early, values).values["D"]
+        result.diffusivity = widened(result.diffusivity, max(other / values["D"], values["D"] / other))
+        return [
+            f"the frames differ from the model by {excess:.2g} times their noise, or along a trend. The first {count} "
+            f"alone give D = {other:.3g} um^2/s, which the interval covers; look at the residuals, check the "
+            "geometry" + ", and whether the molecule binds (--model binding)" * (not result.rates)
+        ]
+
+    def _unknown_offset(self, result: Fit) -> list[str]:
+        """The offset matters as far as the light fades. It cannot be above the darkest part of a frame."""
+        model, values = result.models[0], result.values[0]
+        if self._offset is not None or np.ptp(model.brightness) < 0.02 or result.rates:
+            return []
+        frames = (self.movie.frames[n].astype(float) for n in self.movie.after[[0, -1]])
+        offset = 0.5 * min(ndimage.gaussian_filter(frame, self.movie.spot_scale).min() for frame in frames)
+        other = replace(self._model(model.spreading, offset), age=model.age)
+        other = replace(other, drifts=other.drifts[: len(model.drifts)])
+        value = self._converge(other, minimise(other, values))[1].values["D"]
+        if abs(value / values["D"] - 1) < 0.03:
+            return []
+        return [
+            f"the light fades, and nothing shows the camera's offset: if it is {offset:.4g} and not 0, "
+            f"D is {value:.3g} um^2/s; state it with --offset"
+        ]
+
+    def comparison(self, result: Fit) -> Comparison:
+        """A few frames and their models, without the offset, the fading and the drift."""
+        model, movie = result.models[0], self.movie
+        solution = model.solve(result.values[0])
+        shown = np.unique(np.geomspace(1, len(movie.after), _SHOWN).round().astype(int) - 1)
+        timing = np.concatenate([solution.timing[shown], solution.timing.mean(axis=0)[None]])
+        starts, spreads = solution.starts @ model.spreading.fields.T, model.spreading.spreads
+        moving = self.simulator.ask(
+            model_frames, self._view, self._blobs, self._brightness, spreads, starts, timing
+        )
+
+        def corrected(k: int) -> np.ndarray:
+            frame, shift = movie.frames[movie.after[k]].astype(float), self._shifts[movie.after[k]]
+            frame = ndimage.shift(frame, -shift[::-1], order=1, mode="nearest") if shift.any() else frame
+            return (frame - (self._offset or 0.0)) / model.brightness[k]
+
+        mean = sum(map(corrected, range(len(movie.after)))) / len(movie.after)
+        predicted = mean + (moving[:-1] - moving[-1]) * self._scale
+        corner, size = np.array(movie.placement.origin), movie.pixel * self._view.shape[::-1]
+        extent = (corner[0], corner[0] + size[0], corner[1] + size[1], corner[1])
+        return Comparison(self._times[shown], np.array([corrected(k) for k in shown]), predicted, extent)
+
+
+def _with_error(estimate: Estimate, error: float) -> Estimate:
+    """With a further relative ``error`` joined to each side of its interval."""
+    value, lower, upper = estimate
+    down = np.hypot(np.log(value / lower), error) if lower else np.inf
+    return Estimate(
+        value, float(value * np.exp(-down)), float(value * np.exp(np.hypot(np.log(upper / value), error)))
+    )

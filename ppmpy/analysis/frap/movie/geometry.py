@@ -1,0 +1,91 @@
+"""The geometry in which a movie is fitted: the case's own, or else the cell's outline."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ppmpy.analysis.frap.experiment import Experiment
+from ppmpy.analysis.frap.movie.scene import Scene
+from ppmpy.analysis.frap.simulator import Simulator
+from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sources.image import LabelImage
+from ppmpy.simulation.model.compartment import Compartment
+
+_CELLS_PER_RADIUS = 6
+#: A lattice with fewer particles than this is quick enough as it is.
+_FEW = 40_000
+
+
+class Outline(NamedTuple):
+    """A flat cell: a ``mask`` [y, x] whose first ``margin`` (x, y) pixels lie before the frame's."""
+
+    mask: np.ndarray
+    margin: np.ndarray
+    pixel: np.ndarray
+    spacing: float
+    note: str
+
+
+def find_outline(scene: Scene, pixel: np.ndarray) -> Outline:
+    """The parts of the sample that the spot touches. Where the frame cuts them, they go on for half a frame."""
+    labels = ndimage.label(scene.cell)[0]
+    mask = np.isin(labels, np.unique(labels[scene.spot]))
+    rim = ((mask[0], mask[-1]), (mask[:, 0], mask[:, -1]))
+    margins = np.array(
+        [[side.any() * (n // 2) for side in sides] for sides, n in zip(rim, mask.shape, strict=True)]
+    )
+    what = (
+        "a sample that fills the frame" if scene.cell.all() else "the outline in the frames before the bleach"
+    )
+    note = f"the case has no geometry, so the fit takes {what}, as a flat cell of even thickness"
+    note += " that goes on beyond the frame's border" * bool(margins.any())
+    width = ndimage.distance_transform_edt(np.pad(mask, 1)).max()
+    cells = max(int(min(scene.radius, width / 2) / _CELLS_PER_RADIUS), 1)
+    return Outline(
+        np.pad(mask, margins, mode="edge"), margins[::-1, 0], pixel, cells * float(pixel.min()), note
+    )
+
+
+def within_outline(experiment: Experiment, outline: Outline, folder: Path) -> Experiment:
+    """The experiment in a flat cell, whose image is kept in ``folder`` until it is sampled."""
+    np.save(folder / "outline.npy", outline.mask.astype(np.uint8))
+    image = LabelImage(folder / "outline.npy", voxel=[*outline.pixel, outline.spacing], walls="voxel")
+    plain = experiment.plain
+    parts = {
+        "compartments": {"cell": Compartment(image)},
+        "species": {
+            experiment.species: plain.species[experiment.species].model_copy(
+                update={"inside": None, "on": None}
+            )
+        },
+        "regions": {},
+        "solver": plain.solver.model_copy(update={"spacing": outline.spacing}),
+    }
+    return experiment._replace(plain=plain.model_copy(update=parts))
+
+
+def coarser(simulator: Simulator, radius: float) -> Simulator:
+    """The same on a coarser lattice, if that resolves both the geometry and a spot of this ``radius``. Collective."""
+    home, plain = simulator.species.compartment, simulator.experiment.plain
+    if (
+        not isinstance(home, SampledCompartment)
+        or home.particles.count() < _FEW
+        or len(plain.compartments) > 1
+    ):
+        return simulator
+    geometry = home.geometry
+    # A block's walls are exact at any spacing, so it may be as thin as it likes.
+    width = (
+        np.ptp(geometry.bounds, axis=0)[:2].min()
+        if geometry.fills_its_bounds
+        else 2 * home.volume / (home.area + 1e-300)
+    )
+    spacing = min(radius, width / 2) / _CELLS_PER_RADIUS
+    if spacing < 1.5 * simulator.spacing:
+        return simulator
+    solver = plain.solver.model_copy(update={"spacing": float(f"{spacing:.2g}")})
+    experiment = simulator.experiment._replace(plain=plain.model_copy(update={"solver": solver}))
+    other = Simulator(experiment, simulator.comm, simulator.progress)
+    return other if getattr(other.species.compartment, "components", 0) == home.components else simulator

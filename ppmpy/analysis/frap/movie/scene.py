@@ -1,0 +1,114 @@
+"""What a movie shows before any model: the cell's outline, the spot, the camera's offset and its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ppmpy.analysis.frap.movie.frames import Movie
+from ppmpy.runtime.errors import InputError
+
+#: Of the brightest part. A simulation is no more exact than this.
+_LEAST_NOISE = 2e-3
+
+
+@dataclass
+class Scene:
+    """Images are [y, x], and lengths are in pixels.
+
+    Attributes:
+        lit: The mean of the frames before a bleach, or of the last ones after an activation, with the offset in it.
+        cell: Where there is a sample. All is true if the frame shows no background.
+        spot: Where the first frame has lost at least half as much as where it has lost most.
+        radius: Of the largest disc within the spot.
+        offset: The camera's; None if nothing shows it.
+        variance: Of a pixel's noise in one frame.
+    """
+
+    lit: np.ndarray
+    cell: np.ndarray
+    spot: np.ndarray
+    radius: float
+    offset: float | None
+    variance: np.ndarray
+
+
+def survey(movie: Movie, *, rises: bool) -> Scene:
+    before = movie.mean(movie.before)
+    late = movie.mean(movie.after[-max(len(movie.after) // 4, 1) :])
+    lit = late if rises else before
+    # The median is for dust and hot pixels.
+    smooth = ndimage.gaussian_filter(ndimage.median_filter(lit, 3), 1.0)
+    cell, background = _outline(smooth - (movie.offset or 0))
+    if rises and not _outline(ndimage.gaussian_filter(before, 2.0))[0].all():  # It glows faintly already.
+        cell, background = _outline(ndimage.gaussian_filter(before, 2.0) - (movie.offset or 0))
+    offset = movie.offset if movie.offset is not None else background
+
+    def smoothed(image: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(image, movie.spot_scale)
+
+    change = smoothed((before - movie.frames[movie.after[0]]) * cell)
+    change = (
+        -change / smoothed(1.0 * cell).clip(0.05)
+        if rises
+        else change / _at_least(smoothed((lit - (offset or 0)) * cell))
+    )
+    floor = max(np.quantile(change[cell], 0.05), 0)
+    spot = cell & (change > (change[cell].max() + floor) / 2)
+    if not (cell & ~spot).any() or not spot.any():
+        raise InputError(f"{movie.name}: the bleach is even over the whole sample, so nothing can recover")
+    # Noise makes specks of its own. Where several spots were bleached, all are kept.
+    labels, count = ndimage.label(spot)
+    areas = ndimage.sum_labels(spot, labels, np.arange(count + 1))
+    spot &= areas[labels] > areas.max() / 5
+    radius = float(ndimage.distance_transform_edt(~cell | spot)[spot].max())
+    return Scene(lit, cell, spot, radius, offset, _noise(movie, smooth, offset))
+
+
+def _at_least(image: np.ndarray) -> np.ndarray:
+    return (
+        np.maximum(image, 0.2 * np.quantile(image[image > 0], 0.95))
+        if (image > 0).any()
+        else np.ones(image.shape)
+    )
+
+
+def _outline(image: np.ndarray) -> tuple[np.ndarray, float | None]:
+    """The bright part by Otsu's rule, and the level far from it; or all and None, if there is no dark part."""
+    values = np.sort(image.ravel())
+    count = np.arange(1, len(values))
+    sums = np.cumsum(values)
+    split = (
+        int((count * count[::-1] * (sums[:-1] / count - (sums[-1] - sums[:-1]) / count[::-1]) ** 2).argmax())
+        + 1
+    )
+    dark, bright = np.median(values[:split]), np.median(values[split:])
+    # Uneven lighting has no gap between its two halves.
+    scatter = np.median(np.abs(values[:split] - dark))
+    if bright - dark <= 1e-6 * abs(bright) or (dark > 0.5 * bright and bright - dark < 12 * scatter):
+        return np.ones(image.shape, bool), None
+    cell = image > (dark + bright) / 2
+    away = ndimage.distance_transform_edt(~cell)
+    return cell, float(np.median(image[away >= np.quantile(away[~cell], 0.7)]))
+
+
+def _noise(movie: Movie, brightness: np.ndarray, offset: float | None) -> np.ndarray:
+    """Read noise and shot noise, a + b × brightness, from how pixels differ from their neighbours in time."""
+    squares, numbers = np.zeros(brightness.shape), movie.after[-12:]
+    for triple in zip(numbers, numbers[1:], numbers[2:], strict=False):
+        first, second, third = (movie.frames[n].astype(float) for n in triple)
+        bend = first - 2 * second + third
+        squares += bend**2 / (6 * (len(numbers) - 2))
+    level = ndimage.gaussian_filter(movie.mean(numbers), 1.0)
+    groups = np.array_split(np.argsort(level, axis=None), 20)
+    levels, variances = (
+        np.array([np.median(one.ravel()[group]) for group in groups]) for one in (level, squares)
+    )
+    variances *= 1 + 1.4 / len(numbers)  # The median of such a mean of squares is about this much too low.
+    spread = np.ptp(levels) > 10 * np.sqrt(variances.mean())
+    fitted = (
+        np.interp(level, levels, np.maximum.accumulate(variances)) if spread else 0 * level + variances.mean()
+    )
+    return np.maximum(
+        fitted, max(0.02 * fitted.max(), (_LEAST_NOISE * (brightness.max() - (offset or 0))) ** 2)
+    )
