@@ -9,7 +9,7 @@ class FlatCell:
     """A closed square of the given ``side`` with a corner at the origin, on n × n points. Arrays are [x, y]."""
 
     def __init__(self, side=8.0, n=96):
-        self.side, self.n = side, n
+        self.side, self.n, self.h = side, n, side / n
         self.x = (np.arange(n) + 0.5) * side / n
         k = np.arange(n) * np.pi / side
         self.k2 = k[:, None] ** 2 + k**2
@@ -52,7 +52,7 @@ class Voxels:
 
     def blur(self, field, sigma):
         """In x and y."""
-        return ndimage.gaussian_filter(field, (sigma / self.h, sigma / self.h, 0), mode="constant")
+        return ndimage.gaussian_filter(field, (sigma / self.h, sigma / self.h, 0), mode="nearest")
 
 
 def experiment(
@@ -115,3 +115,41 @@ def flat_case(side=8.0, radius=1.0, spacing=0.125, **tables):
         "time": {"end": 1},
         "solver": {"spacing": spacing} | tables.pop("solver", {}),
     } | tables
+
+
+def real_er(data, folder, h=0.01):
+    """An astrocyte's ER as voxels, lying flat; the cross-section of a beam through its middle; and their case."""
+    from ppmpy.geometry import Surface
+
+    surface = Surface.read(data / "geometry" / "er_astrocyte_d1s15a32b1.stl", unit=1.0)
+    axes = [np.arange(low - 0.15, high + 0.15, h) for low, high in surface.bounds.T]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    mask = surface.contains(points.reshape(-1, 3)).reshape(points.shape[:3])
+    mask = mask.transpose(np.argsort(mask.shape)[::-1])[:, :, 14:-14]
+    np.save(folder / "er.npy", mask.T.astype(np.uint8))
+    middle = int(np.median(np.nonzero(mask)[0]))
+    beam = np.zeros(mask.shape)
+    beam[middle - 12 : middle + 12] = 1
+    box = {"lower": [(middle - 12) * h, -9, -9], "upper": [(middle + 12) * h, 9, 9]}
+    tables = {
+        "compartments": {"er": {"file": str(folder / "er.npy"), "voxel": h, "walls": "voxel"}},
+        "species": {"gfp": {"diffusivity": 1}},
+        "regions": {"spot": {"box": box}},
+        "time": {"end": 1},
+    }
+    return Voxels(mask, h), beam, tables
+
+
+def half_time(cell, region, d):
+    """Of the recovery after a sharp, instant bleach."""
+    times = (
+        np.geomspace(1e-3, 1, 16) * (region.any(axis=tuple(range(1, region.ndim))).sum() * cell.h) ** 2 / d
+    )
+    final = 1 - (region * cell.ones).sum() / cell.ones.sum()
+    return float(
+        np.interp(
+            final / 2,
+            means(cell, experiment(cell, 1.0 * (region > 0.5), times, d=d, dose=1e3), region),
+            times,
+        )
+    )

@@ -33,6 +33,7 @@ def write_picture(path: Path, overall: Fit, fits: Sequence[Fit]) -> None:
     figure.suptitle(
         f"{title}\nwith 95 % intervals" + f"; see the warnings in {RESULT}" * bool(doubted), fontsize="medium"
     )
+    figure.get_layout_engine().set(w_pad=0.12)
     save(figure, path)
 
 
@@ -41,7 +42,7 @@ def _draw_frames(figure: Any, name: str, frames: Comparison) -> None:
     panels = figure.subplots(len(frames.times), 3, sharex=True, sharey=True, squeeze=False)
     sigma = max(frames.data.shape[1:]) / 200
     residuals = gaussian_filter(frames.data - frames.model, (0, sigma, sigma))
-    low, high = np.quantile(frames.model, [0.001, 0.999])
+    low, high = np.quantile(frames.data, [0.001, 0.999])
     largest = np.quantile(np.abs(residuals), 0.999) or 1.0
     columns = [
         ("data", frames.data, "gray", (low, high)),
@@ -57,7 +58,8 @@ def _draw_frames(figure: Any, name: str, frames: Comparison) -> None:
         column[-1].set_xlabel("x (µm)")
         figure.colorbar(shown[0], ax=column, shrink=0.5, label="counts")
     for panel, time in zip(panels[:, 0], frames.times, strict=True):
-        panel.set_ylabel(f"t = {time:.3g} s\ny (µm)")
+        panel.set_ylabel("y (µm)")
+        panel.text(0.04, 0.95, f"{time:.3g} s", transform=panel.transAxes, va="top", backgroundcolor="white")
     figure.suptitle(f"{name[-80:]}, without offset, fading and drift", parse_math=False)
 
 

@@ -75,11 +75,9 @@ class Camera:
         """The frame of the concentration 1."""
         return self.image(np.ones(len(self.x)))
 
-    def gain(self, brightness: np.ndarray | None) -> np.ndarray:
-        """The factor on each pixel that gives the concentration 1 this ``brightness``; for None, a peak of 1."""
+    def gain(self, brightness: np.ndarray) -> np.ndarray:
+        """The factor on each pixel that gives the concentration 1 this ``brightness``."""
         uniform = self.uniform
-        if brightness is None:
-            return np.full(self._shape, 1 / uniform.max())
         return np.divide(
             brightness, uniform, out=np.zeros(self._shape), where=uniform > _OUTSIDE * uniform.max()
         )
@@ -107,7 +105,7 @@ def uniform_frame(simulator: Simulator, view: View) -> np.ndarray:
 
 
 def spread_blobs(
-    simulator: Simulator, view: View, blobs: Blobs, brightness: np.ndarray | None, reach: float
+    simulator: Simulator, view: View, blobs: Blobs, brightness: np.ndarray, reach: float
 ) -> Spreading:
     """Diffuse all blobs up to the spread ``reach``. As they merge, ever fewer fields stand for them all."""
     simulator.require_memory(2.5 * len(blobs) + _BATCH * _FIRST_STEPS)
@@ -166,7 +164,7 @@ def model_frames(
     simulator: Simulator,
     view: View,
     blobs: Blobs,
-    brightness: np.ndarray | None,
+    brightness: np.ndarray,
     spreads: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,

@@ -11,7 +11,7 @@ from ppmpy.analysis.frap.movie.blobs import Blobs
 from ppmpy.analysis.frap.movie.camera import Spreading, View, model_frames, spread_blobs, uniform_frame
 from ppmpy.analysis.frap.movie.frames import Movie
 from ppmpy.analysis.frap.movie.model import MovieModel
-from ppmpy.analysis.frap.movie.scene import Scene
+from ppmpy.analysis.frap.movie.scene import Scene, unrest
 from ppmpy.analysis.frap.recovery import Recovery
 from ppmpy.analysis.frap.result import Comparison, Fit, Fits, doubts, finish, widened
 from ppmpy.analysis.frap.search import Best, Estimate, best_of, log_grid, minimise
@@ -21,6 +21,8 @@ from ppmpy.runtime.errors import InputError
 #: What the lattice and the blobs leave uncertain of D and the rates, however little noise there is.
 METHOD_ERROR = 0.02
 _CLEAR_DRIFT, _CLEAR_AGE = 25.0, 9.0  # variances, by which the misfit must fall
+_POOR = 2.5  # Residuals with this many times the variance of the noise are more than noise.
+_LASTING = 100.0
 _MOST_ROUNDS, _SHOWN = 8, 4
 
 
@@ -67,21 +69,32 @@ class _Fitter:
         )
         self._view = View((scene.lit.shape[0], scene.lit.shape[1]), movie.pixel, self.origin, blur, plane)
         self._warnings, self._offset = list(movie.warnings), scene.offset
-        self._check_placement(self.simulator.ask(uniform_frame, self._view))
+        self._uniform = self.simulator.ask(uniform_frame, self._view)
+        self._check_placement(self._uniform)
         least = max(
             1.5,
             *blur[:2] / movie.pixel,
             *self.simulator.species.compartment.lattice.spacing[:2] / movie.pixel,
         )
         self._blobs = Blobs.around(scene, least)
-        covariance = self._blobs.covariance(scene.variance)
-        scales = np.diag(covariance) ** -0.5
-        squares, turn = np.linalg.eigh(covariance * np.outer(scales, scales))
-        kept = squares > 1e-3
-        self._whiten = (turn[:, kept] / np.sqrt(squares[kept])).T * scales
-        self._to_blobs = turn[:, kept] * np.sqrt(squares[kept]) / scales[:, None]
+        self._weigh(scene.variance)
         #: Where each frame's content has moved to, in pixels.
         self._shifts = np.zeros((len(movie.frames), 2))
+        #: By how much the residuals exceed the noise, which loosens the hold of the frames on the starting field.
+        self._excess = 1.0
+
+    def _weigh(self, variance: np.ndarray) -> None:
+        """Find the combinations of the blobs' sums whose noise is independent, given that of the pixels."""
+        covariance = self._blobs.covariance(self.scene.variance)
+        scales = np.diag(covariance) ** -0.5
+        squares, turn = np.linalg.eigh(covariance * np.outer(scales, scales))
+        # Blobs overlap, and what little tells some of them apart is finer than the model is exact.
+        self._whiten = (turn[:, squares > 1e-3] / np.sqrt(squares[squares > 1e-3])).T * scales
+        if variance is not self.scene.variance:
+            squares, turn = np.linalg.eigh(self._whiten @ self._blobs.covariance(variance) @ self._whiten.T)
+            self._whiten = (turn / np.sqrt(squares)).T @ self._whiten
+        #: The weights on those combinations that come closest to the spot's outline.
+        self._spot = self._whiten @ self._sums_of(self.scene.spot * variance)
 
     def _check_placement(self, uniform: np.ndarray) -> None:
         """Compare where the geometry is with where the movie is bright."""
@@ -109,15 +122,18 @@ class _Fitter:
             )
 
     @cached_property
-    def _brightness(self) -> np.ndarray | None:
-        """What the concentration 1 looks like. After an activation only the geometry tells."""
-        return None if self._activates else self.scene.lit - (self._offset or 0.0)
-
-    @cached_property
-    def _scale(self) -> float:
-        """The camera's counts for one of the simulation's units."""
-        first = self.movie.frames[self.movie.after[0]]
-        return float(first[self.scene.spot].mean() - (self._offset or 0.0)) if self._activates else 1.0
+    def _brightness(self) -> np.ndarray:
+        """What the concentration 1 looks like. After an activation only the geometry tells, up to a factor."""
+        if not self._activates:
+            return self.scene.lit - (self._offset or 0.0)
+        shape, spot = self._uniform / self._uniform.max(), self.scene.spot
+        if shape.min() > 0.2:  # The geometry fills the frame, and its blurred rim is no part of the sample.
+            shape = np.ones(shape.shape)
+        return (
+            shape
+            * (self.movie.frames[self.movie.after[0]][spot].mean() - (self._offset or 0.0))
+            / shape[spot].mean()
+        )
 
     def likely_reach(self) -> float:
         """D t at the end, from the half time of the spot's mean, with room for a tortuous geometry."""
@@ -127,60 +143,44 @@ class _Fitter:
         return float(2 * (self.scene.radius * self.movie.pixel.max()) ** 2 * self._times[-1] / half)
 
     def spreading(self, reach: float) -> Spreading:
-        found = self.simulator.ask(spread_blobs, self._view, self._blobs, self._brightness, reach)
-        return replace(found, sums=found.sums * self._scale)
+        return self.simulator.ask(spread_blobs, self._view, self._blobs, self._brightness, reach)
 
     def _model(self, spreading: Spreading, offset: float, brightness: np.ndarray | None = None) -> MovieModel:
         """With the frames as they are shifted now."""
         movie, blobs = self.movie, self._blobs
         used, count = np.r_[movie.before, movie.after], len(movie.before)
         sums = np.array([blobs.sums(movie.frames[n].astype(float) - offset, self._shifts[n]) for n in used])
-        lit = sums[:count, 0].mean(axis=0)
-        change = (lit - sums[count, 0]) / np.maximum(
-            np.abs(lit), 0.05 * np.abs(lit[1:] / blobs.widths[1:] ** 2).max() * blobs.widths**2
-        )
-        if self._activates:
-            change = (sums[count, 0] - lit) / blobs.widths**2 * (blobs.widths < 1e5)
-        spot = np.maximum(change - 0.7 * change.max(), 0) / np.minimum(blobs.widths, 1e3) ** 2
-        spot = spot / (spot @ (sums[count, 0] if self._activates else lit)) @ self._to_blobs
+        before, first = sums[:count, 0].mean(axis=0), sums[count, 0]
+        full = self._sums_of(self._brightness) if self._activates else before
+        uniform, level = self._whiten @ full, self.scene.lit[self.scene.cell].mean() - offset
+        full = np.maximum(full, 1e-2 * level * self._sums_of(np.ones(self._view.shape)))
+        change = np.abs(first - before) / full
+        restraint = np.sqrt(self._excess) / (full * (2 * change + 0.1 * change.max()))
         sums = sums @ self._whiten.T
         data = sums[count:, 0]
-        uniform = sums[:count, 0].mean(axis=0)
-        if self._activates:
-            flat = self._blobs.sums(self.simulator.ask(uniform_frame, self._view), np.zeros(2))[0]
-            uniform = self._whiten @ flat
+        spot = self._spot / (self._spot @ (data[0] if self._activates else uniform))
         if brightness is None:
             brightness = data @ uniform / (data[0] @ uniform)
-        drifts = np.array(
-            [
-                course[movie.after, None] * sums[count:, 1 + axis]
-                for course in self._courses
-                for axis in (0, 1)
-            ]
-        )
-        start = movie.times[movie.after[0]]
-        values = np.r_[sums[:count, 0] @ spot, data @ spot / brightness]
+        drifts = [
+            course[movie.after, None] * sums[count:, 1 + axis] for course in self._courses for axis in (0, 1)
+        ]
+        start = float(movie.times[movie.after[0]])
         recovery = Recovery(
             movie.name,
-            movie.times[used] - start,
-            values,
-            used,
-            np.ones(len(used)),
-            count,
-            float(start),
-            0.0,
-            None,
-            True,
-            movie.sources,
-            [],
+            times=movie.times[used] - start,
+            values=np.r_[sums[:count, 0] @ spot, data @ spot / brightness],
+            frames=used,
+            brightness=np.ones(len(used)),
+            before=count,
+            bleach_time=start,
+            slack=0.0,
+            reference_loss=None,
+            scaled=True,
+            columns=movie.sources,
+            warnings=[],
         )
         last, spreads = self._times[-1], spreading.spreads
-        ranges = {
-            "D": (
-                spreads[1] / last,
-                100 * spreads[-1] / self._times[1] if spreading.settled else spreads[-1] / last,
-            )
-        }
+        fastest = 100 * spreads[-1] / self._times[1] if spreading.settled else spreads[-1] / last
         return MovieModel(
             recovery,
             spreading,
@@ -189,11 +189,15 @@ class _Fitter:
             uniform,
             self._whiten,
             spot,
-            drifts,
-            ranges,
+            np.array(drifts),
+            {"D": (spreads[1] / last, fastest)},
             self.simulator.spacing,
             self._activates,
+            restraint,
         )
+
+    def _sums_of(self, image: np.ndarray) -> np.ndarray:
+        return self._blobs.sums(image, np.zeros(2))[0]
 
     @cached_property
     def _courses(self) -> np.ndarray:
@@ -221,30 +225,45 @@ class _Fitter:
         return model, best
 
     def settle(self, spreading: Spreading) -> tuple[MovieModel, Best]:
-        """The best fit of diffusion alone. The frames are shifted only if that fits clearly better."""
-        model = self._model(spreading, self._offset or 0.0)
-        for _ in range(_MOST_ROUNDS):
-            grid = log_grid(*model.ranges["D"], 1.0)
-            model, best = self._converge(model, best_of(model, [{"D": value} for value in grid], 1))
-            if not self._shifts.any():
-                still = replace(model, drifts=model.drifts[:0])
-                if (
-                    plain := minimise(still, best.values)
-                ).misfit - best.misfit < _CLEAR_DRIFT * model.variance(best.values):
-                    model, best = self._converge(still, plain)
-                    break
-            step = self._courses.T @ model.solve(best.values).drift.reshape(-1, 2)
-            if np.abs(step).max() < 0.01 * self._blobs.finest:
-                break
-            self._shifts += step
-            model = self._model(spreading, self._offset or 0.0, model.brightness)
-        else:
+        """The best fit of diffusion alone, with those of the model's options that the frames ask for."""
+        model, best, followed = self._follow_drift(spreading)
+        if model.variance(best.values) > _POOR and self._excess == 1:
+            # What moves in a living sample is alike over many pixels and frames, and so counts many times over.
+            self._weigh(self.scene.variance + _LASTING * unrest(self.movie, self.scene))
+            self._shifts[:] = 0
+            for _ in range(2):
+                model = self._model(spreading, self._offset or 0.0)
+                self._excess = max(model.variance(self._search(model).values), 1.001)
+            model, best, followed = self._follow_drift(spreading)
+        if not followed:
             self._warnings.append("the drift of the stage could not be followed; register the frames first")
         for age in (self.scene.radius * self.movie.pixel.min()) ** 2 * np.array([0.03, 0.15, 0.75]):
             other = minimise(aged := replace(model, age=age), best.values)
             if best.misfit - other.misfit > _CLEAR_AGE * aged.variance(other.values) * (not model.age):
                 model, best = self._converge(aged, other)
+        mobile, error = model.shares(best.values, model.variance(best.values))[0]
+        if mobile > 1 + 2 * error and not self._activates:
+            model, best = self._converge(replace(model, is_all_mobile=True), best)
         return model, best
+
+    def _search(self, model: MovieModel) -> Best:
+        return best_of(model, [{"D": value} for value in log_grid(*model.ranges["D"], 1.0)], 1)
+
+    def _follow_drift(self, spreading: Spreading) -> tuple[MovieModel, Best, bool]:
+        """Shift the frames, if that fits clearly better, until they stand still; and say whether they came to."""
+        model = self._model(spreading, self._offset or 0.0)
+        for _ in range(_MOST_ROUNDS):
+            model, best = self._converge(model, self._search(model))
+            if not self._shifts.any():
+                plain = minimise(still := replace(model, drifts=model.drifts[:0]), best.values)
+                if plain.misfit - best.misfit < _CLEAR_DRIFT * model.variance(best.values):
+                    return *self._converge(still, plain), True
+            step = self._courses.T @ model.solve(best.values).drift.reshape(-1, 2)
+            if np.abs(step).max() < 0.02 * self._blobs.finest:
+                return model, best, True
+            self._shifts += step
+            model = self._model(spreading, self._offset or 0.0, model.brightness)
+        return *self._converge(model, best), False
 
     def report(self, model: MovieModel, best: Best) -> Fit:
         """The fit with its intervals, its warnings and what it assumed."""
@@ -265,7 +284,7 @@ class _Fitter:
             if self._view.focal_plane is None
             else "a frame shows the focal plane",
             f"the camera's offset is {self._offset or 0:.5g} (--offset)",
-            f"as fitted, the light fades to {model.brightness[-1]:.1%}, and the stage drifts {drift:.2g} pixels, ",
+            f"as fitted, the light fades to {model.brightness[-1]:.1%}, and the stage drifts {drift:.2g} pixels",
         ]
         return result
 
@@ -273,7 +292,7 @@ class _Fitter:
         """Where the model does not hold, see how D depends on the frames that are used, and cover that."""
         model, values = result.models[0], result.values[0]
         excess = np.sqrt((model.solve(values).residuals ** 2).sum() / model.freedom)
-        if model.variance(values) < 2.5:
+        if model.variance(values) < _POOR:
             return []
         count, recovery = max(len(model.data) // 3, 4), model.recovery
         early = replace(
@@ -325,7 +344,7 @@ class _Fitter:
             return (frame - (self._offset or 0.0)) / model.brightness[k]
 
         mean = sum(map(corrected, range(len(movie.after)))) / len(movie.after)
-        predicted = mean + (moving[:-1] - moving[-1]) * self._scale
+        predicted = mean + moving[:-1] - moving[-1]
         corner, size = np.array(movie.placement.origin), movie.pixel * self._view.shape[::-1]
         extent = (corner[0], corner[0] + size[0], corner[1] + size[1], corner[1])
         return Comparison(self._times[shown], np.array([corrected(k) for k in shown]), predicted, extent)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, label
 
 from ppmpy.analysis.frap.movie.formats import Series, read_series
 from ppmpy.analysis.frap.recovery import FEWEST_FRAMES, find_bleach
@@ -171,6 +171,17 @@ def _channels(
     return list(values[:, :, int(number)]), rows
 
 
+def main_patches(mask: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """The patches of a mask in which much light was ``lost``. Noise makes specks of its own.
+
+    One at the border counts less, since it may be something that has left the frame.
+    """
+    patches = label(mask)[0]
+    losses = np.bincount(patches.ravel(), (lost * mask).ravel()).astype(float)
+    losses[np.r_[patches[0], patches[-1], patches[:, 0], patches[:, -1]]] *= 0.25
+    return mask & (losses[patches] > losses.max() / 2)
+
+
 def _find_bleach(
     path: Path, frames: np.ndarray, rises: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
@@ -205,10 +216,12 @@ def _find_bleach(
     at, which = np.unravel_index((strengths / usual).argmax(), strengths.shape)
     if strengths[at, which] < 3.5 * usual[which]:
         return None
-    change = gaussian_filter(sign * (coarse(lit[at]) - coarse(lit[at + 1])), _SCALES[which])
+    # The finest scale that shows the bleach clearly blurs its outline least.
+    clear = np.flatnonzero(strengths[at] / usual > min(6, strengths[at, which] / usual[which] * 0.99))[0]
+    change = gaussian_filter(sign * (coarse(lit[at]) - coarse(lit[at + 1])), _SCALES[clear])
     if change.min() > 0.9 * change.max():  # The lamp flickered.
         return None
-    spot = change > (change.max() + max(change.min(), 0)) / 2
+    spot = main_patches(change > (change.max() + max(change.min(), 0)) / 2, change)
     curve = np.array([sign * coarse(number)[spot].mean() for number in lit])
     try:
         before, first = find_bleach(str(path), curve)
@@ -216,6 +229,4 @@ def _find_bleach(
         return None
     if not before:
         return None
-    # The finest scale that shows the bleach clearly blurs its outline least.
-    clear = np.flatnonzero(strengths[at] / usual > min(6, strengths[at, which] / usual[which] * 0.99))[0]
     return lit[:before], lit[first:], np.flatnonzero(is_dark), _SCALES[clear] * step

@@ -50,6 +50,9 @@ class MovieModel:
         spot: The weights of the combinations that give the spot's mean, which is the recovery's curve.
         drifts: How the data changes with each parameter of the stage's drift, as [parameter, frame, sum].
         age: The starting field has evened out along the geometry over about this spread, as in a long bleach.
+        restraint: For each blob, one over the largest change in its sum that the first frame makes plausible.
+            Without it, a tiny D with a huge starting field could pass for any slow trend.
+        is_all_mobile: Whether the pattern is that of the frames before the bleach, which then count as one more.
     """
 
     recovery: Recovery
@@ -63,17 +66,21 @@ class MovieModel:
     ranges: dict[str, tuple[float, float]]
     spacing: float
     activates: bool
+    restraint: np.ndarray
     age: float = 0.0
+    is_all_mobile: bool = False
 
     @property
     def freedom(self) -> int:
         frames, sums = self.data.shape
         unknowns = min(self.spreading.sums.shape[2], sums) * (1 + ("on" in self.ranges))
-        return max((frames - 1) * (sums - 1) - unknowns - len(self.drifts) - len(self.ranges), 1)
+        return max(
+            (frames - 1 + self.is_all_mobile) * (sums - 1) - unknowns - len(self.drifts) - len(self.ranges), 1
+        )
 
     def residuals(self, values: Values) -> np.ndarray:
         solution = self.solve(values)
-        return np.r_[solution.residuals.ravel(), solution.starts.ravel() / _PLAUSIBLE]
+        return np.r_[solution.residuals.ravel(), (solution.starts @ self._prior.T).ravel()]
 
     def variance(self, values: Values) -> float:
         """Residuals that follow a trend count as fewer. It is 1 if the camera's noise explains them."""
@@ -83,7 +90,10 @@ class MovieModel:
 
     def fitted(self, values: Values) -> np.ndarray:
         """The sums of each frame, over its brightness."""
-        return self.data / self.brightness[:, None] - self.solve(values).residuals / self._weights[:, None]
+        return (
+            self.data / self.brightness[:, None]
+            - (self.solve(values).residuals / self._weights[:, None])[: len(self.data)]
+        )
 
     def curve(self, values: Values) -> np.ndarray:
         before = self.recovery.values[: self.recovery.before]
@@ -102,19 +112,20 @@ class MovieModel:
         )
         if "on" in values:
             return np.array([[np.nan] * 2, depth])
+        if self.is_all_mobile:
+            return np.array([[1.0, 0.01], depth])
         first, last = np.tensordot(self._timing(values)[[0, -1], 0], self._sums, 1)
         spot = fitted[0] - (0 if self.activates else self.uniform)
         start = np.linalg.solve(first.T @ first + np.eye(first.shape[1]) / _PLAUSIBLE**2, first.T @ spot)
         could = self._across((last - first) @ start)
         size = np.linalg.norm(could) + 1e-300
-        # Noise in the first frame adds about 1 to the square of each sum, and is in both factors.
         return np.array([[could @ (fitted[-1] - fitted[0]) / size**2, np.hypot(error / size, 0.01)], depth])
 
     def solve(self, values: Values) -> Solution:
         """By linear least squares. A few curves in time span what all the fields do."""
         timing, sums = self._timing(values), self._sums_across
         frames, starts, spreads = timing.shape
-        changing = self._changing(timing.reshape(frames, -1))
+        changing = self._changing(np.pad(timing.reshape(frames, -1), ((0, int(self.is_all_mobile)), (0, 0))))
         curves, sizes, mixtures = np.linalg.svd(changing, full_matrices=False)
         kept = sizes > 1e-4 * sizes[0]
         curves, mixtures = curves[:, kept], (sizes[:, None] * mixtures)[kept]
@@ -123,7 +134,7 @@ class MovieModel:
         )
         design = design.transpose(0, 2, 1, 3).reshape(-1, starts * sums.shape[2])
         targets = self._targets
-        normal = design.T @ design + np.eye(design.shape[1]) / _PLAUSIBLE**2
+        normal = design.T @ design + np.kron(np.eye(starts), self._prior.T @ self._prior)
         along = (curves.T @ targets).reshape(len(targets), -1)
         fields = cho_solve(cho_factor(normal, check_finite=False), design.T @ along.T, check_finite=False).T
         left = targets - curves @ (fields @ design.T).reshape(len(targets), -1, sums.shape[1])
@@ -162,6 +173,12 @@ class MovieModel:
         return rates, left * (sizes / (sizes**2 + 1e-7)) @ right
 
     @cached_property
+    def _prior(self) -> np.ndarray:
+        """The residuals that a starting field has of its own, as a triangular matrix."""
+        first = np.tensordot(self._timing({"D": 0.0})[0, 0], self.spreading.sums, 1) * self.restraint[:, None]
+        return np.linalg.qr(np.vstack([first, np.eye(first.shape[1]) / _PLAUSIBLE])).R
+
+    @cached_property
     def _sums(self) -> np.ndarray:
         return self.whiten @ self.spreading.sums
 
@@ -172,17 +189,16 @@ class MovieModel:
     @cached_property
     def _weights(self) -> np.ndarray:
         """A faded frame is noisier. The variance was measured in the last ones."""
-        return np.sqrt(self.brightness * self.brightness[-6:].mean())
+        exposures = np.r_[self.brightness, [self.recovery.before] * self.is_all_mobile]
+        return np.sqrt(exposures * self.brightness[-6:].mean())
 
     @cached_property
     def _targets(self) -> np.ndarray:
         """The data and then the drifts, without what the pattern and the brightness can explain."""
-        return np.array(
-            [
-                self._changing(self._across(one / self.brightness[:, None]))
-                for one in (self.data, *self.drifts)
-            ]
-        )
+        series = np.array([self.data, *self.drifts]) / self.brightness[:, None]
+        # The frames before the bleach are ``uniform`` itself, of which nothing is left.
+        series = np.pad(self._across(series), ((0, 0), (0, int(self.is_all_mobile)), (0, 0)))
+        return np.array([self._changing(one) for one in series])
 
     def _across(self, sums: np.ndarray) -> np.ndarray:
         """Without what a change of brightness would explain."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ppmpy.analysis.frap.movie.frames import Movie
+from ppmpy.analysis.frap.movie.frames import Movie, main_patches
 from ppmpy.runtime.errors import InputError
 
 #: Of the brightest part. A simulation is no more exact than this.
@@ -39,38 +39,45 @@ def survey(movie: Movie, *, rises: bool) -> Scene:
     lit = late if rises else before
     # The median is for dust and hot pixels.
     smooth = ndimage.gaussian_filter(ndimage.median_filter(lit, 3), 1.0)
-    cell, background = _outline(smooth - (movie.offset or 0))
-    if rises and not _outline(ndimage.gaussian_filter(before, 2.0))[0].all():  # It glows faintly already.
-        cell, background = _outline(ndimage.gaussian_filter(before, 2.0) - (movie.offset or 0))
+    # After an activation only part of the cell is bright, but all of it may glow faintly before.
+    cell, background = _outline(
+        (ndimage.gaussian_filter(before, 2.0) if rises else smooth) - (movie.offset or 0)
+    )
     offset = movie.offset if movie.offset is not None else background
 
     def smoothed(image: np.ndarray) -> np.ndarray:
         return ndimage.gaussian_filter(image, movie.spot_scale)
 
-    change = smoothed((before - movie.frames[movie.after[0]]) * cell)
-    change = (
-        -change / smoothed(1.0 * cell).clip(0.05)
-        if rises
-        else change / _at_least(smoothed((lit - (offset or 0)) * cell))
+    lost = smoothed((before - movie.frames[movie.after[0]]) * cell) * (-1 if rises else 1)
+    light = smoothed(1.0 * cell if rises else (lit - (offset or 0)) * cell)
+    change = lost / np.maximum(light, 0.2 * np.quantile(light[cell], 0.95) + 1e-300)
+    # Something dim that moves can change by a larger share, so the bleach's depth is taken where most was lost.
+    depth = (
+        np.quantile(change[cell & (lost >= 0.8 * lost[cell].max())], 0.8) if lost[cell].max() > 0 else np.inf
     )
-    floor = max(np.quantile(change[cell], 0.05), 0)
-    spot = cell & (change > (change[cell].max() + floor) / 2)
+    spot = cell & (change > (depth + max(np.quantile(change[cell], 0.05), 0)) / 2)
     if not (cell & ~spot).any() or not spot.any():
         raise InputError(f"{movie.name}: the bleach is even over the whole sample, so nothing can recover")
-    # Noise makes specks of its own. Where several spots were bleached, all are kept.
-    labels, count = ndimage.label(spot)
-    areas = ndimage.sum_labels(spot, labels, np.arange(count + 1))
-    spot &= areas[labels] > areas.max() / 5
+    spot = main_patches(spot, lost)
     radius = float(ndimage.distance_transform_edt(~cell | spot)[spot].max())
     return Scene(lit, cell, spot, radius, offset, _noise(movie, smooth, offset))
 
 
-def _at_least(image: np.ndarray) -> np.ndarray:
-    return (
-        np.maximum(image, 0.2 * np.quantile(image[image > 0], 0.95))
-        if (image > 0).any()
-        else np.ones(image.shape)
-    )
+def unrest(movie: Movie, scene: Scene) -> np.ndarray:
+    """The variance over time of each pixel outside the spot's surroundings, where a bleach changes little.
+
+    Outlines that wobble and things that float past show in it.
+    """
+    near = ndimage.distance_transform_edt(~scene.spot) < 1.5 * scene.radius
+    total, squares = np.zeros((2, *near.shape))
+    for number in movie.after:
+        frame = movie.frames[number] - float(scene.offset or 0)
+        frame = frame * (scene.lit[scene.cell].mean() - (scene.offset or 0)) / frame[scene.cell].mean()
+        total, squares = total + frame, squares + frame**2
+    variance = squares / len(movie.after) - (total / len(movie.after)) ** 2
+    # What is no more than in most of the sample is noise, or the recovery itself.
+    usual = np.median(variance[scene.cell & ~near]) if (scene.cell & ~near).any() else np.inf
+    return np.where(near, 0.0, np.maximum(variance - 3 * usual, 0))
 
 
 def _outline(image: np.ndarray) -> tuple[np.ndarray, float | None]:

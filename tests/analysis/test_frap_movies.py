@@ -1,0 +1,316 @@
+"""Reading and fitting movies: real ones, and those of the experiments in ``tests.frap``."""
+
+import json
+from functools import cache, partial
+
+import numpy as np
+import pytest
+import tifffile
+
+from ppmpy.analysis.frap.experiment import find_experiment
+from ppmpy.analysis.frap.movie import formats
+from ppmpy.analysis.frap.movie.formats import read_series
+from ppmpy.analysis.frap.movie.frames import Placement, read_movie
+from ppmpy.case.reader import read_case_to_fit
+from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.mpi import MPI
+from ppmpy.simulation.progress import Progress
+from ppmpy.workflows.fit import Recordings, fit_in_one_geometry
+from tests.frap import FlatCell, Voxels, experiment, flat_case, half_time, real_er
+from tests.movies import record, save
+from tests.support import launch
+
+CELL = FlatCell(5.0, 40)
+FLAT = flat_case(5.0, imaging={"blur": 0.15})
+LONG = pytest.mark.validate
+SEEDS = 4
+
+
+def fitted(path, tables=FLAT, comm=MPI.COMM_SELF, binding=False, **placement):
+    model, has_geometry = read_case_to_fit(tables)
+    setup = find_experiment(model, needs_light=False)
+    read = partial(read_movie, path, Placement(**placement), rises=setup.activates)
+    group = Recordings({}, setup, has_geometry, [], [read])
+    fits = fit_in_one_geometry(group, binding=binding, comm=comm, log=Progress(False))[0]
+    return fits[0].chosen if fits else None
+
+
+@cache
+def flat_images(duration=0.25, dose=3, count=30, interval=0.05, **keys):
+    times = duration + interval * np.arange(count)
+    fields = experiment(
+        CELL, CELL.blur(CELL.disc(), 0.2), times, dose=dose, duration=duration, **{"d": 1} | keys
+    )
+    return [CELL.blur(field, 0.15) for field in [CELL.ones] * 4 + list(fields)]
+
+
+def test_any_rank_count_gives_the_serial_fit(comm, shared_path):
+    path = shared_path / "movie.tif"
+    if comm.rank == 0:
+        save(path, record(flat_images(count=12, interval=0.1)), CELL.h, 0.1)
+    tables = FLAT | {"solver": {"spacing": 0.5}}
+    found = fitted(path, tables, comm)
+    if comm.rank == 0:
+        assert found.diffusivity == pytest.approx(fitted(path, tables).diffusivity, rel=1e-3)
+
+
+def test_a_long_bleach_with_immobile_molecules_fading_and_drift(tmp_path):
+    frames = record(flat_images(mobile=0.8), photons=1000, fading=0.005, drift=(0.04, -0.02))
+    found = fitted(save(tmp_path / "m.tif", frames, CELL.h, 0.05), offset=100)
+    assert found.diffusivity.value == pytest.approx(1, rel=0.04)
+    assert found.mobile_fraction.value == pytest.approx(0.8, abs=0.04)
+    assert found.models[0].brightness[-1] == pytest.approx(np.exp(-0.005 * 29), rel=0.01)
+    assert np.std(found.frames.data - found.frames.model) < 1.1 * np.sqrt(1000)
+    assert not found.warnings
+
+
+@cache
+def round_cell(d=1.0):
+    """Images of a disc in the dark, with a bleach near its edge, in pixels of 0.125 µm."""
+    x, y = np.indices((48, 44)) + 0.5
+    cell = Voxels((np.hypot(x - 24, y - 22) < 17)[..., None], 0.125)
+    beam = (np.hypot(x - 31, y - 22) < 7)[..., None]
+    fields = experiment(cell, beam, 0.1 + 0.05 * np.arange(30), d=d, dose=3, duration=0.1)
+    return [cell.blur(field, 0.15)[..., 0] for field in [cell.ones] * 4 + list(fields)]
+
+
+def test_without_a_geometry_the_outline_and_the_offset_come_from_the_frames(tmp_path):
+    frames = record(round_cell(), photons=500, offset=1000, fading=0.01, drift=(-0.03, 0.06))
+    found = fitted(save(tmp_path / "m.tif", frames, 0.125, 0.05), {"imaging": {"blur": 0.15}})
+    assert found.diffusivity.value == pytest.approx(1, rel=0.05)
+    assert "drifts 1.7 pixels" in found.assumed[-1]
+    assert "takes the outline in the frames before the bleach" in found.warnings[0]
+    assert any(
+        text.startswith(("the camera's offset is 1000", "the camera's offset is 999"))
+        for text in found.assumed
+    )
+
+
+def test_a_focal_plane_shows_one_of_two_layers(tmp_path):
+    """The upper layer is half as wide, and would mislead a sum along z."""
+    mask = np.zeros((17, 40, 40), np.uint8)
+    mask[0], mask[-1, :, 14:26] = 1, 1
+    np.save(tmp_path / "layers.npy", mask)
+    layers = {"layers": {"file": str(tmp_path / "layers.npy"), "voxel": 0.125, "walls": "voxel"}}
+    tables = {"compartments": layers, "imaging": {"blur": [0.15, 0.15, 0.3]}}
+    path = save(tmp_path / "m.tif", record(flat_images(), photons=1000), CELL.h, 0.05)
+    assert fitted(path, tables, focal_plane=0.06).diffusivity.value == pytest.approx(1, rel=0.04)
+    with pytest.raises(InputError, match="misses the geometry"):
+        fitted(path, tables, origin=(20, 0))
+    with pytest.raises(InputError, match="depth of focus"):
+        fitted(path, {"compartments": layers}, focal_plane=0.06)
+
+
+def test_photoactivation(tmp_path):
+    event = {"kind": "activate", "region": "spot", "species": "dark", "into": "gfp"}
+    species = {"dark": {}, "gfp": {"initial": 0}}
+    frames = record([1.02 - image for image in flat_images()], photons=1000)
+    tables = FLAT | {"bleach": None, "events": [event], "species": species}
+    found = fitted(save(tmp_path / "m.tif", frames, CELL.h, 0.05), tables, offset=100)
+    assert found.diffusivity.value == pytest.approx(1, rel=0.05)
+
+
+@LONG
+def test_binding(tmp_path):
+    images = flat_images(0.1, 3, 150, 0.04, d=3, on=0.8, off=0.6, binding_steps=8)
+    found = fitted(save(tmp_path / "m.tif", record(images, photons=1000), CELL.h, 0.04), binding=True)
+    values = found.diffusivity.value, found.binding.on.value, found.binding.off.value
+    print(f"binding from a movie: errors {np.divide(values, (3, 0.8, 0.6)) - 1}")
+    assert values == pytest.approx((3, 0.8, 0.6), rel=0.2)
+    assert found.binding.determined == ["D", "on", "off"]
+
+
+def test_recordings_with_their_own_geometries_share_d(tmp_path):
+    (tmp_path / "none.toml").write_text("[imaging]\nblur = 0.15")
+    (tmp_path / "rod.toml").write_text(
+        "compartments.a = { shape = 'box', lower = [0, 0, 0], upper = [5, 0.1, 0.1] }\nsolver.spacing = 0.1\n"
+        "regions.s.polygon = [[-1, -1], [1, -1], [1, 1], [-1, 1]]\nbleach.region = 's'"
+    )
+    times, stripe = 0.1 * np.arange(60), (CELL.x < 1)[:, None] * CELL.ones
+    curve = [
+        (field * stripe).sum() / stripe.sum() for field in experiment(CELL, stripe, times, d=1, dose=1.5)
+    ]
+    values = np.r_[np.ones(5), curve] + np.random.default_rng(0).normal(0, 0.005, 65)
+    np.savetxt(
+        tmp_path / "t.csv", np.c_[0.1 * np.arange(65), values], delimiter=",", header="t [s],y", comments=""
+    )
+    (tmp_path / "frames").mkdir()
+    for number, frame in enumerate(record(round_cell())):
+        tifffile.imwrite(tmp_path / "frames" / f"t{number}.tif", frame)
+    (tmp_path / "times.csv").write_text("t [s]\n" + "\n".join(f"{0.05 * n:.2f}" for n in range(34)))
+    save(tmp_path / "m.tif", record(round_cell()), 0.125, 0.05)
+    said = launch(
+        "-m", "ppmpy", "fit", "none.toml", "m.tif", "rod.toml", "t.csv", "--origin", "-1,0", cwd=tmp_path
+    ).stdout
+    result = json.loads((tmp_path / "results" / "fit.json").read_text())
+    for found in (result, *result["fits"]):
+        assert found["diffusivity_um2_s"] == pytest.approx(1, rel=0.06)
+    assert "compartments" in result["fits"][1]["case"]
+    assert "assumed: t.csv: the bleach was instant" in said
+
+
+@pytest.mark.parametrize("kind", ["ome", "hyperstack", "folder", "shutter"])
+def test_ways_to_store_a_movie(tmp_path, kind):
+    frames, times, path, placement = (
+        record(flat_images()),
+        0.05 * np.arange(34),
+        tmp_path / "m.tif",
+        Placement(),
+    )
+    if kind == "ome":
+        times[4:] += 0.25
+        planes = {"DeltaT": (1e3 * times).tolist(), "DeltaTUnit": ["ms"] * 34}
+        sizes = {f"PhysicalSize{a}{key}": value for a in "XY" for key, value in (("", 125), ("Unit", "nm"))}
+        tifffile.imwrite(path, frames, ome=True, metadata={"axes": "TYX", "Plane": planes} | sizes)
+    elif kind == "hyperstack":  # of two slices, with the bleach in the second channel
+        stack = np.stack(
+            [np.stack([record([CELL.ones] * 34), part], 1) for part in (frames // 2, frames - frames // 2)], 1
+        )
+        metadata = {"axes": "TZCYX", "unit": "um", "finterval": 50, "tunit": "ms"}
+        tifffile.imwrite(path, stack, imagej=True, resolution=(8, 8), metadata=metadata)
+    elif kind == "folder":
+        for number, frame in enumerate(frames):
+            tifffile.imwrite(tmp_path / f"t{number}.tif", frame)
+        path, placement = tmp_path, Placement(pixel=(0.125, 0.125), times=lambda count: (times, ""))
+    else:
+        save(path, np.concatenate([frames[:4], np.full((2, 40, 40), 97, np.uint16), frames[4:]]), 0.125, 0.05)
+        times[4:] += 0.1
+    movie = read_movie(path, placement)
+    used = np.r_[movie.before, movie.after]
+    assert (len(movie.before), movie.offset) == (4, 97 if kind == "shutter" else None)
+    np.testing.assert_array_equal(movie.frames[used], frames)
+    np.testing.assert_allclose([*movie.times[used], *movie.pixel], [*times, 0.125, 0.125])
+
+
+def test_bad_movies_name_their_cause(tmp_path, monkeypatch):
+    def refused(message, **placement):
+        with pytest.raises(InputError, match=message):
+            read_movie(tmp_path / "m.tif", Placement(**placement))
+
+    flicker = record([CELL.ones * (1 if n < 9 else 0.8) for n in range(30)], photons=5000)
+    for frames in (
+        record([CELL.ones] * 30, fading=0.01),
+        record([round_cell()[0]] * 30, drift=(0.3, 0)),
+        flicker,
+    ):
+        save(tmp_path / "m.tif", frames, 0.1, 1)
+        refused("shows no bleach")
+    tifffile.imwrite(tmp_path / "m.tif", record(flat_images()))
+    refused("--pixel")
+    refused("--interval", pixel=(1, 1))
+    refused("no channel 2", channel=2)
+    monkeypatch.setattr(formats, "MAX_MOVIE_BYTES", 1000)
+    refused("above the limit")
+    (tmp_path / "m.tif").write_bytes((tmp_path / "m.tif").read_bytes()[:5000])
+    refused("truncated or damaged")
+
+
+@pytest.mark.parametrize(
+    ("name", "series", "sizes", "pixel", "times", "total"),
+    [
+        (
+            "CD_s_1_t_3_c_2_z_5.czi",
+            None,
+            "T3 C2 Z5 Y170 X240",
+            0.0905767,
+            [360.420, 420.398, 480.410],
+            1_308_355_531,
+        ),
+        ("xz-example.lif", None, "T20 C2 Z128 X128", 0.14028, [0, 0.53, 1.06], 5_529_504),
+        ("xz-example.lif", "xzy", "Y23 C2 Z128 X128", 0.14028, [0], 4_624_148),
+        ("xz-example.lif", "3", "C2 Z512 X512", 0.102697, [0], 4_310_826),
+        ("cluster.nd2", None, "T3 Z10 C2 Y31 X38", 0.167809, [0.445, 11.086, 21.740], 4_832_891),
+        ("single_plane.lsm", None, "Y512 X512", 0.691888, [175054.897], 601_635_108),
+        ("golgi_bfa.tif", None, "T30 Y137 X147", 0.351435, [0, 59.86, 119.72], 899_468_889),
+    ],
+)
+def test_files_from_microscopes(data, name, series, sizes, pixel, times, total):
+    path = data / "movies" / "microscope" / name
+    values, axes, voxel, stamps = read_series(path, series)
+    assert " ".join(f"{axis}{n}" for axis, n in zip(axes, values.shape, strict=True) if n > 1) == sizes
+    assert (values.sum(dtype=float), voxel["X"]) == (total, pytest.approx(pixel, rel=1e-5))
+    np.testing.assert_allclose(stamps[:3], times, atol=1e-3)
+    with pytest.raises(InputError, match="shows no bleach"):
+        read_movie(path, Placement(series=series))
+
+
+EVERY_SECOND = {"pixel": (1, 1), "times": lambda count: (np.arange(count), "")}
+
+
+@pytest.mark.parametrize(
+    ("number", "x", "y", "means"),
+    [
+        (1, 28, 29, [11220.5, 4687.5, 5392.7]),
+        (2, 20, 20, [9078.1, 3397.1, 4791.7]),
+        (3, 27, 32, [11237.7, 4766.9, 5603.7]),
+    ],
+)
+def test_droplets_are_read(data, number, x, y, means):
+    movie = read_movie(
+        data / "movies" / "frap_droplets" / f"droplet_0{number}.tif", Placement(**EVERY_SECOND)
+    )
+    rows, columns = np.indices(movie.frames.shape[1:])
+    curve = movie.frames[:, np.hypot(columns - x, rows - y) <= 3].mean(axis=1)
+    np.testing.assert_allclose([curve[movie.before].mean(), *curve[movie.after[[0, -1]]]], means, atol=0.06)
+
+
+def test_the_wide_field_series_is_read(data):
+    movie = read_movie(data / "movies" / "frap_widefield", Placement(pixel=(1, 1)))
+    times = movie.times[np.r_[movie.before, movie.after]] - movie.times[movie.after[0]]
+    np.testing.assert_allclose(
+        times, [-78.828, 0, 9.985, 20.032, 29.985, 40, 50.032, 80, 110, 139.985, 230, 350]
+    )
+    assert (movie.offset, movie.frames.shape) == (202, (13, 512, 672))
+
+
+@LONG
+def test_real_recordings(data):
+    found = fitted(data / "movies" / "frap_widefield", {}, pixel=(1, 1)).diffusivity
+    drops = [
+        fitted(path, {}, **EVERY_SECOND).diffusivity for path in sorted(data.glob("movies/frap_droplets/*"))
+    ]
+    print(f"wide field: {found}; droplets: {drops}")
+    assert 18 <= found.value <= 19
+    assert max(one.lower for one in drops) < min(one.upper for one in drops)  # They are of one sample.
+
+
+@LONG
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize("place", ["flat", "er"])
+def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
+    cell, region, tables, beam_blur, blur, step = CELL, CELL.disc(), FLAT, 0.2, 0.15, 1
+    if place == "er":
+        (cell, region, tables), beam_blur, blur, step = (
+            real_er(request.getfixturevalue("data"), tmp_path),
+            0.05,
+            0.06,
+            3,
+        )
+    half, covers = half_time(cell, region, 1), []
+    tables = tables | {"bleach": None, "imaging": {"blur": blur}}
+
+    def image(field):
+        seen = cell.blur(
+            field.reshape(*field.shape[:2], -1).sum(axis=2, keepdims=True) if step > 1 else field, blur
+        )
+        rows, columns = (n // step for n in seen.shape[:2])
+        return seen[: rows * step, : columns * step].reshape(rows, step, columns, step).mean(axis=(1, 3))
+
+    for ratio, dose in ((0.01, 2), (0.1, 2), (1, 3), (10, 6)):
+        times, beam = half * (ratio + np.arange(40) / 5), cell.blur(region, beam_blur)
+        fields = experiment(cell, beam, times, d=1, dose=dose, duration=ratio * half, mobile=0.85)
+        images = np.array([image(cell.ones)] * 5 + [image(field) for field in fields])
+        found = []
+        for seed in range(SEEDS):
+            frames = record(images / images.max(), photons=500, fading=0.002, seed=seed)
+            found.append(
+                fitted(
+                    save(tmp_path / "m.tif", frames, step * cell.h, half / 5), tables, offset=100
+                ).diffusivity
+            )
+        errors = np.array([one.value - 1 for one in found])
+        print(f"movie, {place}, {ratio} half times: {errors.mean():+.1%}, at most {np.abs(errors).max():.1%}")
+        covers += [lower < 1 < upper for _, lower, upper in found]
+        assert abs(errors.mean()) < 0.05
+    print(f"movie, {place}: covered in {np.mean(covers):.1%} of {len(covers)}")
+    assert np.mean(covers) >= 0.9
