@@ -119,13 +119,17 @@ def flat_case(side=8.0, radius=1.0, spacing=0.125, **tables):
 
 def real_er(data, folder, h=0.01):
     """An astrocyte's ER as voxels, lying flat; the cross-section of a beam through its middle; and their case."""
-    from ppmpy.geometry import Surface
+    from mpi4py import MPI
+
+    from ppmpy.geometry import Surface, sample
 
     surface = Surface.read(data / "geometry" / "er_astrocyte_d1s15a32b1.stl", unit=1.0)
-    axes = [np.arange(low - 0.15, high + 0.15, h) for low, high in surface.bounds.T]
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    mask = surface.contains(points.reshape(-1, 3)).reshape(points.shape[:3])
-    mask = mask.transpose(np.argsort(mask.shape)[::-1])[:, :, 14:-14]
+    particles = sample(surface, spacing=h, comm=MPI.COMM_SELF).particles
+    index = np.floor(particles.x / h).astype(int)
+    index = (index - index.min(axis=0))[:, np.argsort(np.ptp(index, axis=0))[::-1]]
+    volumes = np.zeros(index.max(axis=0) + 1)
+    np.add.at(volumes, tuple(index.T), particles["volume"])
+    mask = np.pad(volumes > h**3 / 2, ((15, 15), (15, 15), (1, 1)))
     np.save(folder / "er.npy", mask.T.astype(np.uint8))
     middle = int(np.median(np.nonzero(mask)[0]))
     beam = np.zeros(mask.shape)

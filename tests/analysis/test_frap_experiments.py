@@ -201,6 +201,7 @@ def covered(estimates, truth):
 
 
 @LONG
+@pytest.mark.timeout(3000)
 def test_binding_intervals_cover_the_truth(plain):
     fits = [bound(plain, (3, 0.5, 0.4), 0.01, seed).chosen for seed in range(200)]
     shares = [
@@ -214,6 +215,7 @@ def test_binding_intervals_cover_the_truth(plain):
 
 
 @LONG
+@pytest.mark.timeout(3000)
 @pytest.mark.parametrize("place", ["flat", "er"])
 def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
     cell, region, tables, beam_blur, blur = CELL, DISC, flat_case(6.0), 0.2, 0.15

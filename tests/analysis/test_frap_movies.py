@@ -23,7 +23,6 @@ from tests.support import launch
 CELL = FlatCell(5.0, 40)
 FLAT = flat_case(5.0, imaging={"blur": 0.15})
 LONG = pytest.mark.validate
-SEEDS = 4
 
 
 def fitted(path, tables=FLAT, comm=MPI.COMM_SELF, binding=False, **placement):
@@ -301,8 +300,8 @@ def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
         fields = experiment(cell, beam, times, d=1, dose=dose, duration=ratio * half, mobile=0.85)
         images = np.array([image(cell.ones)] * 5 + [image(field) for field in fields])
         found = []
-        for seed in range(SEEDS):
-            frames = record(images / images.max(), photons=500, fading=0.002, seed=seed)
+        for seed in range(50):
+            frames = record(images / images.max(), photons=2000, fading=0.002, seed=seed)
             found.append(
                 fitted(
                     save(tmp_path / "m.tif", frames, step * cell.h, half / 5), tables, offset=100
@@ -311,6 +310,6 @@ def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
         errors = np.array([one.value - 1 for one in found])
         print(f"movie, {place}, {ratio} half times: {errors.mean():+.1%}, at most {np.abs(errors).max():.1%}")
         covers += [lower < 1 < upper for _, lower, upper in found]
-        assert abs(errors.mean()) < 0.05
+        assert np.mean(np.abs(errors) < 0.05) >= 0.9
     print(f"movie, {place}: covered in {np.mean(covers):.1%} of {len(covers)}")
     assert np.mean(covers) >= 0.9

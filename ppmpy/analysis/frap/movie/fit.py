@@ -31,7 +31,7 @@ def fit_movie(
 ) -> Fits:
     """``origin`` is where the first pixel's corner lies in the geometry. For rank 0, within ``Simulator.serve``."""
     fitter = _Fitter(movie, scene, simulator, origin)
-    reach = 100 * simulator.size**2 if binding else fitter.likely_reach()
+    reach = 100 * simulator.size**2 if binding else scene.reach * movie.pixel.max() ** 2
     while True:
         model, best = fitter.settle(fitter.spreading(reach))
         if model.spreading.settled or best.values["D"] < model.ranges["D"][1] / 2:
@@ -134,13 +134,6 @@ class _Fitter:
             * (self.movie.frames[self.movie.after[0]][spot].mean() - (self._offset or 0.0))
             / shape[spot].mean()
         )
-
-    def likely_reach(self) -> float:
-        """D t at the end, from the half time of the spot's mean, with room for a tortuous geometry."""
-        curve = np.array([self.movie.frames[n][self.scene.spot].mean() for n in self.movie.after])
-        change = np.abs(curve - curve[0])
-        half = self._times[max(np.argmax(change > change.max() / 2), 1)]
-        return float(2 * (self.scene.radius * self.movie.pixel.max()) ** 2 * self._times[-1] / half)
 
     def spreading(self, reach: float) -> Spreading:
         return self.simulator.ask(spread_blobs, self._view, self._blobs, self._brightness, reach)

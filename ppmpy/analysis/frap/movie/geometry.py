@@ -29,12 +29,15 @@ class Outline(NamedTuple):
 
 
 def find_outline(scene: Scene, pixel: np.ndarray) -> Outline:
-    """The parts of the sample that the spot touches. Where the frame cuts them, they go on for half a frame."""
+    """The parts of the sample that the spot touches. Where the frame cuts them, they go on as far as matters."""
     labels = ndimage.label(scene.cell)[0]
     mask = np.isin(labels, np.unique(labels[scene.spot]))
-    rim = ((mask[0], mask[-1]), (mask[:, 0], mask[:, -1]))
-    margins = np.array(
-        [[side.any() * (n // 2) for side in sides] for sides, n in zip(rim, mask.shape, strict=True)]
+    cut = np.array([[mask[0].any(), mask[-1].any()], [mask[:, 0].any(), mask[:, -1].any()]])
+    room = np.array(
+        [[along.min(), n - along.max()] for along, n in zip(np.nonzero(scene.spot), mask.shape, strict=True)]
+    )
+    margins = cut * (1.5 * np.sqrt(scene.reach) - room).clip(max(mask.shape) / 32, max(mask.shape)).astype(
+        int
     )
     what = (
         "a sample that fills the frame" if scene.cell.all() else "the outline in the frames before the bleach"

@@ -21,6 +21,7 @@ class Scene:
         cell: Where there is a sample. All is true if the frame shows no background.
         spot: Where the first frame has lost at least half as much as where it has lost most.
         radius: Of the largest disc within the spot.
+        reach: A generous guess of D t at the end, with room for a tortuous geometry.
         offset: The camera's; None if nothing shows it.
         variance: Of a pixel's noise in one frame.
     """
@@ -29,6 +30,7 @@ class Scene:
     cell: np.ndarray
     spot: np.ndarray
     radius: float
+    reach: float
     offset: float | None
     variance: np.ndarray
 
@@ -60,7 +62,10 @@ def survey(movie: Movie, *, rises: bool) -> Scene:
         raise InputError(f"{movie.name}: the bleach is even over the whole sample, so nothing can recover")
     spot = main_patches(spot, lost)
     radius = float(ndimage.distance_transform_edt(~cell | spot)[spot].max())
-    return Scene(lit, cell, spot, radius, offset, _noise(movie, smooth, offset))
+    times, curve = movie.times[movie.after], np.array([movie.frames[n][spot].mean() for n in movie.after])
+    half = times[max(np.argmax(np.abs(curve - curve[0]) > np.abs(curve - curve[0]).max() / 2), 1)]
+    reach = float(2 * radius**2 * (times[-1] - times[0]) / (half - times[0]))
+    return Scene(lit, cell, spot, radius, reach, offset, _noise(movie, smooth, offset))
 
 
 def unrest(movie: Movie, scene: Scene) -> np.ndarray:
