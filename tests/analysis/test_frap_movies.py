@@ -133,10 +133,6 @@ def test_recordings_with_their_own_geometries_share_d(tmp_path):
     np.savetxt(
         tmp_path / "t.csv", np.c_[0.1 * np.arange(65), values], delimiter=",", header="t [s],y", comments=""
     )
-    (tmp_path / "frames").mkdir()
-    for number, frame in enumerate(record(round_cell())):
-        tifffile.imwrite(tmp_path / "frames" / f"t{number}.tif", frame)
-    (tmp_path / "times.csv").write_text("t [s]\n" + "\n".join(f"{0.05 * n:.2f}" for n in range(34)))
     save(tmp_path / "m.tif", record(round_cell()), 0.125, 0.05)
     said = launch(
         "-m", "ppmpy", "fit", "none.toml", "m.tif", "rod.toml", "t.csv", "--origin", "-1,0", cwd=tmp_path

@@ -28,6 +28,10 @@ def german(content):
     return content.translate(str.maketrans(".,", ",."))
 
 
+def turned(content):
+    return "\n".join(map(",".join, zip(*(line.split(",") for line in content.splitlines()), strict=True)))
+
+
 def with_line(number, line):
     lines = text().splitlines()
     lines[number - 1] = line
@@ -76,6 +80,20 @@ VARIANTS = {
         " ,t [s],Area1,Mean1,Mean2,Mean3", "n time area spot cell dark", n=FRAMES, area=50 + 0 * TIMES
     ),
     "summary": text() + "Mean,1,2,3\nSD,1,2,3\nexported by the microscope\n",
+    "series in rows": turned(text()),
+    "series in rows, untitled": "FRAP of cell 3\n" + turned(text("")),
+    "series in rows, german": german(turned(text()).replace(",", ";")),
+    "hours and minutes": text("Time [h:min],A,B,C", form="{:.12f}", time=TIMES / 60)
+    .strip()
+    .replace("\n", "\n0:0"),
+    "errors": text("t [s],Mean,Error", "time y e", form="{:.8f}", y=CURVE, e=0.02 + 0 * TIMES),
+    "zen blue": text(
+        'Time::Relative Time!!R,R1_Area!!R,Channel1_R1_IntensityMean::GFP!!R,FocusPosition!!R\n"s",,,',
+        "time area y focus",
+        area=2 + 0 * TIMES,
+        y=900 * CURVE,
+        focus=7000 + TIMES // 1,
+    ),
     "two columns": text("time,intensity", "time y", form="{:.8f}", y=50 * CURVE),
 }
 
@@ -207,3 +225,21 @@ def test_real_exports(data, name, before, after, columns):
         assert (recovery.before, len(recovery.times)) == (before, before + after)
         assert all(word in found for word, found in zip(expected, recovery.columns.values(), strict=True))
         assert not recovery.warnings
+
+
+def test_minutes_and_seconds_without_a_unit_are_said_to_be_a_guess(read):
+    (recovery,) = read(text("Time,A,B,C").strip().replace("\n", "\n00:0"))
+    assert "minutes:seconds" in recovery.warnings[0]
+
+
+def test_frames_within_a_known_duration_are_left_out():
+    during = 0.3 + 0.7 * np.exp(-np.arange(1, 12) / 2)
+    values = np.r_[CURVE[:4], during, CURVE[4:]]
+    recovery = normalise(Recording("a", np.arange(len(values)), values), duration=11.5)
+    np.testing.assert_allclose(recovery.values, CURVE)
+    np.testing.assert_allclose(normalise(Recording("a", TIMES, CURVE), duration=2).values, CURVE)
+
+
+def test_a_clock_that_starts_with_a_long_bleach():
+    recovery = normalise(Recording("a", np.r_[TIMES[:4] - 1, TIMES[4:] + 1], CURVE), duration=2)
+    assert (recovery.times[4], recovery.bleach_time) == (0, 2)

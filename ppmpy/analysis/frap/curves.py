@@ -29,15 +29,16 @@ def read_curves(
 def _recovery(recording: Recording, experiment: Experiment, bleach_time: float | None) -> Recovery:
     light = experiment.light
     assert light is not None
-    # A single bleach is FLIP if it goes on for most of the recording.
-    is_flip = (
-        experiment.repeats
-        or (light.duration or 0) > np.ptp(recording.times[np.isfinite(recording.times)]) / 2
-    )
+    # A single bleach is FLIP if another region is watched while it goes on, for most of the recording.
+    times, duration = recording.times[np.isfinite(recording.times)], light.duration or 0.0
+    goes_on = duration > max(np.ptp(times) / 2, 2 * np.diff(times).max(initial=0))
+    is_flip = experiment.repeats or (goes_on and experiment.observed != light.region)
 
     def normalised(one: Recording) -> Recovery:
         start = min(light.at) if is_flip else None
-        return normalise(one, bleach_time=bleach_time, rises=experiment.activates, flip_start=start)
+        return normalise(
+            one, bleach_time=bleach_time, duration=duration, rises=experiment.activates, flip_start=start
+        )
 
     recovery = normalised(recording)
     for role in recording.guesses.keys() & {"reference", "background"}:

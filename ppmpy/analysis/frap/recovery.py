@@ -114,11 +114,13 @@ def normalise(
     recording: Recording,
     *,
     bleach_time: float | None = None,
+    duration: float = 0.0,
     rises: bool = False,
     flip_start: float | None = None,
 ) -> Recovery:
     """Correct a recording and find its bleach, unless ``bleach_time`` gives that on the table's clock.
 
+    Frames within the bleach's ``duration`` are left out.
     A signal that ``rises`` comes from an activation, and is scaled to 1 at its highest. For FLIP, ``flip_start``
     is when the case begins to bleach; it counts unless ``bleach_time`` or the table's own negative times say more.
     """
@@ -148,6 +150,8 @@ def normalise(
         before = first = int(np.searchsorted(times, bleach_time - 1e-9 * np.ptp(times)))
     else:
         before, first = find_bleach(name, -values if rises else values)
+        if before:
+            first = _end_of_bleach(times, -values if rises else values, before, first, duration)
         if before and not rises and (dark := _dark_frames(values, before, first, times, bleach_time)):
             warnings.append(f"the detector was shut at the bleach, which leaves out {dark} of the frames")
             first += dark
@@ -163,6 +167,9 @@ def normalise(
     if bleach_time is None:
         bleach_time, slack = _time_of_bleach(times, before, first)
         is_timed = times[first] > bleach_time
+        if is_timed and before and -times[before - 1] < 0.99 * duration <= times[first]:
+            warnings.append("the bleach cannot have ended at the table's time 0, which is taken as its start")
+            bleach_time = min(duration, times[first])
     lost = np.count_nonzero(~np.r_[usable[: frames[max(before - 1, 0)]], usable[frames[first] :]])
     if lost:
         warnings.append(f"{lost} frames with empty cells or a dark reference are left out")
@@ -257,6 +264,16 @@ def find_bleach(name: str, values: np.ndarray) -> tuple[int, int]:
     while first + 1 < len(values) and values[first + 1] < values[first] - clear:
         first += 1
     return before, first
+
+
+def _end_of_bleach(times: np.ndarray, values: np.ndarray, before: int, first: int, duration: float) -> int:
+    """The first frame after a bleach of a known duration, during which the signal may have gone on falling."""
+    over = int(np.searchsorted(times, times[before - 1] + duration * (1 - 1e-6)))
+    if not first < over < len(times) - 1:
+        return first
+    last = over + int(values[over + 1] < values[over])
+    # Some tables leave the time of the bleach out of their clock. In those, the recovery is under way by then.
+    return last if values[last] < values[first] + 3 * noise(values) else first
 
 
 def _time_of_bleach(times: np.ndarray, before: int, first: int) -> tuple[float, float]:

@@ -109,7 +109,9 @@ def read_movie(path: Path, placement: Placement, *, rises: bool = False) -> Movi
         if offset is None and level > 0:  # A frame of zeros was never exposed.
             offset, sources["offset"] = level, f"{level:.5g}, from a dark frame"
     if placement.offset is not None:
-        sources["offset"] = f"{offset:g}, as stated"
+        sources["offset"] = f"{placement.offset:g}, as stated"
+        if rows == "Y" and "Z" in series.axes and placement.focal_plane is None:
+            offset = placement.offset * series.values.shape[series.axes.index("Z")]
     pixel = np.array(placement.pixel or [series.voxel.get(axis, np.nan) for axis in ("X", rows)])
     if not (pixel > 0).all():
         raise InputError(f"{path} does not say how large a pixel is; give --pixel, such as --pixel 0.1um")
@@ -203,7 +205,8 @@ def _find_bleach(
     # A frame with the shutter closed is far darker than a neighbour on each side that it has.
     around = [np.median(levels[max(n - 5, 0) : n + 6]) for n in range(len(levels))]
     is_dark = (levels < 0.4 * np.minimum(around, np.median(levels[-5:]))) & (not rises)
-    lit, sign = np.flatnonzero(~is_dark), -1 if rises else 1
+    is_dazzled = levels > 2 * np.maximum(around, np.median(levels[:3]))  # by the bleaching beam itself
+    lit, sign = np.flatnonzero(~is_dark & ~(is_dazzled & (not rises))), -1 if rises else 1
     if len(lit) <= FEWEST_FRAMES:
         return None
     falls, previous = [], coarse(lit[0])
