@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
+from scipy.linalg import sqrtm
 from scipy.sparse.linalg import spsolve
 
-from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, sample
+from ppmpy.geometry import Ball, Cuboid, Cylinder, Surface, sample
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.operators.lattice.tensor import TensorExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
-from tests.geometry.walls import AXIS, CENTRE, by_id, decay_rate, image
+from tests.geometry.walls import AXIS, CENTRE, by_id, decay_rate, globe, image
 
 TENSOR = np.array([[3.0, 1.0, -0.8], [1.0, 2.0, 0.5], [-0.8, 0.5, 1.5]])
 
@@ -52,7 +53,7 @@ def test_layers_add_their_resistances(shape):
     assert drop == pytest.approx((0.25 / 100 + 0.65) / 0.01)
 
 
-@pytest.mark.parametrize(("direction", "tolerance"), [(np.eye(3)[0], 0.01), (AXIS, 0.06)])
+@pytest.mark.parametrize(("direction", "tolerance"), [(np.eye(3)[0], 0.01), (AXIS, 0.003)])
 def test_walls_turn_the_flux_along_a_thin_tube(direction, tolerance):
     """No flux crosses the walls, so along the tube D is 1 / (t · D⁻¹ · t), and not t · D · t."""
     thin = Cuboid((0, 0, 0), (8, 0.3, 0.3)) if direction[0] == 1 else Cylinder((0, 0, 0), 8 * direction, 0.3)
@@ -70,12 +71,18 @@ def test_no_diagonal_link_crosses_a_contact_along_an_edge(tmp_path):
     assert not TensorExchange(blocks, TENSOR)(blocks.particles.x[:, 0] < 3).any()
 
 
-def test_an_ellipsoid_that_matches_the_tensor_relaxes_like_a_ball():
-    inverse = np.linalg.inv(TENSOR)
-    body = sample(LevelSet(lambda x: ((x @ inverse) * x).sum(axis=1) - 1, [-2] * 3, [2] * 3), spacing=0.1)
-    rate = decay_rate(TensorExchange(body, TENSOR), body.particles.x @ AXIS, 0.15)
-    print(rate / 2.081576**2 - 1)
-    assert rate == pytest.approx(2.081576**2, rel=0.015)
+def test_an_ellipsoid_that_matches_the_tensor_relaxes_like_a_ball_at_second_order():
+    (vertices, faces), stretch, errors = globe(1, 0, 20000), sqrtm(TENSOR), []
+    ellipsoid = Surface(vertices @ stretch + 0.013, faces)
+    # Its flat triangles make it a little smaller.
+    exact = 2.081576**2 * (4 / 3 * np.pi * np.linalg.det(stretch) / ellipsoid.volume) ** (2 / 3)
+    for spacing in (0.2, 0.1):
+        body = sample(ellipsoid, spacing=spacing)
+        mode = (body.particles.x - 0.013) @ np.linalg.solve(stretch, AXIS)
+        errors.append(decay_rate(TensorExchange(body, TENSOR), mode, 0.3) / exact - 1)
+    print(errors)
+    assert abs(errors[1]) < 0.004
+    assert np.log2(errors[0] / errors[1]) > 1.8
 
 
 @pytest.mark.parametrize(
