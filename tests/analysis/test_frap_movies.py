@@ -117,6 +117,8 @@ def test_binding(tmp_path):
     print(f"binding from a movie: errors {np.divide(values, (3, 0.8, 0.6)) - 1}")
     assert values == pytest.approx((3, 0.8, 0.6), rel=0.2)
     assert found.binding.determined == ["D", "on", "off"]
+    alone = fitted(save(tmp_path / "m.tif", record(flat_images(mobile=0.8)), CELL.h, 0.05), binding=True)
+    assert (alone.binding.fits_better, alone.binding.determined) == (False, [])
 
 
 def test_recordings_with_their_own_geometries_share_d(tmp_path):
@@ -276,7 +278,7 @@ def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
     cell, region, tables, beam_blur, blur, step = CELL, CELL.disc(), FLAT, 0.2, 0.15, 1
     if place == "er":
         (cell, region, tables), beam_blur, blur, step = (
-            real_er(request.getfixturevalue("data"), tmp_path),
+            real_er(request.getfixturevalue("data"), tmp_path, 0.0125),
             0.05,
             0.06,
             3,

@@ -80,6 +80,7 @@ VARIANTS = {
         " ,t [s],Area1,Mean1,Mean2,Mean3", "n time area spot cell dark", n=FRAMES, area=50 + 0 * TIMES
     ),
     "summary": text() + "Mean,1,2,3\nSD,1,2,3\nexported by the microscope\n",
+    "a long row in the title": "Corners,1,2,3,4,5,6,7,8\n" + text(),
     "series in rows": turned(text()),
     "series in rows, untitled": "FRAP of cell 3\n" + turned(text("")),
     "series in rows, german": german(turned(text()).replace(",", ";")),

@@ -45,7 +45,10 @@ def judge(bound: Fit, alone: Fit) -> None:
         ((plain.residuals(before) ** 2).sum() - (model.residuals(values) ** 2).sum()) / model.variance(values)
         for model, values, plain, before in pairs
     )
-    p_value = float(fdtrc(2, sum(model.freedom for model in bound.models), max(gain, 0) / 2))
+    # Beside the two rates, a movie's fit gains a starting field for the bound molecules.
+    freedom = sum(model.freedom for model in bound.models)
+    further = max(sum(model.freedom for model in alone.models) - freedom, 2)
+    p_value = float(fdtrc(further, freedom, max(gain, 0) / further))
     on, off, better = bound.rates["on"], bound.rates["off"], p_value < _SIGNIFICANT
     if not better:  # Fast binding of any strength then fits too, however narrow the valley that was found.
         on, off = (Estimate(rate.value, 0.0, np.inf) for rate in (on, off))

@@ -21,7 +21,7 @@ _NO_INTENSITY = (
     r"\b(area|std ?(dev|err)?|st ?dev|deviation|sd|sem?|err(ors?)?|fehler|sigma|variance|ci|uncertainty|[xy]m|perim"
     r"|focus|position|stage|temperature|markers?)\b"
 )
-_UNLIKELY = (r"\b(min|max|(raw ?)?int ?den)\b", r"\b(channel|ch)\b")
+_OTHER_MEASURE, _CHANNEL = r"\b(min|max|(raw ?)?int ?den)\b", r"\b(channel|ch)\b"
 _ROLES = {
     "background": r"\b(background|backgr|bg|bkg|bkgd|bckg|hintergrund)\b",
     "reference": r"\b(reference|ref|referenz|whole|total|control|(un|non ?)bleached)\b",
@@ -222,10 +222,8 @@ def _roles(
     if len(set(taken)) < len(taken):
         raise InputError(f"{table.path}: one column is given two roles")
     free, guesses = [c for c in columns if c not in taken and not re.search(_NO_INTENSITY, _words(c))], {}
-    for pattern in _UNLIKELY:
-        free = [c for c in free if not re.search(pattern, _words(c))] or (
-            [] if pattern == _UNLIKELY[0] and bleached else free
-        )
+    free = [c for c in free if not re.search(_OTHER_MEASURE, _words(c))] or ([] if bleached else free)
+    free = [c for c in free if not re.search(_CHANNEL, _words(c))] or free
     doubt = InputError(
         f"{table.path}: it is not clear which of {table.listing()} is which; name them with --bleached, "
         "--reference and --background (each of the last two may be 'none')"

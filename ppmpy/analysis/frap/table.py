@@ -107,20 +107,16 @@ def _upright(rows: list[Row]) -> list[Row]:
         for row in rows[:2000]
     ]
     series = [row for row, found in zip(rows, is_series, strict=False) if found]
-    if not series:
+    others = sum(any(map(NUMERIC.fullmatch, row.cells)) for row in rows[:2000]) - len(series)
+    if not series or others > 2 * _FEWEST_IN_A_ROW:
         return rows
     first = series[0]
     start = next(i for i, cell in enumerate(first.cells) if NUMERIC.fullmatch(cell))
-    down = [[_cell(row, i) for row in series[1:]] for i in range(start + 2)]
-    named = start > 0 and re.search(r"time|zeit|^t\b|frame", first.cells[0], re.I) and not _rises(down[0])
-    if (
-        len(series) > _FEWEST_IN_A_ROW
-        and not named
-        and (any(map(_rises, down)) or not _rises(first.cells[start:]))
-    ):
-        return rows
-    if len(series) > _FEWEST_IN_A_ROW and not any(_rises(row.cells[start:]) for row in series[:2]):
-        return rows
+    if len(series) > _FEWEST_IN_A_ROW:  # Enough for frames either way, so the times must tell.
+        down = [_rises([_cell(row, i) for row in series[1:]]) for i in range(start + 2)]
+        named = start and re.search(r"time|zeit|^t\b|frame", first.cells[0], re.I) and not down[0]
+        if not any(_rises(row.cells[start:]) for row in series[:2]) or (any(down) and not named):
+            return rows
     cells = [[" ".join(filter(None, row.cells[:start])), *row.cells[start:]] for row in series]
     turned = [Row(n, list(line)) for n, line in enumerate(zip_longest(*cells, fillvalue=""), start)]
     return turned if start else turned[1:]

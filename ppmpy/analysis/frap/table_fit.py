@@ -45,6 +45,10 @@ def fit_table(recovery: Recovery, simulator: Simulator, *, binding: bool = False
         if not isinstance(alone.models[0], CurveModel):
             alone = _fit_curve(recovery, simulator, (0.0, 0.0))
         chosen = _fit_binding(alone, simulator)
+        if others or "duration" in chosen.values[0]:
+            chosen.warnings.append(
+                "the table has a gap or a black frame at the bleach; state bleach.duration and imaging.delay"
+            )
     chosen.assumed += assumptions.about_a_table(chosen, experiment)
     for text, is_grave in (
         *guesses,

@@ -10,6 +10,7 @@ from ppmpy.analysis.frap.binding import judge, with_binding
 from ppmpy.analysis.frap.movie.blobs import Blobs
 from ppmpy.analysis.frap.movie.camera import Spreading, View, model_frames, spread_blobs, uniform_frame
 from ppmpy.analysis.frap.movie.frames import Movie
+from ppmpy.analysis.frap.movie.geometry import level_outside, placement_doubts
 from ppmpy.analysis.frap.movie.model import MovieModel
 from ppmpy.analysis.frap.movie.scene import Scene, unrest
 from ppmpy.analysis.frap.recovery import Recovery
@@ -22,7 +23,7 @@ from ppmpy.runtime.errors import InputError
 METHOD_ERROR = 0.02
 _CLEAR_DRIFT, _CLEAR_AGE = 25.0, 9.0  # variances, by which the misfit must fall
 _POOR = 2.5  # Residuals with this many times the variance of the noise are more than noise.
-_LASTING = 100.0
+_LASTING = 100.0  # About how many pixels and frames one movement of a living sample spans.
 _MOST_ROUNDS, _SHOWN = 8, 4
 
 
@@ -70,7 +71,9 @@ class _Fitter:
         self._view = View((scene.lit.shape[0], scene.lit.shape[1]), movie.pixel, self.origin, blur, plane)
         self._warnings, self._offset = list(movie.warnings), scene.offset
         self._uniform = self.simulator.ask(uniform_frame, self._view)
-        self._check_placement(self._uniform)
+        self._warnings += placement_doubts(movie, scene, self._uniform, self.origin, self._activates)
+        if movie.offset is None:
+            self._offset = level_outside(scene, self._uniform)
         least = max(
             1.5,
             *blur[:2] / movie.pixel,
@@ -95,31 +98,6 @@ class _Fitter:
             self._whiten = (turn / np.sqrt(squares)).T @ self._whiten
         #: The weights on those combinations that come closest to the spot's outline.
         self._spot = self._whiten @ self._sums_of(self.scene.spot * variance)
-
-    def _check_placement(self, uniform: np.ndarray) -> None:
-        """Compare where the geometry is with where the movie is bright."""
-        movie, scene = self.movie, self.scene
-        inside = uniform > 0.02 * uniform.max()
-        if not uniform.max() > 0 or inside[scene.spot].mean() < 0.5:
-            size = movie.pixel * scene.spot.shape[::-1]
-            raise InputError(
-                f"{movie.name}: its spot misses the geometry. The frames span {size[0]:.4g} x {size[1]:.4g} um from "
-                f"({self.origin[0]:.4g}, {self.origin[1]:.4g}); check --origin, --pixel and --focal-plane"
-            )
-        outside = (uniform < 1e-4 * uniform.max()) & ~scene.cell
-        if movie.offset is None and outside.mean() > 0.02:
-            self._offset = float(np.median(ndimage.uniform_filter(scene.lit, 3)[outside]))
-        near = ndimage.distance_transform_edt(~scene.spot) < 3 * scene.radius
-        bright = uniform > 0.5 * np.median(uniform[scene.cell & inside])
-        dark = ndimage.distance_transform_edt(~scene.cell) > 2 if not scene.cell.all() else ~scene.cell
-        if (
-            not self._activates
-            and ((scene.cell & ~inside) | (bright & dark))[near].sum() > 0.2 * scene.cell[near].sum()
-        ):
-            self._warnings.append(
-                "around the spot, the geometry and the frames before the bleach differ in shape; "
-                "check the geometry, --origin and --pixel"
-            )
 
     @cached_property
     def _brightness(self) -> np.ndarray:
@@ -221,7 +199,6 @@ class _Fitter:
         """The best fit of diffusion alone, with those of the model's options that the frames ask for."""
         model, best, followed = self._follow_drift(spreading)
         if model.variance(best.values) > _POOR and self._excess == 1:
-            # What moves in a living sample is alike over many pixels and frames, and so counts many times over.
             self._weigh(self.scene.variance + _LASTING * unrest(self.movie, self.scene))
             self._shifts[:] = 0
             for _ in range(2):

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from ppmpy.analysis.frap.experiment import Experiment
+from ppmpy.analysis.frap.movie.frames import Movie
 from ppmpy.analysis.frap.movie.scene import Scene
 from ppmpy.analysis.frap.simulator import Simulator
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.image import LabelImage
+from ppmpy.runtime.errors import InputError
 from ppmpy.simulation.model.compartment import Compartment
 
 _CELLS_PER_RADIUS = 6
@@ -92,3 +94,36 @@ def coarser(simulator: Simulator, radius: float) -> Simulator:
     experiment = simulator.experiment._replace(plain=plain.model_copy(update={"solver": solver}))
     other = Simulator(experiment, simulator.comm, simulator.progress)
     return other if getattr(other.species.compartment, "components", 0) == home.components else simulator
+
+
+def placement_doubts(
+    movie: Movie, scene: Scene, uniform: np.ndarray, origin: np.ndarray, activates: bool
+) -> list[str]:
+    """Compare where the movie is bright with the geometry, whose frame would be ``uniform``."""
+    inside = uniform > 0.02 * uniform.max()
+    if not uniform.max() > 0 or inside[scene.spot].mean() < 0.5:
+        size = movie.pixel * scene.spot.shape[::-1]
+        raise InputError(
+            f"{movie.name}: its spot misses the geometry. The frames span {size[0]:.4g} x {size[1]:.4g} um from "
+            f"({origin[0]:.4g}, {origin[1]:.4g}); check --origin, --pixel and --focal-plane"
+        )
+    near = ndimage.distance_transform_edt(~scene.spot) < 3 * scene.radius
+    bright = uniform > 0.5 * np.median(uniform[scene.cell & inside])
+    dark = ~ndimage.binary_dilation(scene.cell, iterations=2)
+    differing = (scene.cell & ~inside) | (bright & dark)
+    if activates or differing[near].sum() <= 0.2 * scene.cell[near].sum():
+        return []
+    return [
+        "around the spot, the geometry and the frames before the bleach differ in shape; "
+        "check the geometry, --origin and --pixel"
+    ]
+
+
+def level_outside(scene: Scene, uniform: np.ndarray) -> float | None:
+    """The camera's offset, from where neither the geometry nor anything else is; or else the scene's own."""
+    outside = (uniform < 1e-4 * uniform.max()) & ~scene.cell
+    return (
+        float(np.median(ndimage.uniform_filter(scene.lit, 3)[outside]))
+        if outside.mean() > 0.02
+        else scene.offset
+    )
