@@ -151,7 +151,8 @@ def _fit_a_movie(
                 within_outline(experiment, outline, Path(folder)), comm, _Stages(comm.rank == 0)
             )
     else:
-        simulator = coarser(given, on_root(comm, lambda: scene.radius * movie.pixel.min()))
+        radius, plane = on_root(comm, lambda: (scene.radius * movie.pixel.min(), movie.placement.focal_plane))
+        simulator = coarser(given, radius, summed=plane is None)
 
     def work() -> list[Fits]:
         origin = np.array(movie.placement.origin) if given else outline.margin * movie.pixel

@@ -44,17 +44,30 @@ def after_a_long_bleach(duration, dose):
     return means(CELL, fields, SEEN)
 
 
-def test_a_long_blurred_bleach_on_any_rank_count(comm):
+def coarse_fit(comm):
     recovery, bleach = table(after_a_long_bleach(0.25, 3), gap=0.25), {"duration": 0.25, "blur": 0.2}
-    found = fitted(simulator_of(comm, bleach=bleach, solver={"spacing": 0.2}, **BLURS), recovery)
+    return fitted(simulator_of(comm, bleach=bleach, spacing=0.25, **BLURS), recovery)
+
+
+@cache
+def serial_fit():
+    return coarse_fit(MPI.COMM_SELF)
+
+
+def test_a_long_blurred_bleach():
+    found = serial_fit()
+    assert (found.diffusivity.value, found.mobile_fraction.value) == pytest.approx((1, 0.85), rel=0.02)
+    assert "the bleach lasted 0.25 s, and had the case's blur" in found.assumed
+    assert not found.warnings
+
+
+def test_any_rank_count_gives_the_serial_fit(comm):
+    found = coarse_fit(comm)
     if comm.rank == 0:
-        serial = fitted(simulator_of(bleach=bleach, solver={"spacing": 0.2}, **BLURS), recovery)
-        assert found.diffusivity.value == pytest.approx(serial.diffusivity.value, rel=1e-4)
-        assert (found.diffusivity.value, found.mobile_fraction.value) == pytest.approx((1, 0.85), rel=0.02)
-        assert "the bleach lasted 0.25 s, and had the case's blur" in found.assumed
-        assert not found.warnings
+        assert found.diffusivity.value == pytest.approx(serial_fit().diffusivity.value, rel=1e-4)
 
 
+@LONG
 def test_a_strong_sharp_bleach_does_not_grow_by_the_cells_that_it_cuts():
     fine = FlatCell(6.0, 192)
     for duration in (0.002, 0.5):
@@ -66,6 +79,7 @@ def test_a_strong_sharp_bleach_does_not_grow_by_the_cells_that_it_cuts():
         assert found.diffusivity.value == pytest.approx(1, rel=0.05)
 
 
+@LONG
 def test_the_spot_as_the_first_frame_shows_it():
     spot = np.exp(-2 * ((CELL.x[:, None] - 3) ** 2 + (CELL.x - 3) ** 2) / 2.0**2)
     recovery = table(means(CELL, experiment(CELL, spot, TIMES, d=2, dose=1.2), DISC), noise=0.002)
@@ -98,7 +112,9 @@ def test_a_recovery_that_outruns_the_frames_names_the_keys():
     assert all(key in said for key in ("imaging.delay", "bleach.effective_radius", "five times"))
 
 
-@pytest.mark.parametrize("pulses", [{"every": 0.2}, {"every": 0.2, "duration": 0.1}, {"duration": 5.0}])
+@pytest.mark.parametrize(
+    "pulses", [{"every": 0.2}, {"every": 0.2, "duration": 0.1}, pytest.param({"duration": 5.0}, marks=LONG)]
+)
 def test_flip(pulses):
     far, starts = CELL.disc(0.8, (1.0, 3.0)), np.arange(0, 4, pulses.get("every", 9))
     keys = {

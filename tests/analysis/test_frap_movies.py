@@ -43,14 +43,25 @@ def flat_images(duration=0.25, dose=3, count=30, interval=0.05, **keys):
     return [CELL.blur(field, 0.15) for field in [CELL.ones] * 4 + list(fields)]
 
 
+SERIAL = []
+
+
 def test_any_rank_count_gives_the_serial_fit(comm, shared_path):
     path = shared_path / "movie.tif"
     if comm.rank == 0:
-        save(path, record(flat_images(count=12, interval=0.1)), CELL.h, 0.1)
-    tables = FLAT | {"solver": {"spacing": 0.5}}
+        save(path, record(flat_images(count=8, interval=0.05)), CELL.h, 0.05)
+    tables = flat_case(5.0, spacing=0.625, imaging={"blur": 0.15})
     found = fitted(path, tables, comm)
     if comm.rank == 0:
-        assert found.diffusivity == pytest.approx(fitted(path, tables).diffusivity, rel=1e-3)
+        SERIAL.append(SERIAL[0] if SERIAL else found if comm.size == 1 else fitted(path, tables))
+        assert found.diffusivity == pytest.approx(SERIAL[0].diffusivity, rel=1e-3)
+
+
+def test_a_lattice_that_is_needlessly_fine_is_made_coarser(tmp_path):
+    path = save(tmp_path / "m.tif", record(flat_images(count=12), photons=2000), CELL.h, 0.05)
+    found = fitted(path, FLAT | {"solver": {"spacing": 0.04}})
+    assert found.diffusivity.value == pytest.approx(1, rel=0.04)
+    assert "resolves the geometry and the spot" in found.assumed[-1]
 
 
 def test_a_long_bleach_with_immobile_molecules_fading_and_drift(tmp_path):

@@ -52,6 +52,7 @@ def test_black_frames_from_a_shut_detector(fitted, black, bleach_time):
         assert lower < 1 < upper or "bleach.duration" in said
 
 
+@pytest.mark.validate
 def test_a_black_frame_from_a_complete_bleach_is_kept(fitted):
     (value, _, _), said = fitted("Mean", curve(depth=1.0) + NOISE[0] / 5)
     assert value == pytest.approx(1, rel=0.03)

@@ -69,7 +69,7 @@ def test_a_spot_as_it_was_measured(spot):
 
 
 def test_brownian_molecules_are_bleached_and_seen_through_the_blurs():
-    solver = {"method": "brownian", "molecules": 40_000}
+    solver = {"method": "brownian", "molecules": 40_000, "step": 0.01}
     run = Run(case(bleach={"blur": 0.3, "fraction": 0.95}, imaging={"blur": 0.3}, solver=solver))
     soft = CELL.blur(DISC, 0.3)
     expected = means(CELL, experiment(CELL, soft, [0, *TIMES], d=1, dose=np.log(20)), soft)

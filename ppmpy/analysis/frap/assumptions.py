@@ -7,7 +7,7 @@ import numpy as np
 
 from ppmpy.analysis.frap.curve_model import CurveModel
 from ppmpy.analysis.frap.experiment import Experiment
-from ppmpy.analysis.frap.result import WIDEST_USEFUL, Fit, half_time
+from ppmpy.analysis.frap.result import LATTICE_NOISE, WIDEST_USEFUL, Fit, half_time
 from ppmpy.analysis.frap.search import best_of, minimise
 
 #: By this factor D must move to be worth a word, and a warning.
@@ -136,7 +136,7 @@ def _with_fading(single: Fit) -> list[Other]:
     else:
         model = replace(model, fades=True)
     best = best_of(model, [single.values[0] | {"fading": 0.01}], 1)
-    worse = (best.misfit - single.misfit) / model.variance(best.values)
+    worse = (best.misfit - single.misfit) / max(model.variance(best.values), LATTICE_NOISE**2)
     # Noise alone gains up to about this much, and a rise of the signal is no fading.
     if worse > -2 or best.values["D"] > single.diffusivity.value:
         return []

@@ -10,7 +10,7 @@ from scipy.special import chdtri, stdtrit
 from ppmpy.analysis.frap.model import FADING, Model
 from ppmpy.analysis.frap.recovery import Recovery
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE, Response
-from ppmpy.analysis.frap.result import LEAST_NOISE, Fit, assemble, doubts
+from ppmpy.analysis.frap.result import LATTICE_NOISE, LEAST_NOISE, Fit, assemble, doubts
 from ppmpy.analysis.frap.search import Estimate, student_t
 
 #: A further parameter that lowers the misfit by this many variances is clearly needed: p is about 0.01.
@@ -163,7 +163,7 @@ def _with_fading(model: Model, diffusivity: float) -> tuple[Model, float]:
     best, least = min(
         _dips(lambda x: _misfit(fading, x)[0], logs, _misfit(fading, logs)), key=lambda dip: dip[1]
     )
-    gain = (model.solve(diffusivity).misfit[0] - least) / _variance(fading, least)
+    gain = (model.solve(diffusivity).misfit[0] - least) / max(_variance(fading, least), LATTICE_NOISE**2)
     if gain > stdtrit(fading.freedom, 0.99) ** 2 and fading.solve(np.exp(best)).parameters[0, FADING] > 0:
         return fading, _search(fading).value
     return model, diffusivity

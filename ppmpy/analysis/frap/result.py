@@ -23,6 +23,8 @@ from ppmpy.analysis.frap.search import (
 
 #: Of the level before the bleach. Simulations are no more exact than this.
 LEAST_NOISE = 1e-4
+#: A further parameter must explain more than a lattice's error, which is like noise of this size, to be needed.
+LATTICE_NOISE = 3e-3
 WIDEST_USEFUL = 10.0
 
 

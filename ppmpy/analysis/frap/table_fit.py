@@ -18,7 +18,7 @@ from ppmpy.analysis.frap.fit import (
 )
 from ppmpy.analysis.frap.recovery import BLACK, FEWEST_FRAMES, Recovery
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE
-from ppmpy.analysis.frap.result import Fit, Fits, doubts, finish
+from ppmpy.analysis.frap.result import LATTICE_NOISE, Fit, Fits, doubts, finish
 from ppmpy.analysis.frap.search import Best, best_of, log_grid, minimise
 from ppmpy.analysis.frap.simulator import Simulator, TooLargeError
 
@@ -158,7 +158,7 @@ def _fit_curve(
     for name, ends in assumptions.untold(model).items():
         wider = replace(model, ranges=model.ranges | {name: ends})
         other = best_of(wider, [best.values | {name: end * 0.05} for end in ends if end], 2)
-        if best.misfit - other.misfit > CLEARLY * wider.variance(other.values):
+        if best.misfit - other.misfit > CLEARLY * max(wider.variance(other.values), LATTICE_NOISE**2):
             model, best = wider, other
     result = finish(model, best)
     found = timing_and_fading(recovery, best.values.get("delay", 0.0), fades="fading" in best.values)

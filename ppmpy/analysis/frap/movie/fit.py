@@ -12,7 +12,7 @@ from ppmpy.analysis.frap.movie.camera import Spreading, View, model_frames, spre
 from ppmpy.analysis.frap.movie.frames import Movie
 from ppmpy.analysis.frap.movie.geometry import level_outside, placement_doubts
 from ppmpy.analysis.frap.movie.model import MovieModel
-from ppmpy.analysis.frap.movie.scene import Scene, unrest
+from ppmpy.analysis.frap.movie.scene import Scene, is_false_drift, unrest
 from ppmpy.analysis.frap.recovery import Recovery
 from ppmpy.analysis.frap.result import Comparison, Fit, Fits, doubts, finish, widened
 from ppmpy.analysis.frap.search import Best, Estimate, best_of, log_grid, minimise
@@ -23,6 +23,7 @@ from ppmpy.runtime.errors import InputError
 METHOD_ERROR = 0.02
 _CLEAR_DRIFT, _CLEAR_AGE = 25.0, 9.0  # variances, by which the misfit must fall
 _POOR = 2.5  # Residuals with this many times the variance of the noise are more than noise.
+_FIRMER = 10.0  # With such residuals, the starting field is held to the first frame this much more.
 _LASTING = 100.0  # About how many pixels and frames one movement of a living sample spans.
 _MOST_ROUNDS, _SHOWN = 8, 4
 
@@ -200,10 +201,9 @@ class _Fitter:
         model, best, followed = self._follow_drift(spreading)
         if model.variance(best.values) > _POOR and self._excess == 1:
             self._weigh(self.scene.variance + _LASTING * unrest(self.movie, self.scene))
-            self._shifts[:] = 0
             for _ in range(2):
                 model = self._model(spreading, self._offset or 0.0)
-                self._excess = max(model.variance(self._search(model).values), 1.001)
+                self._excess = _FIRMER * max(model.variance(self._search(model).values), 1)
             model, best, followed = self._follow_drift(spreading)
         if not followed:
             self._warnings.append("the drift of the stage could not be followed; register the frames first")
@@ -221,19 +221,25 @@ class _Fitter:
 
     def _follow_drift(self, spreading: Spreading) -> tuple[MovieModel, Best, bool]:
         """Shift the frames, if that fits clearly better, until they stand still; and say whether they came to."""
+        self._shifts[:] = 0
         model = self._model(spreading, self._offset or 0.0)
+        still = replace(model, drifts=model.drifts[:0])
+        still, plain = self._converge(still, self._search(still))
         for _ in range(_MOST_ROUNDS):
             model, best = self._converge(model, self._search(model))
-            if not self._shifts.any():
-                plain = minimise(still := replace(model, drifts=model.drifts[:0]), best.values)
-                if plain.misfit - best.misfit < _CLEAR_DRIFT * model.variance(best.values):
-                    return *self._converge(still, plain), True
+            if not self._shifts.any() and plain.misfit - best.misfit < _CLEAR_DRIFT * model.variance(
+                best.values
+            ):
+                return still, plain, True
             step = self._courses.T @ model.solve(best.values).drift.reshape(-1, 2)
-            if np.abs(step).max() < 0.02 * self._blobs.finest:
-                return model, best, True
+            if followed := bool(np.abs(step).max() < 0.02 * self._blobs.finest):
+                break
             self._shifts += step
             model = self._model(spreading, self._offset or 0.0, model.brightness)
-        return *self._converge(model, best), False
+        if is_false_drift(self.movie, self.scene, self._shifts):
+            self._shifts[:] = 0
+            return still, plain, True
+        return *self._converge(model, best), followed
 
     def report(self, model: MovieModel, best: Best) -> Fit:
         """The fit with its intervals, its warnings and what it assumed."""

@@ -222,7 +222,11 @@ def _find_bleach(
     # The finest scale that shows the bleach clearly blurs its outline least.
     clear = np.flatnonzero(strengths[at] / usual > min(6, strengths[at, which] / usual[which] * 0.99))[0]
     change = gaussian_filter(sign * (coarse(lit[at]) - coarse(lit[at + 1])), _SCALES[clear])
-    if change.min() > 0.9 * change.max():  # The lamp flickered.
+    # A lamp that flickers changes every pixel in proportion to its brightness.
+    earlier, later = (gaussian_filter(coarse(lit[at + k]), _SCALES[1]).ravel() for k in (0, 1))
+    design = np.c_[earlier, np.ones(len(earlier))]
+    unexplained = earlier - later - design @ np.linalg.lstsq(design, earlier - later)[0]
+    if not rises and np.abs(unexplained).max() < 0.08 * np.abs(earlier - later).max():
         return None
     spot = main_patches(change > (change.max() + max(change.min(), 0)) / 2, change)
     curve = np.array([sign * coarse(number)[spot].mean() for number in lit])

@@ -1,7 +1,7 @@
 """The geometry in which a movie is fitted: the case's own, or else the cell's outline."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +12,7 @@ from ppmpy.analysis.frap.movie.scene import Scene
 from ppmpy.analysis.frap.simulator import Simulator
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.image import LabelImage
+from ppmpy.geometry.sources.shapes import Cuboid
 from ppmpy.runtime.errors import InputError
 from ppmpy.simulation.model.compartment import Compartment
 
@@ -71,8 +72,11 @@ def within_outline(experiment: Experiment, outline: Outline, folder: Path) -> Ex
     return experiment._replace(plain=plain.model_copy(update=parts))
 
 
-def coarser(simulator: Simulator, radius: float) -> Simulator:
-    """The same on a coarser lattice, if that resolves both the geometry and a spot of this ``radius``. Collective."""
+def coarser(simulator: Simulator, radius: float, *, summed: bool) -> Simulator:
+    """The same on a coarser lattice, if that resolves both the geometry and a spot of this ``radius``. Collective.
+
+    Of a block that the frames show ``summed`` along z, one layer of cells will do.
+    """
     home, plain = simulator.species.compartment, simulator.experiment.plain
     if (
         not isinstance(home, SampledCompartment)
@@ -80,18 +84,17 @@ def coarser(simulator: Simulator, radius: float) -> Simulator:
         or len(plain.compartments) > 1
     ):
         return simulator
-    geometry = home.geometry
-    # A block's walls are exact at any spacing, so it may be as thin as it likes.
-    width = (
-        np.ptp(geometry.bounds, axis=0)[:2].min()
-        if geometry.fills_its_bounds
-        else 2 * home.volume / (home.area + 1e-300)
-    )
-    spacing = min(radius, width / 2) / _CELLS_PER_RADIUS
-    if spacing < 1.5 * simulator.spacing:
+    (lower, upper), is_flat = home.geometry.bounds, summed and home.geometry.fills_its_bounds
+    width = (upper - lower)[:2].min() if is_flat else 2 * home.volume / (home.area + 1e-300)
+    spacing = float(f"{min(radius, width / 2) / _CELLS_PER_RADIUS:.2g}")
+    if spacing < 1.5 * simulator.spacing and not is_flat:
         return simulator
-    solver = plain.solver.model_copy(update={"spacing": float(f"{spacing:.2g}")})
-    experiment = simulator.experiment._replace(plain=plain.model_copy(update={"solver": solver}))
+    spacing = max(spacing, simulator.spacing)
+    parts: dict[str, Any] = {"solver": plain.solver.model_copy(update={"spacing": spacing}), "regions": {}}
+    if is_flat:
+        layer = Cuboid([*lower[:2], 0], [*upper[:2], spacing])
+        parts["compartments"] = {name: Compartment(layer) for name in plain.compartments}
+    experiment = simulator.experiment._replace(plain=plain.model_copy(update=parts))
     other = Simulator(experiment, simulator.comm, simulator.progress)
     return other if getattr(other.species.compartment, "components", 0) == home.components else simulator
 

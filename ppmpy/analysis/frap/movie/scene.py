@@ -85,6 +85,21 @@ def unrest(movie: Movie, scene: Scene) -> np.ndarray:
     return np.where(near, 0.0, np.maximum(variance - 3 * usual, 0))
 
 
+def is_false_drift(movie: Movie, scene: Scene, shifts: np.ndarray) -> bool:
+    """Whether undoing these ``shifts`` (x, y) moves the sample's outline further from where it was at first.
+
+    Something that floats past can pull the fit of the drift along.
+    """
+    number = movie.after[np.abs(shifts[movie.after]).max(axis=1).argmax()]
+    if scene.cell.all() or np.abs(shifts[number]).max() < 0.5:
+        return False
+    frame = ndimage.gaussian_filter(movie.frames[number].astype(float), 1.0)
+    before = ndimage.gaussian_filter(movie.mean(movie.before), 1.0)[~scene.spot]
+    shifted = ndimage.shift(frame, -shifts[number, ::-1], order=1, mode="nearest")
+    likeness = [np.corrcoef(before, one[~scene.spot])[0, 1] for one in (frame, shifted)]
+    return bool(likeness[1] < likeness[0])
+
+
 def _outline(image: np.ndarray) -> tuple[np.ndarray, float | None]:
     """The bright part by Otsu's rule, and the level far from it; or all and None, if there is no dark part."""
     values = np.sort(image.ravel())
