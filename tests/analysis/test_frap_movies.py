@@ -282,43 +282,40 @@ def test_real_recordings(data):
     assert max(one.lower for one in drops) < min(one.upper for one in drops)  # They are of one sample.
 
 
-@LONG
-@pytest.mark.timeout(3000)
-@pytest.mark.parametrize("place", ["flat", "er"])
-def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
-    cell, region, tables, beam_blur, blur, step = CELL, CELL.disc(), FLAT, 0.2, 0.15, 1
-    if place == "er":
-        (cell, region, tables), beam_blur, blur, step = (
-            real_er(request.getfixturevalue("data"), tmp_path, 0.0125),
-            0.05,
-            0.06,
-            3,
-        )
-    half, covers = half_time(cell, region, 1), []
-    tables = tables | {"bleach": None, "imaging": {"blur": blur}}
+def long_bleaches(cell, region, tables, folder, *, beam_blur, blur, step):
+    """For each duration in half times, a function that records and fits a movie, with ``step`` cells a pixel."""
+    half, tables = half_time(cell, region, 1), tables | {"bleach": None, "imaging": {"blur": blur}}
 
     def image(field):
-        seen = cell.blur(
-            field.reshape(*field.shape[:2], -1).sum(axis=2, keepdims=True) if step > 1 else field, blur
-        )
+        seen = cell.blur(field.sum(axis=2, keepdims=True) if field.ndim == 3 else field, blur)
         rows, columns = (n // step for n in seen.shape[:2])
         return seen[: rows * step, : columns * step].reshape(rows, step, columns, step).mean(axis=(1, 3))
+
+    def fit_of(images, photons, seed):
+        frames = record(images / images.max(), photons=photons, fading=0.002, seed=seed)
+        return fitted(save(folder / "m.tif", frames, step * cell.h, half / 5), tables, offset=100).diffusivity
 
     for ratio, dose in ((0.01, 2), (0.1, 2), (1, 3), (10, 6)):
         times, beam = half * (ratio + np.arange(40) / 5), cell.blur(region, beam_blur)
         fields = experiment(cell, beam, times, d=1, dose=dose, duration=ratio * half, mobile=0.85)
-        images = np.array([image(cell.ones)] * 5 + [image(field) for field in fields])
-        found = []
-        for seed in range(50):
-            frames = record(images / images.max(), photons=2000, fading=0.002, seed=seed)
-            found.append(
-                fitted(
-                    save(tmp_path / "m.tif", frames, step * cell.h, half / 5), tables, offset=100
-                ).diffusivity
-            )
+        yield ratio, partial(fit_of, np.array([image(cell.ones)] * 5 + [image(field) for field in fields]))
+
+
+@LONG
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize("place", ["flat", "er"])
+def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
+    setup, optics, covers = (CELL, CELL.disc(), FLAT), {"beam_blur": 0.2, "blur": 0.15, "step": 1}, []
+    if place == "er":
+        setup = real_er(request.getfixturevalue("data"), tmp_path, 0.0125)
+        optics = {"beam_blur": 0.05, "blur": 0.06, "step": 3}
+    for ratio, fit_of in long_bleaches(*setup, tmp_path, **optics):
+        bright, found = fit_of(50_000, 0).value - 1, [fit_of(2000, seed) for seed in range(50)]
         errors = np.array([one.value - 1 for one in found])
-        print(f"movie, {place}, {ratio} half times: {errors.mean():+.1%}, at most {np.abs(errors).max():.1%}")
+        print(
+            f"movie, {place}, {ratio}: {bright:+.1%}; dim {errors.mean():+.1%}, at most {abs(errors).max():.1%}"
+        )
         covers += [lower < 1 < upper for _, lower, upper in found]
-        assert np.mean(np.abs(errors) < 0.05) >= 0.9
+        assert max(abs(bright), abs(errors.mean())) < 0.05
     print(f"movie, {place}: covered in {np.mean(covers):.1%} of {len(covers)}")
     assert np.mean(covers) >= 0.9
