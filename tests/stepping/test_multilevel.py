@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import ppmpy as ppm
+from ppmpy.analysis.frap import propagate
 from ppmpy.geometry import Ball, Cuboid, LabelImage, Membrane, Reticulum, Surface, sample
 from ppmpy.operators.lattice.choice import exchange_on
 from ppmpy.operators.lattice.leaky import LeakyExchange
@@ -195,3 +196,21 @@ def test_a_field_at_rest_needs_no_basis():
     projection = Projection(Multigrid(operator), field, [], 1e-6, 1.0)
     assert not list(projection.extend(1.0, 1.0))
     assert projection.amounts([1.0])[0, 0] == pytest.approx(2 * ball.volume)
+
+
+def test_a_fit_goes_on_from_the_series_with_one_basis(monkeypatch):
+    monkeypatch.setattr(propagate, "levels_cost", lambda count: -np.inf)
+    home, operator = specimen("lumen")
+    spot = home.region(Cuboid(*BOXES[0]))
+    dark = spot.dense(len(operator.sizes))
+    amounts, series = (
+        propagate.amounts_of(operator, dark, [spot], 1e-6, leaks=False),
+        Chebyshev(operator, dark, [spot], 1e-9),
+    )
+    list(series.extend(4.0))
+    for reach in (0.01, 0.2, 4.0):
+        spreads, shares = np.geomspace(1e-5, reach, 30), []
+        assert amounts(spreads, shares.append) == pytest.approx(
+            series.amounts(spreads), abs=1e-6 * dark @ operator.sizes
+        )
+    assert 3 < len(shares) < 30

@@ -7,7 +7,11 @@ from scipy.fft import dct
 
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.operators.lattice.exchange import Exchange
-from ppmpy.stepping.chebyshev import Chebyshev, coefficients
+from ppmpy.operators.lattice.multigrid.multigrid import Multigrid
+from ppmpy.runtime.mpi import allreduce
+from ppmpy.stepping.chebyshev import Chebyshev, coefficients, level_and_depth
+from ppmpy.stepping.costs import levels_cost, saving
+from ppmpy.stepping.multilevel import Projection, ProjectionError
 
 _BATCH = 16  # terms of a series that are added to the results at once
 
@@ -17,13 +21,34 @@ def amounts_of(
 ) -> Callable[[np.ndarray, Callable[[float], None]], np.ndarray]:
     """A function that gives, at rising spreads, the amount of ``field`` in all and in each region.
 
-    It reports the share done to its second argument. Called again, it goes on from where it was.
+    It reports the share done to its second argument. Called again, it goes on from where it was: by
+    the series at first, and by one projection for all that lies beyond once that is cheaper.
     """
     series = Chebyshev(operator, field, regions, tolerance, leaks=leaks)
 
+    is_squared = not leaks and bool(level_and_depth(operator, field, regions)[1])
+    setting_up = levels_cost(float(allreduce(operator.ghosts.comm, len(field))))
+    projection: Projection | None = None
+    reached, may_project = 0.0, True  # by the series
+
     def amounts(spreads: np.ndarray, progress: Callable[[float], None]) -> np.ndarray:
+        nonlocal projection, reached, may_project
+        if may_project and not projection and 0 < reached < spreads[-1]:
+            gain = saving(operator, reached, spreads[-1], tolerance, is_squared)
+            projection = (
+                Projection(Multigrid(operator), field, regions, tolerance) if gain > setting_up else None
+            )
+        if projection:
+            try:
+                for share in projection.extend(reached, spreads[-1]):
+                    progress(share)
+                early = spreads <= reached
+                return np.r_[series.amounts(spreads[early]), projection.amounts(spreads[~early])]
+            except ProjectionError:
+                projection, may_project = None, False
         for share in series.extend(spreads[-1]):
             progress(share)
+        reached = max(reached, spreads[-1])
         return series.amounts(spreads)
 
     return amounts

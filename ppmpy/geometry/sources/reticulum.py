@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
+from ppmpy.geometry.sources.convex import Solids, balls, cylinders, polyhedra
 from ppmpy.geometry.sources.implicit import as_point
-from ppmpy.geometry.sources.solids import Solids, SolidUnion, balls, cylinders, polyhedra
+from ppmpy.geometry.sources.solids import SolidUnion
 from ppmpy.geometry.vectors import bounding_box, triangle_normals, unit
 from ppmpy.runtime.checks import not_negative, positive, whole
 from ppmpy.runtime.errors import InputError

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
+from ppmpy.geometry.sources.convex import balls, cylinders, polyhedra
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
 from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_point, box_distance
-from ppmpy.geometry.sources.solids import SolidUnion, balls, cylinders, polyhedra
+from ppmpy.geometry.sources.solids import SolidUnion
 from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.mpi import Comm

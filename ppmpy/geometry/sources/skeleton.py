@@ -11,7 +11,8 @@ import numpy as np
 from ppmpy.geometry.components import component_roots
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.base import Measures
-from ppmpy.geometry.sources.solids import SolidUnion, balls, cones
+from ppmpy.geometry.sources.convex import balls, cones
+from ppmpy.geometry.sources.solids import SolidUnion
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from ppmpy.geometry.lattice import Lattice, lower_bound
+from ppmpy.geometry.sources.convex import Solids
 from ppmpy.geometry.sources.probes import REACH, Crossings, Probe, collected
-from ppmpy.geometry.sources.solids import Solids
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.rows import chunks, offsets
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ppmpy.geometry.sources.convex import Solids
 from ppmpy.geometry.sources.rays import GROUP, OFFSETS, RAYS, TILE, UNIT, Column, add_crossing, finish_column
-from ppmpy.geometry.sources.solids import Solids
 from ppmpy.runtime.jit import jit
 
 _Y, _Z = OFFSETS.T.copy()
