@@ -10,8 +10,8 @@ demo: .venv/.base  ## run the built-in case on 2 ranks
 	$(BIN)/mpirun -n 2 $(BIN)/ppmpy run demo/case.toml --overwrite
 
 test: lint  ## all checks, and all tests but the long validations
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
-	$(BIN)/mpirun -n 8 $(BIN)/python -m pytest -q --only-mpi
+	$(BIN)/python -m pytest -q --one-rank-without-mpirun -n 2 --dist loadfile
+	$(BIN)/mpirun -n 8 $(BIN)/python -m pytest -q --one-rank-without-mpirun --only-mpi
 
 lint: env
 	$(BIN)/ruff check .

@@ -30,6 +30,11 @@ def pytest_addoption(parser):
     parser.addoption(
         "--without-petsc", action="store_true", help="skip tests on finding that they need PETSc"
     )
+    parser.addoption(
+        "--one-rank-without-mpirun",
+        action="store_true",
+        help="count the cases on one rank among the plain tests, which can share the cores",
+    )
 
 
 def _world():
@@ -52,7 +57,10 @@ def pytest_generate_tests(metafunc):
     if "comm" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("ranks")
         counts = marker.args if marker else (1, 2, 3, 4)
-        cases = [pytest.param(n, id=f"{n}ranks", marks=pytest.mark.mpi) for n in counts]
+        alone = metafunc.config.getoption("--one-rank-without-mpirun")
+        cases = [
+            pytest.param(n, id=f"{n}ranks", marks=() if alone and n == 1 else pytest.mark.mpi) for n in counts
+        ]
         metafunc.parametrize("comm", cases, indirect=True)
 
 

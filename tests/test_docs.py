@@ -13,7 +13,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text() and page.name != "own-method.md"]
 
 
-@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
+# Each page compiles kernels of its own, so most are left to the validations.
+QUICK = {"README.md", "python.md", "diffusion.md", "kernels.md"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=() if page.name in QUICK else pytest.mark.validate) for page in WITH_CODE],
+    ids=lambda page: page.name,
+)
 def test_the_code_of_a_page_runs_on_two_ranks(page, tmp_path):
     launch(script_of(page, tmp_path), ranks=2, cwd=tmp_path)
 

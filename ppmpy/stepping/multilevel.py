@@ -33,6 +33,7 @@ _SHIFT_APART = 3.0  # in the logarithm: a round has shifts no farther apart than
 _LEAST_FACTOR = 0.15  # by which a round is believed to lower the error
 _SOLVE_MARGIN = 0.1  # a solve's error, beside what is allowed of the whole
 _PEAK_MARGIN = 0.2  # for single particles, whose error falls more slowly and less steadily
+_ROUNDING = 1e-12
 _STIFFEST = 1e13  # the spread of rates that double precision can tell apart
 
 
@@ -56,7 +57,7 @@ class Projection:
     ) -> None:
         self._grid, self._field, self._regions, self._field_at = multigrid, field, regions, field_at
         self._operator = operator = multigrid.operator
-        self._comm, self._sizes, self._tolerance = operator.ghosts.comm, operator.sizes, tolerance
+        self._comm, self._sizes, self._asked = operator.ghosts.comm, operator.sizes, tolerance
         self._shifts: list[float] = []
         self._matrices, self._loads = np.empty((2, 0, 0)), np.empty((2 + len(regions), 0))
         self._vectors = np.empty((0, len(field)))
@@ -69,9 +70,9 @@ class Projection:
             return
         span = min(first, self._span[0]), max(last, self._span[1])
         self._since, self._span = self._since if span == self._span else len(self._shifts), span
-        solves: ShiftedSolves | None
-        solves, expected = None, expected_vectors(self._accuracy(), span[1] / span[0])
-        while self._error() > 1:
+        solves: ShiftedSolves | None = None
+        expected = expected_vectors(self._accuracy(), span[1] / span[0])
+        while not self._error() <= 1:  # which also holds if it is not a number
             if solves is None:
                 self._make_room(self._precision(), expected)
                 solves = self._grid.solver(self._vectors.dtype)
@@ -132,7 +133,7 @@ class Projection:
 
     def _take_stock(self) -> None:
         """Look at the start. A resumed run fills that in only after the projection is made."""
-        operator, field, regions, tolerance = self._operator, self._field, self._regions, self._tolerance
+        operator, field, regions = self._operator, self._field, self._regions
         self._means, self._bodies = self._grid.body_means(field)
         self._leaks = operator.losses is not None
         # What leaks has a total that changes, and so is one more region.
@@ -147,10 +148,13 @@ class Projection:
             self._comm, [self._sizes.sum(), *(one.local_size(self._sizes) for one in regions)]
         )
         high, low = allreduce(self._comm, [field.max(initial=-np.inf), -field.min(initial=np.inf)], MPI.MAX)
-        self._is_settled = self._norm <= 1e-14 * max(high, low) * math.sqrt(volumes[0])
+        # Of a field that has nearly mixed, the rest is not worked out more exactly than rounding has left it.
+        rounding = _ROUNDING * max(high, low) * math.sqrt(volumes[0])
+        self._is_settled = self._norm <= rounding
+        self._tolerance = max(self._asked, min(rounding / (self._norm or 1.0), 0.1))
         spread = max(high, low) if self._leaks else high + low
         #: The error that each amount may have.
-        self._allowed = tolerance * np.minimum(spread * volumes, self._norm * np.sqrt(volumes))
+        self._allowed = self._tolerance * np.minimum(spread * volumes, self._norm * np.sqrt(volumes))
         self._volume, self._spread = float(volumes[0]), float(spread)
 
     def _is_squared(self) -> bool:
@@ -164,20 +168,16 @@ class Projection:
 
     def _make_room(self, dtype: Any, expected: float) -> None:
         """Pages that are never written take no memory, so room is made for all the vectors that would fit."""
-        count, dtype = (
-            len(self._shifts),
-            np.result_type(dtype, self._vectors.dtype if self._shifts else dtype),
-        )
+        count = len(self._shifts)
+        dtype = np.result_type(dtype, self._vectors.dtype if count else dtype)
         largest = int(allreduce(self._comm, len(self._field), MPI.MAX))
         room = (
             0.95 * available_bytes(self._comm) / self._comm.size / (largest * dtype.itemsize) - WORK_VECTORS
         )
         if room < max(0.8 * expected, count):
             raise ProjectionError("its basis does not fit in memory")
-        kept, self._vectors = (
-            self._vectors[:count],
-            np.empty((int(min(room, _MOST_VECTORS)), len(self._field)), dtype),
-        )
+        kept = self._vectors[:count]
+        self._vectors = np.empty((int(min(room, _MOST_VECTORS)), len(self._field)), dtype)
         self._vectors[:count] = kept
 
     def _shift_range(self) -> tuple[float, float]:
@@ -281,7 +281,7 @@ class Projection:
         latest = size(now - before)
         factor = 2 * latest / max(size(before - earlier), 1e-300)
         error = latest * min(max(factor, _LEAST_FACTOR if self._is_squared() else 1.0), 3.0)
-        if error > 1 or self._field_at is None:
+        if not error <= 1 or self._field_at is None:
             return error
         # Slivers and small bodies hardly count in a mean square, so the field is also looked at point by point.
         peak = basis.largest(self._vectors, now[-1] - before[-1])

@@ -108,11 +108,9 @@ def pair(folder, *parts):
     return changed(NETWORK, compartments=compartments, regions=regions, time={"end": 1})
 
 
-def test_separate_bodies_exchange_nothing_at_the_spacing_that_the_warning_names(tmp_path):
+def test_separate_bodies_that_share_cells_exchange_nothing(tmp_path):
     case = pair(tmp_path, [(0, 0, 0), (0.52, 0.5, 0.5)], [(0.68, 0, 0), (1, 0.5, 0.5)])
-    (warning,) = ppm.run(case, tmp_path / "a", settings={"solver.spacing": 0.25}).summary["warnings"]
-    assert "merges" in warning
-    results = ppm.run(case, tmp_path / "b", settings={"solver.spacing": warning.split('"')[1], "time.end": 2})
+    results = ppm.run(case, tmp_path / "b", settings={"solver.spacing": 0.25, "time.end": 2})
     assert results.summary["warnings"] == []
     assert results.summary["compartments"]["it"]["components"] == 2
     assert np.abs(results.curves["gfp.spot"]).max() < 1e-12

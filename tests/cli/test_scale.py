@@ -12,6 +12,7 @@ from tests.cases import NETWORK, ppmpy, write_case
 from tests.support import environment
 
 
+@pytest.mark.validate
 def test_a_weak_series_run_here(tmp_path):
     case = write_case(tmp_path, NETWORK)
     report = ppmpy("scale", case, "--ranks", "1,3", "--weak").stdout

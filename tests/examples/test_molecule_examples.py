@@ -18,6 +18,7 @@ def sizes(*long):
     )
 
 
+@pytest.mark.validate
 def test_hybrid_diffusion_draws_all_figures(tmp_path):
     run("hybrid_diffusion", tmp_path, "--small", table=None)
     assert {path.name for path in tmp_path.iterdir()} == {"profiles.png", "spread.png"}
@@ -34,6 +35,7 @@ def test_hybrid_diffusion_writes_the_same_counts_on_any_rank_count(tmp_path):
 
 
 @sizes("--runs", 40)
+@pytest.mark.validate
 def test_morphogen_profiles_match_their_closed_forms(tmp_path, size):
     found = run("morphogen", tmp_path, *size, table="profiles.csv")
     x = found["x"]
@@ -49,6 +51,7 @@ def test_morphogen_profiles_match_their_closed_forms(tmp_path, size):
 
 
 @sizes("--runs", 6)
+@pytest.mark.validate
 def test_chemisorption_matches_pure_brownian_dynamics(tmp_path, size):
     found = run("chemisorption", tmp_path, *size, table="bound.csv")[1:]
     # Six runs say little about their own spread, so it is pooled over time.

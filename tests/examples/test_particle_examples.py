@@ -6,6 +6,7 @@ import pytest
 from tests.support import ROOT, launch
 
 
+@pytest.mark.validate
 def test_lennard_jones_starts_at_the_crystals_energy_and_keeps_it_on_any_rank_count(tmp_path):
     tables = []
     for ranks in (None, 2):
@@ -20,6 +21,7 @@ def test_lennard_jones_starts_at_the_crystals_energy_and_keeps_it_on_any_rank_co
 @pytest.mark.parametrize(
     ("runs", "tolerance"), [(1, 0.2), pytest.param(16, 0.05, marks=pytest.mark.validate)]
 )
+@pytest.mark.validate
 def test_pse_converges_at_orders_2_and_4_and_the_random_walk_at_one_half(tmp_path, runs, tolerance):
     done = launch(ROOT / "examples/pse_vs_random_walk.py", "--runs", runs, "--out", tmp_path, ranks=2)
     walk, second, fourth = map(float, re.findall(r"at order (\S+)", done.stdout))

@@ -9,6 +9,7 @@ def run_small(name, folder):
     launch(ROOT / "examples" / f"{name}.py", "--small", "--out", folder, ranks=2)
 
 
+@pytest.mark.validate
 def test_the_fisher_wave_runs_a_little_below_its_limiting_speed(tmp_path):
     run_small("fisher_wave", tmp_path)
     diffusivity, growth, speed = np.loadtxt(tmp_path / "speeds.csv", delimiter=",", skiprows=1)
@@ -24,6 +25,7 @@ def test_noise_grows_into_a_pattern(tmp_path):
     assert (tmp_path / "report.png").exists()
 
 
+@pytest.mark.validate
 def test_calcium_rests_until_the_channels_open_and_is_conserved(tmp_path):
     run_small("calcium_release", tmp_path)
     curves = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True, deletechars="")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ppmpy.geometry import Membrane, Skeleton, sample
-from ppmpy.geometry.sources import solids
+from ppmpy.geometry.sources import solid_rays
 
 
 @pytest.fixture
@@ -61,13 +61,13 @@ def test_somas(skeleton, soma, volume):
 
 
 def test_the_cost_follows_the_volume_and_not_the_box(skeleton, monkeypatch):
-    columns, trace = [], solids._trace
+    columns, trace = [], solid_rays.fill_tile
 
     def counted(*arguments):
-        columns[-1] += np.ptp(arguments[6], axis=1).prod(axis=1).sum()
+        columns[-1] += np.ptp(arguments[2], axis=1).prod(axis=1).sum()
         return trace(*arguments)
 
-    monkeypatch.setattr(solids, "_trace", counted)
+    monkeypatch.setattr(solid_rays, "fill_tile", counted)
     for side in 20, 200:
         columns.append(0)
         body = sample(skeleton((2, 0, 0, 0, 0.1, -1), (2, side, side, side, 0.1, 1)), spacing=0.1)

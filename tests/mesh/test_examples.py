@@ -19,6 +19,7 @@ def test_the_madelung_constant_of_rock_salt(tmp_path, options):
 
 
 @pytest.mark.parametrize("options", SIZES)
+@pytest.mark.validate
 def test_a_blob_follows_its_closed_form_far_past_the_cfl_limit(tmp_path, options):
     history = run("convection_diffusion", "history.csv", tmp_path, options)
     assert history["cfl"].min() > 5
@@ -28,6 +29,7 @@ def test_a_blob_follows_its_closed_form_far_past_the_cfl_limit(tmp_path, options
 
 
 @pytest.mark.parametrize("options", SIZES)
+@pytest.mark.validate
 def test_the_vortex_ring_moves_at_saffmans_speed(tmp_path, options):
     ring = run("vortex_ring", "ring.csv", tmp_path, options)
     assert (ring["z"][-1] - ring["z"][0]) / ring["time"][-1] == pytest.approx(

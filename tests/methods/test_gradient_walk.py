@@ -219,6 +219,7 @@ def test_bad_initial_data_are_named(make, message):
         make()
 
 
+@pytest.mark.validate
 def test_the_nagumo_example_runs(tmp_path):
     launch(ROOT / "examples/nagumo_front.py", "--small", "--out", tmp_path, ranks=2)
     front = table(tmp_path / "front.csv")

@@ -122,7 +122,10 @@ def run_broken(folder, offset, before="", after="", ranks=None):
     return done.stdout.splitlines(), done.stderr.count("the kernel cache does not work")
 
 
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    "change",
+    [pytest.param(one, marks=pytest.mark.validate if k > 1 else ()) for k, one in enumerate(CHANGES)],
+)
 def test_a_changed_numba_costs_the_cache_alone_and_no_stale_kernel_is_loaded(tmp_path, change):
     assert run_broken(tmp_path, 1) == (["4 -1"], 0)
     for offset in (10, 20):

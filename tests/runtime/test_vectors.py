@@ -68,6 +68,7 @@ print(*(len(kernel.stats.cache_misses) for kernel in (strips.sweep, kernels.tran
 """
 
 
+@pytest.mark.validate
 def test_the_twins_take_over_with_one_notice_and_have_their_own_entries_in_the_cache(tmp_path):
     def run(variant):
         done = launch("-Walways", "-c", SCRIPT, variant, cwd=tmp_path, env={"PPMPY_CACHE": str(tmp_path)})

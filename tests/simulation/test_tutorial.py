@@ -5,6 +5,7 @@ import subprocess
 import time
 
 import numpy as np
+import pytest
 
 from tests.cases import read_curves
 from tests.support import ROOT, command, environment, launch, read_vtk, script_of
@@ -24,6 +25,7 @@ def test_the_flock_forms_on_any_rank_count(tmp_path):
     np.testing.assert_allclose(np.linalg.norm(arrays["heading"].mean(axis=0)), serial[-1, 1])
 
 
+@pytest.mark.validate
 def test_the_flock_stops_on_a_signal_and_goes_on_with_other_ranks(tmp_path):
     script = script_of(ROOT / "docs" / "own-method.md", tmp_path)
     text = script.read_text()

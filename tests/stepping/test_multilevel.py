@@ -214,3 +214,14 @@ def test_a_fit_goes_on_from_the_series_with_one_basis(monkeypatch):
             series.amounts(spreads), abs=1e-6 * dark @ operator.sizes
         )
     assert 3 < len(shares) < 30
+
+
+@pytest.mark.parametrize("times", [{"end": 1e4}, {"end": 0.1, "record": [1e-12, 1e-6]}])
+def test_stretches_after_mixing_and_very_early_rows_need_no_series(times):
+    tables = case(tolerance=1e-6) | {"time": times, "bleach": {"region": "spot"}}
+    tables["output"] = {"snapshots": [times["end"] * share for share in (1e-4, 2e-4, 3e-4, 0.5)]}
+    tables["species"] = {"a": {"diffusivity": 10}}
+    results = ppm.prepare(ppm.load_case(tables)).run()
+    assert not results.summary["warnings"]
+    assert np.ptp(results.curves["a.total"]) < 1e-13
+    assert np.diff(results.curves["a.spot"][1:]).min() > -1e-6

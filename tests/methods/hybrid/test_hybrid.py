@@ -48,6 +48,7 @@ def counts_of_franz(overlap, runs):
 
 
 @pytest.mark.parametrize("runs", [600, pytest.param(6000, marks=pytest.mark.validate)])
+@pytest.mark.validate
 def test_franz_figures_3_3_and_4_2(runs):
     a, b = counts_of_franz(0.0, runs), counts_of_franz(0.1, runs)
     print(

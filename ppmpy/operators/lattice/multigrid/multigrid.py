@@ -23,7 +23,8 @@ _WEIGHT = 0.8
 #: A level is visited twice if it is this many times smaller than the last one that was.
 _SHRINK_FOR_TWO_VISITS = 3.0
 _MOST_ITERATIONS = 200
-_FIRST_GAIN = 0.1  # the most by which an iteration is taken to lower the energy
+#: By what factor an iteration is taken to lower the energy: the first one, and the limits for later ones.
+_FIRST_GAIN, _GAINS = 0.2, (0.05, 0.9)
 
 
 class Multigrid:
@@ -180,8 +181,10 @@ class ShiftedSolver:
                 return None
             _step(energy / curvature, direction[:owned], self._other[0], x, self.residual)
             self.iterations += 1
-            # The next energy would cost a cycle, so it is foretold from the last gain.
-            if enough(energy * min(max(energy / before, _FIRST_GAIN) if iteration else _FIRST_GAIN, 1.0)):
+            # The next energy would cost a cycle, so it is foretold from the gains so far. The worse those are, the
+            # more of the energy a cycle fails to see.
+            gain = float(np.clip((energy / first) ** (1 / iteration), *_GAINS)) if iteration else _FIRST_GAIN
+            if enough(energy * gain / (1 - gain) ** 2):
                 return first
             before = energy
         return None
