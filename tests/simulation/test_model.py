@@ -30,6 +30,7 @@ CASE = {
     "boundaries": [{"species": "c", "value": "2 uM"}, {"species": "b", "flux": 0.1, "region": "rod"}],
     "bleach": {"region": "rod", "at": "10 ms", "fraction": 0.5},
     "events": [{"kind": "activate", "region": "rod", "species": "c", "into": "b", "every": 0.02}],
+    "imaging": {"fading": 0.5},
     "time": {"end": 0.03, "record": [0.01, 0.02]},
     "solver": {"spacing": 0.175, "tolerance": 1e-4},
     "output": {"snapshots": [0.02]},
@@ -43,6 +44,7 @@ def from_objects():
             "er": Ball(ORIGIN, 0.5),
             "cell": ppm.Compartment(Cuboid([-0.7] * 3, [0.7] * 3), exclude="er"),
         },
+        imaging={"fading": 0.5},
         species={
             "a": ppm.Species(inside="er", diffusivity=1, initial="1 + noise"),
             "b": ppm.Species(inside="cell", diffusivity=np.arange(1, 4), initial="10 nM"),
