@@ -20,7 +20,7 @@ from ppmpy.runtime.memory import available_bytes
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.rows import chunks
 from ppmpy.stepping import basis
-from ppmpy.stepping.chebyshev import level_and_depth
+from ppmpy.stepping.chebyshev import Chebyshev, level_and_depth
 from ppmpy.stepping.costs import FIELD_MARGIN, WORK_VECTORS, basis_accuracy, expected_vectors, precision_for
 from ppmpy.stepping.operator import Hierarchy, ShiftedSolves
 
@@ -34,6 +34,8 @@ _LEAST_FACTOR = 0.15  # by which a round is believed to lower the error
 _SOLVE_MARGIN = 0.1  # a solve's error, beside what is allowed of the whole
 _PEAK_MARGIN = 0.2  # for single particles, whose error falls more slowly and less steadily
 _ROUNDING = 1e-12
+_LAST_STRETCH = 100.0  # over the fastest rate
+_LEAST_CHANGE = 0.02  # of the round before: a smaller change is taken for luck
 _STIFFEST = 1e13  # the spread of rates that double precision can tell apart
 
 
@@ -87,7 +89,14 @@ class Projection:
             yield min((count + 1) / expected, 1 - 1 / (count + 2) ** 2)
         solves, x = None, np.empty(0)  # which frees their memory
         if self._field_at is not None:
-            self._field[:] = self.field(self._field_at)
+            # A solve hardly sees its error in a sliver. That is gone after a short last stretch by the series.
+            rest = min(self._field_at / 10, _LAST_STRETCH / self._operator.bound)
+            self._field[:] = self.field(self._field_at - rest)
+            list(
+                Chebyshev(
+                    self._operator, self._field, [], self._tolerance / 10, rest, leaks=self._leaks
+                ).extend(rest)
+            )
 
     def amounts(self, taus: Sequence[float] | np.ndarray) -> np.ndarray:
         """For each τ that ``extend`` has reached: Σ V u over all particles, then over each region."""
@@ -98,7 +107,7 @@ class Projection:
         return np.where(taus[:, None] > 0, found, self._start)
 
     def field(self, tau: float) -> np.ndarray:
-        """The field at any τ. It is within the tolerance only at ``field_at``."""
+        """The field at any τ. It is within the tolerance only near ``field_at``."""
         if not self._shifts or not tau:
             return self._field.copy()
         values = np.empty(len(self._field))
@@ -278,8 +287,9 @@ class Projection:
             square = max(change[-1] @ self._matrices[0] @ change[-1], 0.0) * (self._field_at is not None)
             return max(curves.max(), math.sqrt(square) / (FIELD_MARGIN * self._tolerance * self._norm))
 
-        latest = size(now - before)
-        factor = 2 * latest / max(size(before - earlier), 1e-300)
+        previous = max(size(before - earlier), 1e-300)
+        latest = max(size(now - before), _LEAST_CHANGE * previous)
+        factor = 2 * latest / previous
         error = latest * min(max(factor, _LEAST_FACTOR if self._is_squared() else 1.0), 3.0)
         if not error <= 1 or self._field_at is None:
             return error
