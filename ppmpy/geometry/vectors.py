@@ -15,4 +15,7 @@ def triangle_normals(corners: np.ndarray) -> np.ndarray:
 
 def bounding_box(points: np.ndarray) -> np.ndarray:
     """The lower and upper corner (..., 2, 3) around each group of points (..., n, 3)."""
+    if points.ndim == 3 and points.shape[1] == 3:  # NumPy reduces along a short axis several times as slowly.
+        a, b, c = points.swapaxes(0, 1)
+        return np.stack([np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)], axis=1)
     return np.stack([points.min(axis=-2), points.max(axis=-2)], axis=-2)

@@ -127,13 +127,20 @@ def note_crossing(found: np.ndarray, count: int, j: int, k: int, ray: int, x: fl
 @jit
 def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, count: int) -> int:
     """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
+    rays = np.empty(RAYS + 1, np.int64)
     for p in range(len(corners)):
         ax, ay, az = corners[p, 0, 0], corners[p, 0, 1], corners[p, 0, 2]
         bx, by, bz = corners[p, 1, 0], corners[p, 1, 1], corners[p, 1, 2]
         cx, cy, cz = corners[p, 2, 0], corners[p, 2, 1], corners[p, 2, 2]
+        low_y, high_y, low_z, high_z = min(ay, by, cy), max(ay, by, cy), min(az, bz, cz), max(az, bz, cz)
         for k in range(spans[p, 0, 1], spans[p, 1, 1]):
             for j in range(spans[p, 0, 0], spans[p, 1, 0]):
+                near = 0  # Most rays miss a triangle's bounding box, and are sorted out without a branch.
                 for ray in range(RAYS):
+                    y, z, rays[near] = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1], ray
+                    near += (low_y <= y) & (y <= high_y) & (low_z <= z) & (z <= high_z)
+                for place in range(near):
+                    ray = rays[place]
                     y, z = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1]
                     a, side_a = side_of(by - y, bz - z, cy - y, cz - z)
                     b, side_b = side_of(cy - y, cz - z, ay - y, az - z)

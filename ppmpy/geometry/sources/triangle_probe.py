@@ -56,7 +56,7 @@ def _near(bounds: np.ndarray, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
 
 def _binned(corners: np.ndarray, lattice: Lattice, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The triangles in each cell, as compressed rows."""
-    pairs = np.empty((4 * len(corners) + 1024, 2), np.int64)
+    pairs = np.empty((8 * len(corners) + 4 * len(keys), 2), np.int64)  # Only what is written takes memory.
     while (count := _bin(corners, keys, lattice.shape, pairs)) > len(pairs):
         pairs = np.empty((count, 2), np.int64)
     cell, triangle = pairs[:count].T
