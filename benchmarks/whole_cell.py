@@ -31,7 +31,9 @@ def curve(side, tolerance):
 
     for size, end in ((2, 0.6), (side, 60)):  # The first run loads the kernels.
         simulation = ppm.prepare(
-            ppm.load_case(flat_cell(size, end, stepper="multilevel", tolerance=tolerance))
+            ppm.load_case(
+                flat_cell(size, end, stepper="auto" if size == side else "multilevel", tolerance=tolerance)
+            )
         )
         simulation.needs_final_state = False
         summary, comm = simulation.run().summary, simulation.comm
@@ -50,6 +52,7 @@ def curve(side, tolerance):
         "particles": summary["particles"],
         "setup_s": summary["seconds"]["setup"],
         "solve_s": summary["seconds"]["solve"],
+        "stepper": simulation.solver.method_name,
         "warnings": summary["warnings"],
         "peak_bytes_per_particle": peak / summary["particles"],
         "series_sweeps": sweeps,

@@ -10,14 +10,15 @@ import numpy as np
 from ppmpy.domain.cuts import locate
 from ppmpy.domain.layers import Layers, placements
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.sampling.sampling import cut_lattice, plan_sampling, sample_together
+from ppmpy.geometry.sampling.runs import cut_lattice
+from ppmpy.geometry.sampling.sampling import plan_sampling, sample_together
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import chunks
 
-_BYTES_PER_PARTICLE = 48  # a plan keeps only each particle's cell
+_BYTES_PER_PARTICLE = 64  # a plan keeps only each particle's cell
 _TRIAL_PARTICLES = 2e6  # per rank: more than the caches hold, so the projection gains nothing from them
 
 
@@ -42,21 +43,21 @@ def plan(
             for one in geometries
             for cells in one.cells(lattice, comm.rank, comm.size)
         )
-        cells = np.concatenate([np.empty((0, 3), np.int32), *map(lattice.indices, batches)])
-    rows = [_row(costs, *decompose(cells, lattice, count, comm)) for count in counts]
+        keys = np.concatenate([np.empty(0, np.int64), *batches])
+    rows = [_row(costs, *decompose(keys, lattice, count, comm)) for count in counts]
     return {"measured_seconds": costs._asdict(), "rows": rows}
 
 
-def decompose(cells: np.ndarray, lattice: Lattice, parts: int, comm: Comm) -> tuple[np.ndarray, ...]:
+def decompose(keys: np.ndarray, lattice: Lattice, parts: int, comm: Comm) -> tuple[np.ndarray, ...]:
     """The particles, ghosts and neighbours of each of ``parts`` ranks. Collective."""
-    cuts = cut_lattice(comm, lattice, cells, parts)
+    cuts = cut_lattice(comm, lattice, [keys], parts)
     ranks, layers = (
         np.arange(parts, dtype=np.int32),
         Layers.around(lattice.box, lattice.spacing, lattice.spacing),
     )
     owned, sent = np.zeros(parts, np.int64), Counter[int]()
-    for chunk in chunks(len(cells)):
-        x = (cells[chunk] + (lattice.first + 0.5)) * lattice.spacing
+    for chunk in chunks(len(keys)):
+        x = lattice.centres(keys[chunk])
         owners = locate(cuts, x, ranks)
         rows, near, _ = placements(cuts, ranks, x, layers)
         pairs = (owners[rows].astype(np.int64) * parts + near)[owners[rows] != near]

@@ -14,15 +14,17 @@ from ppmpy.runtime.route import Route
 def _join(parent: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
     """Unite the sets of nodes ``one[k]`` and ``other[k]``, under the lower root. Negative nodes are skipped."""
     for k in range(len(one)):
-        a, b = one[k], other[k]
-        if a < 0 or b < 0:
+        if one[k] < 0 or other[k] < 0:
+            continue
+        a, b = np.uint32(parent[np.uint32(one[k])]), np.uint32(parent[np.uint32(other[k])])
+        if a == b:
             continue
         while parent[a] != a:
-            parent[a] = parent[parent[a]]
-            a = parent[a]
+            parent[a] = parent[np.uint32(parent[a])]
+            a = np.uint32(parent[a])
         while parent[b] != b:
-            parent[b] = parent[parent[b]]
-            b = parent[b]
+            parent[b] = parent[np.uint32(parent[b])]
+            b = np.uint32(parent[b])
         parent[max(a, b)] = min(a, b)
 
 
@@ -84,7 +86,13 @@ def count_components(
     roots = component_roots(ghosts.owned + ghosts.count, links)
     local, labels = lowest_ids(ghosts, ids, roots)
     local_sizes = np.zeros(len(labels))
-    np.add.at(local_sizes, local[: ghosts.owned], sizes)
+    _add_by_group(local[: ghosts.owned], sizes, local_sizes)
     route = Route(ghosts.comm, labels % ghosts.comm.size)
     totals = np.bincount(np.unique(route.send(labels), return_inverse=True)[1], route.send(local_sizes))
     return int(allreduce(ghosts.comm, np.count_nonzero(totals >= least)))
+
+
+@jit
+def _add_by_group(group: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
+    for row in range(len(group)):
+        totals[np.uint32(group[row])] += values[row]

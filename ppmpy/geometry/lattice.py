@@ -10,6 +10,8 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 
 MAX_CELLS_PER_AXIS = 1 << 20
+#: The steps (i, j, k) from a cell to itself and to the 26 around it.
+AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,10 @@ class Lattice:
             np.empty((len(keys), 3), np.int32),
         )
 
+    def block_around(self, keys: np.ndarray) -> np.ndarray:
+        """As ``block``, for some sorted keys, of which there is at least one."""
+        return _block_around(keys, self.shape)
+
     def centres(self, keys: np.ndarray) -> np.ndarray:
         return _places(
             np.asarray(keys, np.int64), self.shape, self.first + 0.5, self.spacing, np.empty((len(keys), 3))
@@ -96,14 +102,28 @@ def _places(
     """(index + shift) × scale for each key."""
     start, j, k = -(1 << 62), 0, 0
     for n in range(len(keys)):
-        if (
-            not 0 <= keys[n] - start < shape[0]
-        ):  # Divisions are slow, and most cells share a line with the one before.
+        # Divisions are slow, and most cells share a line with the one before.
+        if not 0 <= keys[n] - start < shape[0]:
             line = keys[n] // shape[0]
             start, j, k = line * shape[0], line % shape[1], line // shape[1] % shape[2]
         out[n, 0] = (keys[n] - start + shift[0]) * scale[0]
         out[n, 1], out[n, 2] = (j + shift[1]) * scale[1], (k + shift[2]) * scale[2]
     return out
+
+
+@jit
+def _block_around(keys: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    block, n = np.empty((2, 3), np.int64), 0
+    for axis in range(3):
+        block[0, axis], block[1, axis] = shape[axis], 0
+    while n < len(keys):
+        line, first = keys[n] // shape[0], keys[n] % shape[0]
+        while n < len(keys) and keys[n] < (line + 1) * shape[0]:
+            n += 1
+        j, k = line % shape[1], line // shape[1]
+        for axis, (low, high) in enumerate(((first, keys[n - 1] - line * shape[0]), (j, j), (k, k))):
+            block[0, axis], block[1, axis] = min(block[0, axis], low), max(block[1, axis], high + 1)
+    return block
 
 
 class Cells(NamedTuple):

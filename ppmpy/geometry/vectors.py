@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ppmpy.runtime.jit import jit
+
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     """The vectors along the last axis, scaled to length 1. A zero vector stays zero."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-300)
+    return vectors / np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None].clip(min=1e-300)
 
 
 def triangle_normals(corners: np.ndarray) -> np.ndarray:
@@ -18,4 +20,18 @@ def bounding_box(points: np.ndarray) -> np.ndarray:
     if points.ndim == 3 and points.shape[1] == 3:  # NumPy reduces along a short axis several times as slowly.
         a, b, c = points.swapaxes(0, 1)
         return np.stack([np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)], axis=1)
+    if points.ndim == 2 and len(points) > 100:
+        return np.array([[axis.min(), axis.max()] for axis in points.T]).T.copy()
     return np.stack([points.min(axis=-2), points.max(axis=-2)], axis=-2)
+
+
+@jit
+def lie_within(x: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Whether each point (n, 3) lies strictly between the lower and upper corner of a box."""
+    found = np.empty(len(x), np.bool_)
+    for n in range(len(x)):
+        inside = True
+        for axis in range(3):
+            inside &= (box[0, axis] < x[n, axis]) & (x[n, axis] < box[1, axis])
+        found[n] = inside
+    return found

@@ -1,5 +1,6 @@
 """The one communication pattern: rows of an array go to chosen ranks, planned once and replayed."""
 
+import copy
 import os
 import time
 from typing import NamedTuple
@@ -57,6 +58,17 @@ class Route:
         """The rank that each received row comes from."""
         ranks, starts, stops = np.array(self._incoming, np.int64).reshape(-1, 3).T
         return np.repeat(ranks, stops - starts)
+
+    def expanded(self, sent: np.ndarray, received: np.ndarray) -> "Route":
+        """For ``send_packed`` alone: the plan in which each row that is sent or received stands for so many."""
+
+        def scaled(blocks: list[_Block], counts: np.ndarray) -> list[_Block]:
+            return _blocks({rank: int(counts[start:stop].sum()) for rank, start, stop in blocks})
+
+        route = copy.copy(self)
+        route._outgoing, route._incoming = scaled(self._outgoing, sent), scaled(self._incoming, received)
+        route.received = int(received.sum())
+        return route
 
     def send(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Send the planned rows of ``values``, and return those that arrive. Collective."""

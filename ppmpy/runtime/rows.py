@@ -20,3 +20,13 @@ def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def offsets(sizes: np.ndarray) -> np.ndarray:
     """Where each piece begins when they are laid end to end, and then the total."""
     return np.concatenate([[0], np.cumsum(sizes)])
+
+
+def grown(array: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Append rows to an array in place, which remaps its pages and does not copy them. No view of it may be in use."""
+    if not array.flags.owndata:
+        return np.concatenate([array, more])
+    start = len(array)
+    array.resize((start + len(more), *array.shape[1:]), refcheck=False)
+    array[start:] = more
+    return array

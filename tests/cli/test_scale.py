@@ -46,8 +46,7 @@ def test_a_plan_is_labelled_as_a_projection(tmp_path):
 
 def test_a_plan_is_the_decomposition_of_a_real_run(comm):
     real, alone = (sample(Reticulum(0.6), spacing=0.02, comm=c) for c in (comm, MPI.COMM_SELF))
-    cells = alone.lattice.indices(alone.particles.ids)
-    planned = np.array(decompose(cells, alone.lattice, comm.size, MPI.COMM_SELF))[:, comm.rank]
+    planned = np.array(decompose(alone.particles.ids, alone.lattice, comm.size, MPI.COMM_SELF))[:, comm.rank]
     assert planned.tolist() == [len(real.particles), real.ghosts.count, len(set(real.ghosts.route.sources))]
 
 

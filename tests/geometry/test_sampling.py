@@ -1,10 +1,15 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from scipy.spatial import ConvexHull
 
 from ppmpy import InputError
-from ppmpy.geometry import Ball, Cuboid, Reticulum, sample
+from ppmpy.geometry import Ball, Cuboid, Reticulum, Surface, sample
+from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.mpi import MPI
+from tests.geometry.walls import decay_rate
 from tests.support import examples
 
 networks = st.fixed_dictionaries(
@@ -40,3 +45,17 @@ def test_one_cell_leaves_the_other_ranks_empty(comm):
 def test_a_spacing_that_cannot_fit_is_refused(comm):
     with pytest.raises(InputError, match=r"0.1 nm gives about 4.2e\+12 particles.*use a spacing of"):
         sample(Ball((0, 0, 0), 1), spacing=1e-4, comm=comm)
+
+
+@pytest.mark.parametrize("along", [0, 1, 2])
+@pytest.mark.parametrize("thickness", [1.07, 1.32, 2.58])
+@pytest.mark.parametrize("as_surface", [False, True])
+def test_a_thin_rod_between_flat_walls_conducts_alike_along_each_axis(along, thickness, as_surface):
+    lower, upper = np.full(3, 0.033), np.full(3, 0.033 + 0.1 * thickness)
+    lower[along], upper[along] = 0, 6
+    corners = np.array(list(product(*zip(lower, upper, strict=True))))
+    rod = sample(
+        Surface(corners, ConvexHull(corners).simplices) if as_surface else Cuboid(lower, upper), spacing=0.1
+    )
+    rate = decay_rate(CompactExchange(rod), np.cos(np.pi * rod.particles.x[:, along] / 6), 1.0)
+    assert rate == pytest.approx((np.pi / 6) ** 2, rel=1e-3)

@@ -225,3 +225,9 @@ def test_stretches_after_mixing_and_very_early_rows_need_no_series(times):
     assert not results.summary["warnings"]
     assert np.ptp(results.curves["a.total"]) < 1e-13
     assert np.diff(results.curves["a.spot"][1:]).min() > -1e-6
+
+
+def test_a_failure_beyond_the_reach_of_the_series_names_its_cause(monkeypatch):
+    monkeypatch.setattr(multilevel, "available_bytes", lambda comm: 1e4)
+    with pytest.raises(ppm.InputError, match="does not fit in memory, and the series would never end"):
+        ppm.prepare(ppm.load_case(case() | {"time": {"end": 1e11}, "bleach": {"region": "spot"}})).run()

@@ -22,7 +22,7 @@ _ITERATIONS, _MOMENTUM = 32, 0.65
 def detour_field(compartment: SampledCompartment, excess: np.ndarray) -> np.ndarray:
     """φ at the owned particles, in µm, given the ``excess`` of area that each takes, in µm². Collective."""
     ghosts, faces, lattice = compartment.ghosts, compartment.faces, compartment.lattice
-    above = faces.above(ghosts.owned)
+    above = faces.above[: ghosts.owned]
     band = np.abs(excess) > 1e-9 * lattice.spacing.min() ** 2
     for _ in range(_LAYERS):
         band = _widened(ghosts.extended(band), faces.below, above)

@@ -33,11 +33,11 @@ class Graph(NamedTuple):
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over each owned particle's links."""
-        return np.bincount(self.one, values, self.ghosts.owned).astype(float)
+        return np.bincount(self.one, values, self.ghosts.owned).astype(float, copy=False)
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """For each link, the value at its other end, given the owned particles' values. Collective."""
-        return self.ghosts.extended(values)[self.other]
+        return self.ghosts.extended(values).take(self.other, axis=0)
 
 
 def connect(

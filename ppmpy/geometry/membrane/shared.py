@@ -5,11 +5,9 @@ coarse cell also holds wall that faces elsewhere. The voxels know better, so the
 gives is spread over the elements close by which face that way, on a grid of *bins*.
 """
 
-from itertools import product
-
 import numpy as np
 
-from ppmpy.geometry.lattice import Lattice, rows_in
+from ppmpy.geometry.lattice import AROUND, Lattice, rows_in
 from ppmpy.geometry.membrane.patches import sums
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import VoxelMask
@@ -18,7 +16,6 @@ from ppmpy.geometry.sources.voxels.mask import BRICK, Block
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import allreduce
 
-_AROUND = np.array(list(product((-1, 0, 1), repeat=3)))
 _REACH = 4  # bins over which one element affects another
 # The columns of a bin: the interface's area, and the faces by direction that are shared, and that are not.
 _AREA, _SHARED, _OTHER, _COLUMNS = 0, slice(1, 7), slice(7, 13), 13
@@ -52,7 +49,7 @@ def shared_areas(
 
     places = np.floor(x / bins.spacing).astype(np.int64)
     per_tile, occupied = np.maximum(BRICK // side, 2), np.unique((places - bins.first) @ bins.strides)
-    occupied = np.unique(occupied[:, None] + _AROUND @ bins.strides)
+    occupied = np.unique(occupied[:, None] + AROUND @ bins.strides)
     tiles = (bins.indices(occupied) + bins.first) // per_tile
     tiles = tiles[np.unique((tiles - bins.first) @ bins.strides, return_index=True)[1]]
     found = [((places - bins.first) @ bins.strides, np.zeros((len(x), _COLUMNS)))]
@@ -63,7 +60,7 @@ def shared_areas(
             found.append(((voxels // side - bins.first) @ bins.strides, columns))
     keys, number = np.unique(np.concatenate([one[0] for one in found]), return_inverse=True)
     table, own_bin = sums(number, np.concatenate([one[1] for one in found]), len(keys)), number[: len(x)]
-    beside = [rows_in(keys, keys + step) for step in _AROUND @ bins.strides]
+    beside = [rows_in(keys, keys + step) for step in AROUND @ bins.strides]
 
     def spread(values: np.ndarray) -> np.ndarray:
         padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])

@@ -129,7 +129,7 @@ class Wall:
             (lattice.keys_of(pieces.ids), pieces.ids, pieces.points),
             visible,
             compartment.faces.below,
-            compartment.faces.above(len(compartment.faces.below)),
+            compartment.faces.above,
             ghosts.extended(particles["volume"]),
             spacing,
             keys,
@@ -138,10 +138,8 @@ class Wall:
             self.area,
             compartment is self.compartment,
         )
-        rows[
-            compartment.lie_beyond(keys, self.x + 1e-4 * inward * spacing)
-            & (compartment is not self.compartment)
-        ] = -1
+        if compartment is not self.compartment:
+            rows[compartment.lie_beyond(keys, self.x + 1e-4 * inward * spacing)] = -1
         passed[rows < 0] = -1
         whole = Contact(ghosts, rows, self.area * (rows >= 0), depth)
         room = _MOST_AREA / spacing.min() * particles["volume"]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ppmpy.domain import Topology
+from ppmpy.domain.topology import GhostTargets
 from ppmpy.geometry.components import count_components
 from ppmpy.geometry.enclosure import enclose, inside
 from ppmpy.geometry.lattice import Cells, Lattice, rows_in
@@ -15,7 +16,7 @@ from ppmpy.geometry.sampling.splitting.pieces import Sight
 from ppmpy.geometry.sampling.splitting.split import Splits, sight_within
 from ppmpy.geometry.sources.base import Border, Geometry, Measures, bounds_of
 from ppmpy.geometry.sources.image_wall import wall_area
-from ppmpy.geometry.vectors import bounding_box
+from ppmpy.geometry.vectors import bounding_box, lie_within
 from ppmpy.particles import Particles
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import allreduce, collective
@@ -58,7 +59,11 @@ class SampledCompartment:
         comm, keys = topology.comm, cells.keys
         volumes = np.multiply(cells.filled, lattice.cell_volume, dtype=float)
         x = lattice.centres(keys)
-        targets = topology.ghost_targets(x, below=lattice.spacing, above=lattice.spacing)
+        # Only the outermost cells can be ghosts, and they are quicker to find than to ask of each.
+        inner = np.array([topology.lower[comm.rank] + self.spacing, topology.upper[comm.rank] - self.spacing])
+        outer = np.flatnonzero(~lie_within(x, inner))
+        rows, ranks = topology.ghost_targets(x[outer], below=self.spacing, above=self.spacing)
+        targets = GhostTargets(outer[rows], ranks)
         #: The owned particles of the cells that were looked into for pieces.
         self.pieces = splits.pieces
         missed = allreduce(comm, sum(one.missed_by_facets() for one in (geometry, *self.holes)))
@@ -68,7 +73,10 @@ class SampledCompartment:
         x[np.searchsorted(keys, split.ids)] = split.centroids(lattice)
         self.particles = Particles.from_owned(topology, x, keys, volume=volumes)
         self.ghosts = GhostPlan(comm, len(keys), targets)
-        self._kept_faces: Faces | None = find_faces(lattice, topology, self.ghosts, cells, splits.joints)
+        by_rays = not geometry.has_voxels
+        self._kept_faces: Faces | None = find_faces(
+            lattice, topology, self.ghosts, cells, splits.joints, by_rays
+        )
         self.volume = float(allreduce(comm, volumes.sum()))
         self.borders = list(geometry.borders())
         self.closed_area, self.area = self._areas(measures, holes)
@@ -87,7 +95,7 @@ class SampledCompartment:
         return self._kept_faces
 
     def release_faces(self) -> None:
-        """Free the faces, 24 bytes per particle, once all operators are built."""
+        """Free the faces, 36 bytes per particle, once all operators are built."""
         self._kept_faces = None
 
     def region(self, shape: Geometry) -> Region:

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.domain import Topology
-from ppmpy.geometry.lattice import Cells, Lattice, find_rows, row_index, rows_in
+from ppmpy.geometry.lattice import Cells, Lattice, find_rows, lower_bound, row_index, rows_in
 from ppmpy.geometry.sampling.splitting.joints import Joints
+from ppmpy.geometry.sources.rays import FACE_RAYS
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.rows import chunks
+from ppmpy.runtime.rows import chunks, grown
+
+_BLOCK = 4096  # rows that stay in the cache
+_ALIKE = 1e-4  # of a cell: what the rounding of crossings leaves between equal cells
 
 
 class Branches(NamedTuple):
@@ -33,22 +37,21 @@ class Faces(NamedTuple):
 
     Attributes:
         below: Of shape (n, 3): the row of the particle across the face, or -1 if the face is closed.
+        above: The same for the upper faces.
         open: Of shape (n, 3): the open fraction of the face.
         branches: A particle has several links through one face only where a split begins. These are the further ones.
     """
 
     below: np.ndarray
+    above: np.ndarray
     open: np.ndarray
     branches: Branches
-
-    def above(self, owned: int) -> np.ndarray:
-        """For the owned particles, the row of the particle across each upper face, or -1."""
-        return _invert(self.below, owned)
 
     def links(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The rows on the two sides of each face, in batches of bounded size."""
         for rows in chunks(len(self.below)):
-            yield np.arange(rows.start, rows.stop, dtype=np.int32).repeat(3), self.below[rows].ravel()
+            own = np.arange(rows.start, rows.stop, dtype=np.int32)
+            yield from ((own, np.ascontiguousarray(below)) for below in self.below[rows].T)
         yield self.branches.row, self.branches.other
 
     def wall_area(self, whole: np.ndarray, apart: np.ndarray) -> float:
@@ -57,24 +60,33 @@ class Faces(NamedTuple):
         ``whole`` is the area of a face normal to each axis. Along the axes whose bits are set in a particle's
         entry of ``apart``, the sum's part counts on its own.
         """
-        return float(_wall_areas(self.open, self.above(len(apart)), self.branches, whole, apart).sum())
+        return _wall_area(self.open, self.above, self.branches, whole, apart)
 
 
 def find_faces(
-    lattice: Lattice, topology: Topology, ghosts: GhostPlan, cells: Cells, joints: Joints | None
+    lattice: Lattice,
+    topology: Topology,
+    ghosts: GhostPlan,
+    cells: Cells,
+    joints: Joints | None,
+    by_rays: bool,
 ) -> Faces:
-    """From the faces of the particles that are whole ``cells``, and the ``joints`` of the others. Collective."""
-    ghost_index, open_ = row_index(ghosts.fetch(cells.keys)), ghosts.extended(cells.open)
-    below = _find_below(cells.keys, *ghost_index, lattice.strides, open_)
+    """From the faces of the particles that are whole ``cells``, and the ``joints`` of the others. Collective.
+
+    ``by_rays`` says that the cells were measured by rays, and not counted in voxels. They are used up.
+    """
+    ghost_index, open_ = row_index(ghosts.fetch(cells.keys)), grown(cells.open, ghosts.fetch(cells.open))
+    below, above = np.empty(open_.shape, np.int32), np.full(open_.shape, -1, np.int32)
+    _find_neighbours(cells.keys, *ghost_index, lattice.strides, open_, below, above)
+    if by_rays:
+        _match_prisms(cells.filled, ghosts.fetch(cells.filled), below, open_)
+    _close_dead_ends(below, open_)
     if joints is None:
         none = np.empty(0, np.int32)
-        return Faces(below, open_, Branches(none, none, none, np.empty(0, np.float32)))
+        return Faces(below, above, open_, Branches(none, none, none, np.empty(0, np.float32)))
 
-    def rows_of(ids: np.ndarray) -> np.ndarray:
-        own, theirs = (
-            rows_in(cells.keys, ids),
-            find_rows(ghost_index, ids),
-        )
+    def rows_of(wanted: np.ndarray) -> np.ndarray:
+        own, theirs = rows_in(cells.keys, wanted), find_rows(ghost_index, wanted)
         return np.where(theirs >= 0, ghosts.owned + theirs, own).astype(np.int32)
 
     targets = topology.ghost_targets(
@@ -83,9 +95,10 @@ def find_faces(
     upper, lower, axis, area, is_main = map(
         GhostPlan(ghosts.comm, len(joints.upper), targets).extended, joints
     )
-    upper, lower = rows_of(upper), rows_of(lower)
+    ids, upper, lower = (upper, lower), rows_of(upper), rows_of(lower)
     main, further = ((upper >= 0) & (lower >= 0) & chosen for chosen in (is_main, ~is_main))
     below[upper[main], axis[main]], open_[upper[main], axis[main]] = lower[main], area[main]
+    above[lower[main], axis[main]] = upper[main]
     upper, lower, side, area = (
         upper[further],
         lower[further],
@@ -93,66 +106,92 @@ def find_faces(
         area[further],
     )
     both = np.r_[upper, lower], np.r_[lower, upper], np.r_[side, side + 1], np.r_[area, area]
-    order = np.lexsort((np.r_[cells.keys, ghosts.fetch(cells.keys)][both[1]], both[0]))
+    order = np.lexsort((np.r_[ids[1][further], ids[0][further]], both[0]))
     order = order[both[0][order] < ghosts.owned]
-    return Faces(below, open_, Branches(*(column[order] for column in both)))
+    return Faces(below, above, open_, Branches(*(column[order] for column in both)))
 
 
 @jit
-def _find_below(
-    keys: np.ndarray, ghost_keys: np.ndarray, ghost_rows: np.ndarray, strides: np.ndarray, open_: np.ndarray
-) -> np.ndarray:
-    """The row of the cell below each face. Faces with no cell below them are closed in ``open_``.
+def _find_neighbours(
+    keys: np.ndarray,
+    ghost_keys: np.ndarray,
+    ghost_rows: np.ndarray,
+    strides: np.ndarray,
+    open_: np.ndarray,
+    below: np.ndarray,
+    above: np.ndarray,
+) -> None:
+    """The keys are sorted, so a cursor in each list finds all neighbours along an axis in a single pass."""
+    owned, ghosts = len(keys), len(ghost_keys)
+    for start in range(0, len(open_), _BLOCK):
+        for axis in range(3):
+            a = b = -1
+            for place in range(start, min(start + _BLOCK, len(open_))):
+                row = np.uint64(place if place < owned else owned + ghost_rows[place - owned])
+                wanted = (keys[row] if place < owned else ghost_keys[place - owned]) - strides[axis]
+                if a < 0 or place == owned:
+                    a, b = lower_bound(keys, wanted), lower_bound(ghost_keys, wanted)
+                while a < owned and keys[np.uint64(a)] < wanted:
+                    a += 1
+                other = -1
+                if a < owned and keys[np.uint64(a)] == wanted:
+                    other, a = a, a + 1
+                else:
+                    while b < ghosts and ghost_keys[b] < wanted:
+                        b += 1
+                    other = owned + ghost_rows[b] if b < ghosts and ghost_keys[b] == wanted else -1
+                other = other if open_[row, axis] > 0 else -1
+                below[row, axis] = other
+                if other >= 0:
+                    above[np.uint64(other), axis] = row
 
-    The keys are sorted, so one cursor for each list and axis finds all neighbours in a single pass.
+
+@jit
+def _match_prisms(filled: np.ndarray, of_ghosts: np.ndarray, below: np.ndarray, open_: np.ndarray) -> None:
+    """Where a body does not change along y or z, make the faces across that axis as open as the cells are full.
+
+    A face has fewer rays than a cell. Their errors mostly cancel, but along a flat wall they are the same in every
+    cell, and would make a thin slab conduct several per cent too much or too little.
     """
-    below = np.full((len(open_), 3), -1, np.int32)
-    cursors = np.zeros((2, 3), np.int64)
-    for place in range(len(open_)):
-        ghost = place - len(keys)
-        row, key = (place, keys[place]) if ghost < 0 else (len(keys) + ghost_rows[ghost], ghost_keys[ghost])
-        if ghost == 0:
-            cursors[:] = 0
-        for axis in range(3):
-            wanted, a, b = key - strides[axis], cursors[0, axis], cursors[1, axis]
-            while a < len(keys) and keys[a] < wanted:
-                a += 1
-            while b < len(ghost_keys) and ghost_keys[b] < wanted:
-                b += 1
-            cursors[0, axis], cursors[1, axis] = a, b
-            if open_[row, axis] > 0 and a < len(keys) and keys[a] == wanted:
-                below[row, axis] = a
-            elif open_[row, axis] > 0 and b < len(ghost_keys) and ghost_keys[b] == wanted:
-                below[row, axis] = len(keys) + ghost_rows[b]
-            else:
-                open_[row, axis] = 0
-    return below
-
-
-@jit
-def _invert(below: np.ndarray, owned: int) -> np.ndarray:
-    above = np.full((owned, 3), -1, np.int32)
+    matched, owned = np.zeros(len(below), np.uint8), len(filled)
     for row in range(len(below)):
-        for axis in range(3):
-            if 0 <= below[row, axis] < owned:
-                above[below[row, axis], axis] = row
-    return above
+        share = filled[row] if row < owned else of_ghosts[row - owned]
+        for axis in range(1, 3):
+            other = below[row, axis]
+            if other >= 0 and _ALIKE < abs(open_[row, axis] - share) <= 1 / FACE_RAYS:
+                theirs = filled[other] if other < owned else of_ghosts[other - owned]
+                if abs(theirs - share) + abs(open_[other, axis] - open_[row, axis]) < _ALIKE:
+                    matched[row] |= axis
+    for row in range(len(below)):
+        for axis in range(1, 3 if matched[row] else 0):
+            if matched[row] & axis:
+                open_[row, axis] = filled[row] if row < owned else of_ghosts[row - owned]
 
 
 @jit
-def _wall_areas(
+def _close_dead_ends(below: np.ndarray, open_: np.ndarray) -> None:
+    others, shares = below.reshape(-1), open_.reshape(-1)
+    for face in range(len(others)):
+        shares[face] = shares[face] if others[face] >= 0 else 0
+
+
+@jit
+def _wall_area(
     open_: np.ndarray, above: np.ndarray, branches: Branches, whole: np.ndarray, apart: np.ndarray
-) -> np.ndarray:
-    areas, net, branch = np.empty(len(above)), np.empty(3), 0
-    for row in range(len(above)):
+) -> float:
+    net, branch, total, part = np.empty(3), 0, 0.0, 0.0
+    for row in range(len(apart)):
         for axis in range(3):
-            net[axis] = (open_[above[row, axis], axis] if above[row, axis] >= 0 else 0.0) - open_[row, axis]
+            other = above[row, axis]
+            net[axis] = (other >= 0) * np.float64(open_[np.uint32(max(other, 0)), axis]) - open_[row, axis]
         while branch < len(branches.row) and branches.row[branch] == row:
             net[branches.side[branch] // 2] += (2 * (branches.side[branch] % 2) - 1) * branches.open[branch]
             branch += 1
         square = plain = 0.0
         for axis in range(3):
-            part = whole[axis] * abs(net[axis])
-            square, plain = (square, plain + part) if apart[row] >> axis & 1 else (square + part**2, plain)
-        areas[row] = np.sqrt(square) + plain
-    return areas
+            area = whole[axis] * abs(net[axis])
+            square, plain = (square, plain + area) if apart[row] >> axis & 1 else (square + area**2, plain)
+        part += np.sqrt(square) + plain
+        if row % _BLOCK == 0:  # Short sums keep rounding errors small.
+            total, part = total + part, 0.0
+    return total + part

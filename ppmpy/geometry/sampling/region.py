@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.sources.base import Geometry, bounds_of
+from ppmpy.geometry.vectors import lie_within
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.rows import chunks
 
@@ -19,9 +20,9 @@ class Region(NamedTuple):
     def covered_by(cls, shape: Geometry, x: np.ndarray, cell: np.ndarray) -> "Region":
         """For particles at ``x`` that each stand for a cell with edges ``cell``."""
         rows, fractions = [np.empty(0, np.int32)], [np.empty(0, np.float32)]
-        lower, upper = bounds_of(shape) + np.array([-cell, cell])
+        box = bounds_of(shape) + np.array([-cell, cell])
         for chunk in chunks(len(x)):
-            near = chunk.start + np.flatnonzero(((x[chunk] > lower) & (x[chunk] < upper)).all(axis=1))
+            near = chunk.start + np.flatnonzero(lie_within(x[chunk], box))
             fraction = shape.cell_overlap(x[near], cell).astype(np.float32)
             rows.append(near[fraction > 0].astype(np.int32))
             fractions.append(fraction[fraction > 0])

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.domain import Topology
-from ppmpy.domain.bisection import bisect
-from ppmpy.domain.cuts import Cuts
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sampling.combine import between_walls, nesting, subtract
 from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.runs import balance, to_owners
 from ppmpy.geometry.sampling.splitting.split import split_cells
 from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
 from ppmpy.geometry.vectors import bounding_box
@@ -19,12 +17,10 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.memory import available_bytes
 from ppmpy.runtime.mpi import Comm, collective, world
 from ppmpy.runtime.route import Route
-from ppmpy.runtime.rows import chunks
+from ppmpy.runtime.rows import grown
 
 #: The peak memory of a run with one species, set-up included.
 BYTES_PER_PARTICLE = 140
-#: The relative cost of a cut across x, y and z. Particles are stored along x, so a cut across x scatters its ghosts.
-_CUT_COST = (2.0, 1.2, 1.0)
 _MAX_PER_RANK = 2**31 - 2**27  # rows within a rank are 32-bit, ghosts included
 
 
@@ -83,11 +79,11 @@ def sample_together(
     with collective(comm):
         shares, grazed = zip(*(_collect(geometry, lattice, comm) for geometry in geometries), strict=True)
     inner = {j for found in holes.values() for j in found}  # these take the place of cells already counted
-    topology = _balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
+    topology = balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
     cut_out: dict[int, Cells] = {}
     made: dict[int, SampledCompartment] = {}
     for i, found in holes.items():
-        cells, inside = _to_owners(shares[i], lattice, topology), [cut_out[j] for j in found]
+        cells, inside = to_owners(shares[i], lattice, topology), [cut_out[j] for j in found]
         between = between_walls(cells, inside)
         for j in found:  # A hole that only grazes a cell may still close the whole face.
             between = np.union1d(
@@ -95,7 +91,7 @@ def sample_together(
             )
         cells = subtract(cells, inside)
         if i in inner:
-            cut_out[i] = cells
+            cut_out[i] = Cells(*map(np.copy, cells))
         with collective(comm):
             for j in found:
                 cells = geometries[j].seal(cells, lattice)
@@ -151,34 +147,6 @@ def _collect(geometry: Geometry, lattice: Lattice, comm: Comm) -> tuple[list[np.
     columns: list[np.ndarray] = [np.empty(0, np.int64), np.empty(0, np.float32), np.empty((0, 3), np.float32)]
     for batch in geometry.cells(lattice, comm.rank, comm.size):
         grazed.append(batch.keys[batch.filled == 0])
-        for column, values in zip(columns, batch.chosen(np.flatnonzero(batch.filled)), strict=True):
-            start = len(column)
-            column.resize((start + len(values), *column.shape[1:]), refcheck=False)  # remaps; does not copy
-            column[start:] = values
+        for column, values in zip(columns, batch.chosen(np.flatnonzero(batch.filled > 0)), strict=True):
+            grown(column, values)
     return columns, np.concatenate(grazed)
-
-
-def _balance(comm: Comm, lattice: Lattice, keys: list[np.ndarray]) -> Topology:
-    if comm.size == 1:
-        return Topology(lattice.box, comm=comm)
-    cells = lattice.indices(np.concatenate(keys))
-    return Topology.from_cuts(lattice.box, comm, cut_lattice(comm, lattice, cells, comm.size))
-
-
-def cut_lattice(comm: Comm, lattice: Lattice, cells: np.ndarray, parts: int) -> Cuts:
-    """Subdomains with equal shares of the cells, of which each rank gives some as (i, j, k). Collective."""
-    grid = {"shape": lattice.shape, "origin": lattice.origin, "spacing": lattice.spacing}
-    return bisect(comm, cells, None, parts=parts, cost=_CUT_COST, **grid)
-
-
-def _to_owners(columns: list[np.ndarray], lattice: Lattice, topology: Topology) -> Cells:
-    """Send the cells to their owners, and return this rank's, sorted by key. ``columns`` is emptied on the way."""
-    if topology.comm.size > 1:
-        owners = np.empty(len(columns[0]), np.int32)
-        for rows in chunks(len(owners)):
-            owners[rows] = topology.owner(lattice.centres(columns[0][rows]))
-        route = Route(topology.comm, owners)
-        for k in range(len(columns)):
-            columns[k] = route.send(columns[k])
-    order = np.argsort(columns[0], kind="stable")
-    return Cells(*(columns.pop(0).take(order, axis=0) for _ in Cells._fields))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.marching import Triangles
+from ppmpy.geometry.vectors import bounding_box
 
 T = TypeVar("T")
 #: Blocks of cells, as their lower and upper index (2, 3), each with triangles.
@@ -48,11 +49,12 @@ def reach_of(lattice: Lattice, block: np.ndarray) -> np.ndarray:
 
 def mesh_facets(vertices: np.ndarray, faces: np.ndarray, lattice: Lattice, blocks: np.ndarray) -> Facets:
     """As ``Geometry.facets``, for a mesh of triangles."""
-    low, high = vertices[faces].min(axis=1), vertices[faces].max(axis=1)
+    low, high = np.ascontiguousarray(bounding_box(vertices[faces]).transpose(1, 2, 0))
 
     def touching(block: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
         lower, upper = reach_of(lattice, block)
-        rows = rows[((high[rows] >= lower) & (low[rows] <= upper)).all(axis=1)]
+        for axis in range(3):
+            rows = rows[(high[axis, rows] >= lower[axis]) & (low[axis, rows] <= upper[axis])]
         return rows if len(rows) else None
 
     for block, rows in split(blocks, BLOCK_SIDE, touching, np.arange(len(faces))):

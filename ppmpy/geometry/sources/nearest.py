@@ -80,7 +80,7 @@ class SolidDistance:
         return _least_solid(*self._arrays, x)
 
 
-@jit
+@jit(forceinline=True, _nrt=False)
 def _from_box(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
     """The distance from a box; within it, where a primitive's value can be anything, minus infinity."""
     dx = max(boxes[node, 0, 0] - x, x - boxes[node, 1, 0], 0.0)
@@ -116,7 +116,7 @@ def _search(value: Callable[..., float]) -> Callable[..., np.ndarray]:
     return least
 
 
-@jit
+@jit(forceinline=True, _nrt=False)
 def _from_solid(rows: np.ndarray, s: int, x: float, y: float, z: float) -> float:
     dx, dy, dz = x - rows[s, 0], y - rows[s, 1], z - rows[s, 2]
     along = dx * rows[s, 3] + dy * rows[s, 4] + dz * rows[s, 5]
@@ -130,7 +130,7 @@ def _from_solid(rows: np.ndarray, s: int, x: float, y: float, z: float) -> float
     return value
 
 
-@jit
+@jit(_nrt=False)
 def _from_triangle(corners: np.ndarray, t: int, x: float, y: float, z: float) -> float:
     """The distance from its plane if the point lies over the triangle, or else from the nearest side."""
     c = corners[t]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppmpy.runtime.rows import offsets
+
 
 class Crossings(NamedTuple):
     """At the share ``along`` of its way, each ``line`` enters the body (``change`` 1) or leaves it (-1).
@@ -27,8 +29,21 @@ Probe = Callable[[np.ndarray, np.ndarray, np.ndarray], Crossings]
 REACH = 1e-3
 
 
-def collected(find: Callable[[np.ndarray], int], room: int) -> Crossings:
-    """From a kernel that writes rows of (line, along, change), and counts on if it runs out of room."""
-    while (count := find(found := np.empty((room, 3)))) > room:
+def written(find: Callable[[np.ndarray], int], room: int, columns: int, dtype: type = np.int64) -> np.ndarray:
+    """The rows that a kernel writes into a table. It returns their count, and counts on if it runs out of room."""
+    found: np.ndarray
+    while (count := find(found := np.empty((room, columns), dtype))) > room:
         room = count
-    return Crossings(found[:count, 0].astype(np.int64), found[:count, 1], found[:count, 2].astype(np.int64))
+    return found[:count]
+
+
+def collected(find: Callable[[np.ndarray], int], room: int) -> Crossings:
+    """From a kernel that writes rows of (line, along, change)."""
+    line, along, change = written(find, room, 3, float).T
+    return Crossings(line.astype(np.int64), along, change.astype(np.int64))
+
+
+def binned(find: Callable[[np.ndarray], int], cells: int, room: int) -> tuple[np.ndarray, np.ndarray]:
+    """The primitives in each cell, as compressed rows, from a kernel that writes rows of (cell, primitive)."""
+    cell, primitive = written(find, room, 2).T
+    return offsets(np.bincount(cell, minlength=cells)), primitive[np.argsort(cell, kind="stable")]

@@ -37,8 +37,9 @@ class Column(NamedTuple):
     """Room in which the crossings of one column of cells are added up, and for the cells of a whole tile.
 
     Attributes:
-        sums: For each cell, and for the inner rays and those in its y and z face: the change in the number of rays
-            inside, times 2³², plus the length that the crossings add. A fourth counts rays that end on its x face.
+        sums: Four for each cell. Three are, for the inner rays and those in its y and z face, the change in
+            the number of rays inside, times 2³², plus the length that the crossings add. The fourth counts rays
+            that end on its x face.
         marks: For each group of cells, whether it may have a crossing.
     """
 
@@ -52,7 +53,7 @@ class Column(NamedTuple):
     def with_room(cls, length: int, cells: int) -> "Column":
         groups = length // GROUP + 2
         found = np.empty(cells, np.int64), np.empty(cells, np.float32), np.empty((cells, 3), np.float32)
-        return cls(np.zeros((groups * GROUP, 4), np.int64), np.zeros(groups, bool), *found)
+        return cls(np.zeros(4 * groups * GROUP, np.int64), np.zeros(groups, bool), *found)
 
 
 def cells_by_tile(
@@ -68,17 +69,23 @@ def cells_by_tile(
     ``chosen[p]`` reaches those with ``spans[p, 0] <= (j, k) < spans[p, 1]``.
     It returns the count of cells, even if room is short.
     """
+    column = Column.with_room(lattice.shape[0], TILE * TILE * min(lattice.shape[0], 1024))
+    for tile in tiles(bounds, lattice, part, parts):
+        while (count := fill(*tile, column)) > len(column.keys):
+            column = Column.with_room(lattice.shape[0], 2 * count)
+        yield Cells(column.keys[:count].copy(), column.filled[:count].copy(), column.open[:count].copy())
+
+
+def tiles(
+    bounds: np.ndarray, lattice: Lattice, part: int = 0, parts: int = 1
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """A share of the tiles that any primitive reaches, each as the ``chosen, spans, corner`` of ``cells_by_tile``."""
     bounds = ((bounds - lattice.origin) / lattice.spacing)[:, :, 1:]
     spans = np.floor(bounds + np.array([[-1e-3], [1.0]])).astype(np.int64)
-    column = Column.with_room(lattice.shape[0], TILE * TILE * min(lattice.shape[0], 1024))
     for k, band in _bands(spans[:, :, 1], np.arange(len(spans))):
         for j, chosen in _bands(spans[band, :, 0], band, first=(part - 37 * k) % parts, step=parts):
             corner = np.array([j, k]) * TILE
-            while (count := fill(chosen, spans[chosen].clip(corner, corner + TILE), corner, column)) > len(
-                column.keys
-            ):
-                column = Column.with_room(lattice.shape[0], 2 * count)
-            yield Cells(column.keys[:count].copy(), column.filled[:count].copy(), column.open[:count].copy())
+            yield chosen, spans[chosen].clip(corner, corner + TILE), corner
 
 
 def traced_cells(
@@ -193,20 +200,55 @@ def _fill_columns(
                 sign = 2 * (crossings[c] & 1) - 1
                 winding += sign
                 if winding == (sign > 0):
-                    add_crossing(sums, ray, crossings[c] >> 1, sign)
-                    marks[(crossings[c] >> 1) // (UNIT * GROUP)] = True
+                    x = crossings[c] >> 1
+                    at, term = _term(ray, x)
+                    sums[np.uint64(at)] += sign * term
+                    if sign < 0 and _ends_on_face(ray, x):
+                        sums[at + 3] += 1
+                    marks[x // (UNIT * GROUP)] = True
         count = finish_column(column, place, corner, shape, count)
     return count
 
 
 @jit(forceinline=True, _nrt=False)
-def add_crossing(sums: np.ndarray, ray: int, x: int, sign: int) -> None:
-    """A ray enters the body (``sign`` 1) or leaves it (-1) at ``x``, in 1 / UNIT of a cell."""
-    cell, within = np.uint64(x >> 16), x & UNIT - 1
-    family = np.uint64((ray >= INNER_RAYS) + (ray >= INNER_RAYS + FACE_RAYS))
-    sums[cell, family] += sign * ((1 << 32) + UNIT - within)
-    if within == 0 and sign < 0 and ray < INNER_RAYS:  # It ends on the face, which it does not open.
-        sums[cell, 3] += 1
+def _term(ray: int, x: int) -> tuple[int, int]:
+    """Where in the flat ``sums`` a ray counts that enters at ``x``, in 1 / UNIT of a cell, and by how much."""
+    family = (ray >= INNER_RAYS) + (ray >= INNER_RAYS + FACE_RAYS)
+    return 4 * (x >> 16) + family, (1 << 32) + UNIT - (x & UNIT - 1)
+
+
+@jit(forceinline=True, _nrt=False)
+def _ends_on_face(ray: int, x: int) -> bool:
+    """A ray that leaves the body just on an x face does not open that."""
+    return (x & UNIT - 1 == 0) & (ray < INNER_RAYS)
+
+
+@jit(_nrt=False)
+def add_stretches(column: Column, low: np.ndarray, high: np.ndarray, terms: np.ndarray) -> None:
+    """Each ray is inside from ``low`` to ``high``, if that is above. ``terms`` is room for (4, RAYS) integers."""
+    sums, first, final, on_faces = column.sums, 1 << 62, 0, 0
+    for ray in range(len(low)):  # This loop vectorises, and leaves the next without a branch.
+        hit = low[ray] < high[ray]
+        start, stop = int(low[ray] if hit else 0.0), int(high[ray] if hit else 0.0)
+        # The two terms of a ray that misses cancel, in whichever sum they go.
+        (a, entering), (b, leaving) = _term(ray, start), _term(ray, stop)
+        terms[0, ray], terms[1, ray] = a if hit else ray, b if hit else ray
+        terms[2, ray], terms[3, ray] = entering, leaving
+        first, final = min(first, start if hit else 1 << 62), max(final, stop)
+        on_faces += hit & _ends_on_face(ray, stop)
+    if not final:
+        return
+    for turn in range(
+        FACE_RAYS
+    ):  # Rays of one family mostly share their sums, and would wait for each other.
+        for ray in range(turn, RAYS, FACE_RAYS):
+            sums[np.uint64(terms[0, ray])] += terms[2, ray]
+            sums[np.uint64(terms[1, ray])] -= terms[3, ray]
+    for ray in range(INNER_RAYS if on_faces else 0):
+        if low[ray] < high[ray] and _ends_on_face(ray, int(high[ray])):
+            sums[terms[1, ray] + 3] += 1
+    for group in range(first // (UNIT * GROUP), final // (UNIT * GROUP) + 1):
+        column.marks[group] = True
 
 
 @jit(_nrt=False)
@@ -219,19 +261,20 @@ def finish_column(column: Column, place: int, corner: np.ndarray, shape: np.ndar
         if not marks[group] and inner + in_y + in_z == 0:
             continue
         marks[group] = False
-        for i in range(np.uint64(GROUP * group), np.uint64(GROUP * group + GROUP)):
-            a, b, c = sums[i, 0], sums[i, 1], sums[i, 2]
+        for i in range(GROUP * group, GROUP * group + GROUP):
+            own = sums[np.uint64(4 * i) :]
+            a, b, c = own[0], own[1], own[2]
             if not (a | b | c | inner | in_y | in_z):
-                sums[i, 3] = 0
+                own[3] = 0
                 continue
             more, more_y, more_z = (a + (1 << 31)) >> 32, (b + (1 << 31)) >> 32, (c + (1 << 31)) >> 32
             volume = inner * UNIT + a - (more << 32)
             face_y, face_z = in_y * UNIT + b - (more_y << 32), in_z * UNIT + c - (more_z << 32)
             if volume + face_y + face_z > 0 and count < len(keys):
-                keys[count], filled[count] = row + np.int64(i), volume / (INNER_RAYS * UNIT)
-                open_[count, 0] = (inner - sums[i, 3]) / INNER_RAYS
+                keys[count], filled[count] = row + i, volume / (INNER_RAYS * UNIT)
+                open_[count, 0] = (inner - own[3]) / INNER_RAYS
                 open_[count, 1], open_[count, 2] = face_y / (FACE_RAYS * UNIT), face_z / (FACE_RAYS * UNIT)
             count += volume + face_y + face_z > 0
             inner, in_y, in_z = inner + more, in_y + more_y, in_z + more_z
-            sums[i, 0] = sums[i, 1] = sums[i, 2] = sums[i, 3] = 0
+            own[0] = own[1] = own[2] = own[3] = 0
     return count

@@ -118,8 +118,8 @@ def _merge(vertices: np.ndarray, faces: np.ndarray, places: np.ndarray) -> tuple
     number[order] = new.cumsum() - 1
     faces = number[faces]
     faces = faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)]
-    used, faces = np.unique(faces, return_inverse=True)
-    return vertices[order[new][used]], faces.reshape(-1, 3)
+    used = np.bincount(faces.ravel(), minlength=np.count_nonzero(new)) > 0
+    return vertices[order[new][used]], (used.cumsum() - 1)[faces]
 
 
 def _half_edges(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,46 +1,17 @@
-"""The probe of a union of convex solids, and the cells in which they pass each other without meeting."""
+"""The probe of a union of convex solids."""
 
 import math
-from itertools import product
 
 import numpy as np
 
 from ppmpy.geometry.lattice import Lattice, lower_bound
 from ppmpy.geometry.sources.convex import Solids
-from ppmpy.geometry.sources.probes import REACH, Crossings, Probe, collected
+from ppmpy.geometry.sources.probes import REACH, Crossings, Probe, binned, collected
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.rows import chunks, offsets
-
-#: In cells, from a cell's centre, corners first. Solids that share one of these points are joined so near
-#: the cell that splitting it would change nothing but the tip of the wedge between them.
-_AROUND = np.array(sorted(product((-1.0, 0.0, 1.0), repeat=3), key=lambda x: x.count(0)))
-
-
-def cells_of_solids_apart(solids: Solids, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
-    """Whether each cell is reached by solids that do not meet in it or beside it."""
-    found = np.zeros(len(keys), bool)
-    for rows in chunks(len(keys) if len(solids.radius) > 1 else 0):
-        starts, members = _binned(solids, lattice, keys[rows])
-        cells = np.flatnonzero(np.diff(starts) > 1)
-        centres, around = lattice.centres(keys[rows][cells]), _AROUND * lattice.spacing
-        found[rows.start + cells] = _apart(solids, starts, members, cells, centres, around)
-    return found
-
-
-def cells_of_plates(solids: Solids, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
-    """Whether each cell is reached by a solid with two opposite sides that fit into one cell."""
-    normals, offset = solids.planes[:, :, :3], solids.planes[:, :, 3]
-    opposite = normals @ normals.swapaxes(1, 2) < -0.99
-    thin = offset[:, :, None] + offset[:, None] < 1.01 * np.linalg.norm(lattice.spacing)
-    plates = Solids(*(column[(opposite & thin).any(axis=(1, 2))] for column in solids))
-    found = np.zeros(len(keys), bool)
-    for rows in chunks(len(keys) if len(plates.radius) else 0):
-        found[rows] = np.diff(_binned(plates, lattice, keys[rows])[0]) > 0
-    return found
 
 
 def solid_probe(solids: Solids, lattice: Lattice, keys: np.ndarray) -> Probe:
-    starts, members = _binned(solids, lattice, keys)
+    starts, members = solids_in_cells(solids, lattice, keys)
 
     def probe(cell: np.ndarray, start: np.ndarray, end: np.ndarray) -> Crossings:
         return collected(
@@ -50,17 +21,13 @@ def solid_probe(solids: Solids, lattice: Lattice, keys: np.ndarray) -> Probe:
     return probe
 
 
-def _binned(solids: Solids, lattice: Lattice, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def solids_in_cells(solids: Solids, lattice: Lattice, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The solids that may reach each cell, as compressed rows."""
     spans = np.floor((solids.bounds - lattice.origin) / lattice.spacing + np.array([[-REACH], [REACH]]))
-    spans[:, 0, 2] = spans[:, 0, 2].clip(min=keys[0] // lattice.strides[2])
-    spans[:, 1, 2] = spans[:, 1, 2].clip(max=keys[-1] // lattice.strides[2])
-    grid = spans.astype(np.int64), keys, lattice.origin, lattice.spacing, lattice.shape
-    pairs = np.empty((2 * len(keys) + 1024, 2), np.int64)
-    while (count := _bin(solids, *grid, pairs)) > len(pairs):
-        pairs = np.empty((count, 2), np.int64)
-    cell, solid = pairs[:count].T
-    return offsets(np.bincount(cell, minlength=len(keys))), solid[np.argsort(cell, kind="stable")]
+    lower, upper = lattice.block_around(keys)
+    spans = np.stack([spans[:, 0].clip(min=lower), spans[:, 1].clip(max=upper - 1)], axis=1).astype(np.int64)
+    grid = spans, keys, lattice.origin, lattice.spacing, lattice.shape
+    return binned(lambda pairs: _bin(solids, *grid, pairs), len(keys), 2 * len(keys) + 1024)
 
 
 @jit(forceinline=True, _nrt=False)
@@ -114,62 +81,27 @@ def _bin(
     count, grow = 0, (0.5 + REACH) * math.hypot(spacing[1], spacing[2])
     for s in range(len(spans)):
         first, cells = spans[s, 0, 0], spans[s, 1, 0] + 1 - spans[s, 0, 0]
-        for k in range(spans[s, 0, 2], spans[s, 1, 2] + 1):
-            for j in range(spans[s, 0, 1], spans[s, 1, 1] + 1):
-                y, z = origin[1] + (j + 0.5) * spacing[1], origin[2] + (k + 0.5) * spacing[2]
-                start = (origin[0] + first * spacing[0], y, z)
-                low, high = _span(solids, s, start, (cells * spacing[0], 0.0, 0.0), grow)
-                if low >= high:
-                    continue
+        for k in range(spans[s, 0, 2], spans[s, 1, 2] + 1 if cells > 0 else 0):
+            j = spans[s, 0, 1]
+            while j <= spans[s, 1, 1]:
                 line = (k * shape[1] + j) * shape[0] + first
-                place = lower_bound(keys, line + max(math.floor(low * cells - REACH), 0))
-                while place < len(keys) and keys[place] <= line + min(high * cells + REACH, cells - 1):
-                    if count < len(pairs):
-                        pairs[count, 0], pairs[count, 1] = place, s
-                    count, place = count + 1, place + 1
+                place = lower_bound(keys, line)
+                if place == len(keys):
+                    break
+                if keys[place] >= line + cells:  # The keys may be few, so lines without any are skipped.
+                    j += max((keys[place] - line) // shape[0], 1)
+                    continue
+                y, z = origin[1] + (j + 0.5) * spacing[1], origin[2] + (k + 0.5) * spacing[2]
+                start, j = (origin[0] + first * spacing[0], y, z), j + 1
+                low, high = _span(solids, s, start, (cells * spacing[0], 0.0, 0.0), grow)
+                last = line + int(min(high * cells + REACH, cells - 1)) if low < high else -1
+                while place < len(keys) and keys[place] <= last:
+                    if keys[place] - line >= math.floor(low * cells - REACH):
+                        if count < len(pairs):
+                            pairs[count, 0], pairs[count, 1] = place, s
+                        count += 1
+                    place += 1
     return count
-
-
-@jit(forceinline=True, _nrt=False)
-def _holds(solids: Solids, s: int, x: float, y: float, z: float) -> bool:
-    u, v, w = x - solids.centre[s, 0], y - solids.centre[s, 1], z - solids.centre[s, 2]
-    along = u * solids.axis[s, 0] + v * solids.axis[s, 1] + w * solids.axis[s, 2]
-    if u * u + v * v + w * w - along**2 > (solids.radius[s] + solids.taper[s] * along) ** 2:
-        return False
-    planes, inside = solids.planes, True
-    for side in range(planes.shape[1]):
-        inside &= (
-            planes[s, side, 0] * x + planes[s, side, 1] * y + planes[s, side, 2] * z <= planes[s, side, 3]
-        )
-    return inside
-
-
-@jit
-def _apart(
-    solids: Solids,
-    starts: np.ndarray,
-    members: np.ndarray,
-    cells: np.ndarray,
-    centres: np.ndarray,
-    around: np.ndarray,
-) -> np.ndarray:
-    apart, group = np.ones(len(cells), np.bool_), np.arange(len(members))
-    for n in range(len(cells)):
-        first, last = starts[cells[n]], starts[cells[n] + 1]
-        groups = last - first
-        for k in range(len(around)):
-            x, y, z = centres[n, 0] + around[k, 0], centres[n, 1] + around[k, 1], centres[n, 2] + around[k, 2]
-            joined = -1
-            for entry in range(first, last):
-                if group[entry] != joined and _holds(solids, members[entry], x, y, z):
-                    own = group[entry]
-                    groups, joined = (groups, own) if joined < 0 else (groups - 1, joined)
-                    for other in range(first, last):
-                        group[other] = joined if group[other] == own else group[other]
-            if groups == 1:
-                apart[n] = False
-                break
-    return apart
 
 
 @jit

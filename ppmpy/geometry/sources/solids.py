@@ -46,14 +46,12 @@ class SolidUnion(Geometry):
         from ppmpy.geometry.sources.solid_rays import fill_tile
 
         def fill(chosen: np.ndarray, spans: np.ndarray, corner: np.ndarray, column: Column) -> int:
-            return fill_tile(
-                self._solids, chosen, spans, corner, lattice.origin, lattice.spacing, lattice.shape, column
-            )
+            return fill_tile(self._solids, chosen, spans, corner, lattice, column)
 
         return cells_by_tile(self._solids.bounds, fill, lattice, part, parts)
 
     def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
-        from ppmpy.geometry.sources.solid_probe import cells_of_plates, cells_of_solids_apart
+        from ppmpy.geometry.sources.solid_crowding import cells_of_plates, cells_of_solids_apart
 
         return (cells_of_plates if outside else cells_of_solids_apart)(self._solids, lattice, keys)
 

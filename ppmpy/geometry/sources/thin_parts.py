@@ -7,12 +7,11 @@ are that close, the sampling's rays are followed through the function itself.
 import numpy as np
 
 from ppmpy.geometry.edition import keeps_fault
-from ppmpy.geometry.lattice import Cells, Lattice, rows_in
+from ppmpy.geometry.lattice import AROUND, Cells, Lattice, rows_in
 from ppmpy.geometry.sources.level_probe import cells_between_walls, level_crossings
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, OFFSETS, RAYS
 
-_AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
 _BEYOND = 1e-5  # cells below an x face from which a ray must be inside, for the face to be open
 _WRONG = 0.02  # of a cell or a face: a contour that is off by more has missed something
 _BATCH = 4096
@@ -22,7 +21,7 @@ def thin_cells(level: Level, lattice: Lattice, block: np.ndarray) -> np.ndarray:
     """The keys of the cells in a block that lie between close walls, or beside such a cell."""
     lower, upper = (block[0] - 1).clip(min=0), np.minimum(block[1] + 1, lattice.shape)
     keys = (np.indices(upper - lower).reshape(3, -1).T + lower) @ lattice.strides
-    cells = (lattice.indices(keys[cells_between_walls(level, lattice, keys)])[:, None] + _AROUND).reshape(
+    cells = (lattice.indices(keys[cells_between_walls(level, lattice, keys)])[:, None] + AROUND).reshape(
         -1, 3
     )
     inner = (cells >= np.maximum(block[0], 1)) & (cells < np.minimum(block[1], lattice.shape - 1))

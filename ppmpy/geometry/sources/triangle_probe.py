@@ -6,10 +6,10 @@ import numpy as np
 
 from ppmpy.geometry.lattice import Lattice, lower_bound
 from ppmpy.geometry.sources.folds import windings
-from ppmpy.geometry.sources.probes import REACH, Crossings, Probe, collected
+from ppmpy.geometry.sources.probes import REACH, Crossings, Probe, binned, collected
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.rows import chunks, offsets
+from ppmpy.runtime.rows import chunks
 
 #: The point of each cell from which inside and outside are told. No flat wall is likely to pass through it.
 _REFERENCE = np.array([0.51372, 0.48719, 0.52903])
@@ -26,8 +26,8 @@ def cells_of_several_patches(
         tails, heads = faces[near], np.roll(faces[near], -1, axis=1)
         edges = np.minimum(tails, heads) * len(vertices) + np.maximum(tails, heads)
         numbers = np.unique(edges.ravel(), return_inverse=True)[1].reshape(-1, 3)
-        binned = _binned(corners[near], lattice, keys[rows])
-        several[rows] = _count_patches(corners[near], numbers, *binned, lattice.indices(keys[rows])) > 1
+        members = _binned(corners[near], lattice, keys[rows])
+        several[rows] = _count_patches(corners[near], numbers, *members, lattice.indices(keys[rows])) > 1
     return several
 
 
@@ -49,18 +49,16 @@ def triangle_probe(vertices: np.ndarray, faces: np.ndarray, lattice: Lattice, ke
 
 def _near(bounds: np.ndarray, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
     """The triangles that a line along x through one of the cells may meet."""
-    cells = lattice.indices(keys)[:, 1:]
-    lower, upper = cells.min(axis=0) - REACH, cells.max(axis=0) + 1 + REACH
-    return np.flatnonzero(((bounds[:, 1, 1:] >= lower) & (bounds[:, 0, 1:] <= upper)).all(axis=1))
+    lower, upper = lattice.block_around(keys) + np.array([[-REACH], [REACH]])
+    y, z = ((bounds[:, 1, axis] >= lower[axis]) & (bounds[:, 0, axis] <= upper[axis]) for axis in (1, 2))
+    return np.flatnonzero(y & z)
 
 
 def _binned(corners: np.ndarray, lattice: Lattice, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The triangles in each cell, as compressed rows."""
-    pairs = np.empty((8 * len(corners) + 4 * len(keys), 2), np.int64)  # Only what is written takes memory.
-    while (count := _bin(corners, keys, lattice.shape, pairs)) > len(pairs):
-        pairs = np.empty((count, 2), np.int64)
-    cell, triangle = pairs[:count].T
-    return offsets(np.bincount(cell, minlength=len(keys))), triangle[np.argsort(cell, kind="stable")]
+    return binned(
+        lambda pairs: _bin(corners, keys, lattice.shape, pairs), len(keys), 8 * len(corners) + 4 * len(keys)
+    )
 
 
 @jit

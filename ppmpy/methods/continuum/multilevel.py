@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ppmpy.methods.continuum.chebyshev import EARLY_FIELD, ChebyshevSolver
 from ppmpy.operators.lattice.multigrid.multigrid import Multigrid
+from ppmpy.runtime.errors import InputError
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
 from ppmpy.simulation.timeline import Curves
-from ppmpy.stepping.chebyshev import Chebyshev, level_and_depth
+from ppmpy.stepping.chebyshev import Chebyshev, check_reach, level_and_depth
 from ppmpy.stepping.costs import saving
 from ppmpy.stepping.multilevel import Projection, ProjectionError
 
@@ -26,8 +28,7 @@ class MultilevelSolver(ChebyshevSolver):
 
     def __init__(self, model: SampledModel) -> None:
         super().__init__(model, "multilevel")
-        diffusing = dict.fromkeys(one.operator for one in model.species if one.diffusivity)
-        self._multigrids = {operator: Multigrid(operator) for operator in diffusing}
+        self._multigrid = cache(Multigrid)  # Only an operator that is projected needs its levels.
         self._projection: Projection | None = None
         self._picture_time, self._pictures = 0.0, dict[str, np.ndarray]()
 
@@ -70,7 +71,7 @@ class MultilevelSolver(ChebyshevSolver):
 
     def _new_projection(self) -> Projection:
         one = self._species()
-        regions, multigrid = list(one.regions.values()), self._multigrids[one.operator]
+        regions, multigrid = list(one.regions.values()), self._multigrid(one.operator)
         return Projection(multigrid, one.concentration, regions, self._tolerance, self._field_at() or None)
 
     def _take_species(self, taus: np.ndarray, amounts: list[np.ndarray]) -> Iterator[float]:
@@ -89,9 +90,19 @@ class MultilevelSolver(ChebyshevSolver):
                     return
             except ProjectionError as error:
                 self._projection = None
+                self._require_series(one, wanted.max(), error)
                 notice = f"species.{one.name}: the multilevel stepper gives way to the slower series, since {error}"
                 self.warnings += [notice] * (notice not in self.warnings)
         yield from super()._take_species(taus, amounts)
+
+    def _require_series(self, species: SampledSpecies, tau: float, cause: ProjectionError) -> None:
+        try:
+            check_reach(tau * species.operator.bound / 2)
+        except InputError:
+            raise InputError(
+                f"species.{species.name}: the multilevel stepper has failed, since {cause}, and the series would "
+                "never end; raise solver.tolerance or solver.spacing, or use more nodes"
+            ) from None
 
     def _is_worth_projecting(self, species: SampledSpecies, taus: np.ndarray) -> bool:
         if self.model.description.solver.stepper == "multilevel":
@@ -105,9 +116,7 @@ class MultilevelSolver(ChebyshevSolver):
         if tau and saving(operator, tau, tau, _PICTURE_TOLERANCE, False) > 0:
             with suppress(ProjectionError):
                 list(
-                    Projection(self._multigrids[operator], field, [], _PICTURE_TOLERANCE, tau).extend(
-                        tau, tau
-                    )
+                    Projection(self._multigrid(operator), field, [], _PICTURE_TOLERANCE, tau).extend(tau, tau)
                 )
                 return field
         list(Chebyshev(operator, field, [], _PICTURE_TOLERANCE, tau).extend(tau))

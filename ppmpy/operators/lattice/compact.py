@@ -31,7 +31,7 @@ class CompactExchange(Exchange):
         self._unit = compartment.lattice.cell_volume / spacing[0] ** 2  # the weight of a whole x face
         whole = (spacing[0] / spacing) ** 2
         self._good_bound = 4.001 * float((spacing**-2).sum())  # that of a box without slivers
-        above = faces.above(self.ghosts.owned)
+        above = faces.above[: self.ghosts.owned]
         limit = np.empty(len(faces.below), np.float32)
         cap = _RATE_CAP * 2 * whole.sum() / compartment.lattice.cell_volume
         _limit_slivers(faces, above, whole, self.sizes, cap, limit)
@@ -44,8 +44,7 @@ class CompactExchange(Exchange):
         self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
 
         def stencils(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            lines = self._keys[rows] // self._shape[0]
-            return *_stencils(faces, above, whole, limit, rows.start, rows.stop), lines
+            return *_stencils(faces, whole, limit, rows.start, rows.stop), self._keys[rows] // self._shape[0]
 
         self._strips = strips.pack(stencils, len(above))
 
@@ -117,7 +116,8 @@ def _limit_slivers(
             total, count, branch = total + weights[count], count + 1, branch + 1
         for axis in range(3):
             weights[axis] = whole[axis] * faces.open[i, axis]
-            weights[axis + 3] = whole[axis] * faces.open[above[i, axis], axis] if above[i, axis] >= 0 else 0.0
+            upper = above[i, axis]
+            weights[axis + 3] = whole[axis] * faces.open[np.uint32(max(upper, 0)), axis] * (upper >= 0)
             total += weights[axis] + weights[axis + 3]
         budget = cap * volumes[i]
         ceiling = np.inf if total <= budget else budget / count
@@ -133,16 +133,17 @@ def _limit_slivers(
 
 @jit
 def _stencils(
-    faces: Faces, above: np.ndarray, whole: np.ndarray, limit: np.ndarray, first: int, last: int
+    faces: Faces, whole: np.ndarray, limit: np.ndarray, first: int, last: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The six neighbours and weights of some particles. Both ends of a link take the stricter limit."""
-    other, weight = np.empty((last - first, 6), np.int32), np.zeros((last - first, 6), np.float32)
-    for i in range(first, last):
-        for side in range(6):
-            axis = side // 2
-            j = above[i, axis] if side % 2 else faces.below[i, axis]
-            other[i - first, side] = j
-            if j >= 0:
-                area = faces.open[j if side % 2 else i, axis]
-                weight[i - first, side] = min(whole[axis] * area, limit[i], limit[j])
+    other, weight = np.empty((last - first, 6), np.int32), np.empty((last - first, 6), np.float32)
+    for place in range(np.uint64(last - first)):
+        i = np.uint64(first) + place
+        for axis in range(3):  # A particle stands in for its missing neighbour, which spares a branch.
+            lower, upper = faces.below[i, axis], faces.above[i, axis]
+            j, k = np.uint64(lower) if lower >= 0 else i, np.uint64(upper) if upper >= 0 else i
+            other[place, 2 * axis], other[place, 2 * axis + 1] = lower, upper
+            down, up = whole[axis] * faces.open[i, axis], whole[axis] * faces.open[k, axis] * (upper >= 0)
+            weight[place, 2 * axis] = min(down, limit[i], limit[j])
+            weight[place, 2 * axis + 1] = min(up, limit[i], limit[k])
     return other, weight

@@ -139,9 +139,9 @@ class Exchange:
                 return 0.0
             if bound <= self._good_bound:
                 break
-            y *= 1 / bound
-            x *= 0.05  # keeps x positive where a particle has no links
-            x += y
+            _mix(
+                x, 0.05, y, 1 / bound
+            )  # A part of x stays, to keep it positive where a particle has no links.
         digit = 10.0 ** (floor(log10(bound)) - 2)
         return ceil(bound / digit + 0.0137) * digit  # the margin keeps a round bound clear of a jump
 
@@ -189,9 +189,16 @@ def _magnitudes(links: Links, sizes: np.ndarray, x: np.ndarray, y: np.ndarray) -
         y[i] = (abs(diagonal) * x[i] + rest) / sizes[i]
 
 
-@jit
+@jit(fastmath=True)  # All values are finite, and only so does the loop vectorise.
 def _largest_ratio(y: np.ndarray, x: np.ndarray, count: int) -> float:
     largest = 0.0
     for i in range(count):
-        largest = max(largest, y[i] / x[i])
+        ratio = y[i] / x[i]
+        largest = ratio if ratio > largest else largest
     return largest
+
+
+@jit
+def _mix(x: np.ndarray, a: float, y: np.ndarray, b: float) -> None:
+    for i in range(len(x)):
+        x[i] = a * x[i] + b * y[i]

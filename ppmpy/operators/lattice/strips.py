@@ -15,13 +15,15 @@ import numpy as np
 from ppmpy.geometry.lattice import lower_bound
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.vectors import LANES, Four, blend, broadcast, lanes, load, prefetch, store
-from ppmpy.runtime.rows import chunks
 
 SIDES = 6
 FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
 _COLUMNS, _WEIGHTS = 8, SIDES * LANES  # of a strip, and of a pattern
 _AHEAD = 32  # strips between a prefetch and its use
-_RECENT = 4093  # slots of the table through which patterns are shared
+_BATCH = 1 << 14  # particles whose stencils stay in the cache while they are packed
+#: Patterns are shared through a table of the latest one for each hash of this many bits.
+_RECENT_BITS = 12
+_MIXERS = np.array([pow(0x9E3779B1, k + 1, 1 << 32) for k in range(_WEIGHTS)], np.uint32)
 
 
 class Spurs(NamedTuple):
@@ -40,68 +42,81 @@ def pack(
     ``stencils(rows)`` gives their neighbours (-1 for none) and float32 weights, both of shape (rows, 6), and
     the lattice line of each, which a strip never leaves.
     """
-    # Packing twice gives the sizes first. Arrays that grow would lose their huge pages, which a sweep feels.
-    sizes = [[len(part) for part in _pack(*stencils(rows), 0, 0)] for rows in chunks(count)]
-    starts = np.cumsum([[0, 0], *sizes], axis=0)
-    strips = np.full((starts[-1, 0] + 1, _COLUMNS), count, np.int32)
-    patterns = np.empty((starts[-1, 1], _WEIGHTS), np.float32)
-    for rows, start, stop in zip(chunks(count), starts, starts[1:], strict=False):
-        packed = _pack(*stencils(rows), rows.start, start[1])
-        strips[start[0] : stop[0]], patterns[start[1] : stop[1]] = packed
+    strips, patterns = np.empty((1, _COLUMNS), np.int32), np.empty((0, _WEIGHTS), np.float32)
+    recent, made, stored = np.full(1 << _RECENT_BITS, -1, np.int32), 0, 0
+    for start in range(0, count, _BATCH):
+        rows = slice(start, min(start + _BATCH, count))
+        strips = _with_room(strips, made, rows, count)
+        patterns = _with_room(patterns, stored, rows, count)
+        made, stored = _pack(*stencils(rows), start, strips, patterns, recent, made, stored)
+    strips[made] = count
+    strips.resize((made + 1, _COLUMNS), refcheck=False)
+    patterns.resize((stored, _WEIGHTS), refcheck=False)
     return strips, patterns
+
+
+def _with_room(table: np.ndarray, used: int, rows: slice, count: int) -> np.ndarray:
+    """A table that the next ``rows`` of ``count`` particles fit in, and most likely all the rest.
+
+    Growing one in place would lose its huge pages, which a sweep feels. Pages never written take no memory.
+    """
+    needed = used + rows.stop - rows.start + 1
+    if needed <= len(table):
+        return table
+    expected = min(2 * used * count // max(rows.start, 1), used + count - rows.stop)
+    larger = np.empty((needed + expected, table.shape[1]), table.dtype)
+    larger[:used] = table[:used]
+    return larger
 
 
 @jit
 def _pack(
-    other: np.ndarray, weight: np.ndarray, line: np.ndarray, offset: int, known: int
-) -> tuple[np.ndarray, np.ndarray]:
-    strips = np.empty((len(other), _COLUMNS), np.int32)
-    patterns = np.empty((len(other), _WEIGHTS), np.float32)
-    bits, recent = patterns.view(np.uint32), np.full(_RECENT, -1)
-    i = made = stored = 0
+    other: np.ndarray,
+    weight: np.ndarray,
+    line: np.ndarray,
+    offset: int,
+    strips: np.ndarray,
+    patterns: np.ndarray,
+    recent: np.ndarray,
+    made: int,
+    stored: int,
+) -> tuple[int, int]:
+    """Add to the strips that are ``made`` and the patterns that are ``stored``, and give their new counts."""
+    bits, starts, i = patterns.view(np.uint32), np.empty(SIDES, np.int32), 0
     while i < len(other):
+        first, new = i, np.uint64(stored)
         for side in range(SIDES):
-            strips[made, side] = -1
-        strips[made, FIRST] = offset + i
-        patterns[stored] = 0
-        lane = 0
-        while (
-            lane < LANES
-            and i < len(other)
-            and line[i] == line[i - lane]
-            and _fits(strips, made, other, i, lane)
-        ):
+            starts[side] = -1
+        for k in range(_WEIGHTS):
+            bits[new, k] = 0
+        for lane in range(min(LANES, len(other) - i)):
+            at = np.uint64(i)
+            fits = line[at] == line[np.uint64(first)]
             for side in range(SIDES):
-                if other[i, side] >= 0:
-                    strips[made, side] = other[i, side] - lane
-                    patterns[stored, side * LANES + lane] = weight[i, side]
-            lane, i = lane + 1, i + 1
-        for side in range(SIDES):
-            if strips[made, side] < 0:
-                strips[made, side] = strips[made, FIRST]
-        code = 0
+                row, start = other[at, side], starts[side]
+                fits &= (row < 0) | ((row >= lane) & ((start < 0) | (start == row - lane)))
+            if not fits:
+                break
+            for side in range(SIDES):
+                row = other[at, side]
+                starts[side] = row - lane if row >= 0 else starts[side]
+                patterns[new, np.uint64(side * LANES + lane)] = weight[at, side] if row >= 0 else 0
+            i += 1
+        code = np.uint32(0)
         for k in range(_WEIGHTS):
-            code = (code * 31 + bits[stored, k]) & 0xFFFFFFFFFFFF
-        match = recent[code % _RECENT]
+            code = np.uint32(code + (bits[new, k] ^ bits[new, k] >> np.uint32(16)) * _MIXERS[k])
+        slot = code >> np.uint32(32 - _RECENT_BITS)
+        match, differences = recent[slot], np.uint32(0)
         for k in range(_WEIGHTS):
-            if match >= 0 and bits[match, k] != bits[stored, k]:
-                match = -1
-        if match < 0:
-            match = recent[code % _RECENT] = stored
+            differences |= bits[np.uint64(max(match, 0)), k] ^ bits[new, k]
+        if match < 0 or differences:
+            match = recent[slot] = stored
             stored += 1
-        strips[made, PATTERN] = known + match
+        for side in range(SIDES):
+            strips[np.uint64(made), side] = starts[side] if starts[side] >= 0 else offset + first
+        strips[made, FIRST], strips[made, PATTERN] = offset + first, match
         made += 1
-    return strips[:made], patterns[:stored]
-
-
-@jit(inline="always")
-def _fits(strips: np.ndarray, strip: int, other: np.ndarray, i: int, lane: int) -> bool:
-    fits = True
-    for side in range(SIDES):
-        row, start = other[i, side], strips[strip, side]
-        if row >= 0 and (row < lane or 0 <= start != row - lane):
-            fits = False
-    return fits
+    return made, stored
 
 
 @jit

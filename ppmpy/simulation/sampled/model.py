@@ -264,7 +264,10 @@ class SampledModel:
         covered = 0
         for one in self.species:
             half = 0.0 if one.on_membrane else one.compartment.lattice.cell_volume / 2
-            covered += int((one.operator.sizes[one.regions[region].rows] >= half).sum())
+            rows, fraction = one.regions[
+                region
+            ]  # A sheet thinner than a cell counts where its cell is covered.
+            covered += int(np.count_nonzero((one.operator.sizes[rows] >= half) | (fraction > 0.99)))
         if not allreduce(self.comm, covered):
             self.warnings.append(
                 f"regions.{region}: it touches only cells that lie mostly outside the wall, and may miss the "

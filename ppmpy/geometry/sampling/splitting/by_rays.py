@@ -12,6 +12,7 @@ from ppmpy.geometry.components import component_roots
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sampling.splitting.parts import Dissection, Grains, Openings, are_misjudged
 from ppmpy.geometry.sources.base import Geometry
+from ppmpy.geometry.sources.probes import written
 from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, OFFSETS
 from ppmpy.runtime.jit import jit
 
@@ -40,7 +41,7 @@ class Body:
 
     def stretches(self, cell: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
         """For lines given in cells from their cell's corner: the line, start and end of each stretch inside."""
-        p, q = (self._corners[cell] + x * self._spacing for x in (start, end))
+        p, q = (_placed(self._corners, cell, x, self._spacing) for x in (start, end))
         every = np.arange(len(cell))
         found = [self._outer(cell, p, q) if self._outer else (every, np.zeros(len(cell)), 0 * every + 1)]
         found += [hole(cell, p, q) for hole in self._holes]
@@ -60,15 +61,13 @@ def dissect_by_rays(
     geometry: Geometry, holes: Sequence[Geometry], lattice: Lattice, cells: Cells
 ) -> Dissection:
     body, count = Body(geometry, holes, lattice, cells.keys), len(cells.keys)
-    across = np.tile(_RAYS, (count, 1))
-    ends = (np.c_[np.full(len(across), x), across] for x in (-_BEYOND, 1 + _BEYOND))
+    ends = (np.tile(np.c_[np.full(len(_RAYS), x), _RAYS], (count, 1)) for x in (-_BEYOND, 1 + _BEYOND))
     line, low, high = body.stretches(np.arange(count).repeat(len(_RAYS)), *ends)
     through = np.c_[low <= _DUST, high >= 1 - _DUST]
     low, high = ((x * (1 + 2 * _BEYOND) - _BEYOND).clip(0, 1) for x in (low, high))
     kept = high - low > _BEYOND
     (cell, ray), low, high, through = np.divmod(line[kept], len(_RAYS)), low[kept], high[kept], through[kept]
     part, inner = _join(body, cell, ray, low, high), ray < INNER_RAYS
-    volume = (high - low) * inner / INNER_RAYS
 
     ending, side = np.nonzero(through & inner[:, None])
     lying = np.flatnonzero(~inner)
@@ -86,21 +85,28 @@ def dissect_by_rays(
     reached[openings.cell, openings.side] = True
     parts = np.bincount(cell[part == np.arange(len(part))], minlength=count)
     wrong = are_misjudged(parts, reached[:, ::2], cells.open)
-    grains = Grains(cell, part, volume, np.c_[low, _RAYS[ray]], np.c_[high - low, np.zeros((len(ray), 2))])
+    cell, part, ray, low, length = (column[inner] for column in (cell, part, ray, low, high - low))
+    grains = Grains(
+        cell,
+        part,
+        length / INNER_RAYS,
+        np.c_[low, _RAYS.take(ray, 0)],
+        np.c_[length, np.zeros((len(ray), 2))],
+    )
     return Dissection(
         cells.keys,
         wrong,
-        Grains._make(column[inner] for column in grains),
+        grains,
         Openings._make(column[wrong[openings.cell]] for column in openings),
     )
 
 
 def _join(body: Body, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """For each stretch, the first one of its part. They come in the order of their cells."""
-    middles, links = np.c_[(low + high) / 2, _RAYS[ray]], []
+    middles, links = np.c_[(low + high) / 2, _RAYS.take(ray, 0)], []
     alone = np.ones(len(cell), bool)
     # Most of a part sees its longest stretch near the cell's middle, which leaves few pairs to try.
-    merit = high - low - 0.1 * np.abs(_RAYS[ray] - 0.5).max(axis=1)
+    merit = high - low - 0.1 * np.abs(_RAYS - 0.5).max(axis=1)[ray]
     for _ in range(_HUBS):
         best = np.full(cell.max(initial=0) + 1, -np.inf)
         np.maximum.at(best, cell[alone], merit[alone])
@@ -108,12 +114,12 @@ def _join(body: Body, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: 
         np.minimum.at(hubs, cell[chosen], chosen)
         one = np.flatnonzero(alone)
         other = hubs[cell[one]]
-        seen = (one == other) | body.clear(cell[one], middles[one], middles[other])
+        seen = (one == other) | body.clear(cell[one], middles.take(one, 0), middles.take(other, 0))
         links.append((one[seen], other[seen]))
         alone[one[seen]] = False
+    part = component_roots(len(cell), links)
+    one, other = written(lambda pairs: _neighbours(cell, ray, low, high, part, pairs), 4 * len(cell), 2).T
     for share in (0.5, 0.1, 0.9):
-        part = component_roots(len(cell), links)
-        one, other = _neighbours(cell, _RAYS[ray], low, high, part).T
         # Two stretches are tried where they run side by side, or else between their nearest ends.
         first, last = np.maximum(low[one], low[other]), np.minimum(high[one], high[other])
         ends = []
@@ -123,32 +129,39 @@ def _join(body: Body, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: 
             ends.append(np.c_[x, _RAYS[ray[rows]]])
         seen = body.clear(cell[one], *ends)
         links.append((one[seen], other[seen]))
-    return component_roots(len(cell), links)
+        part = component_roots(len(cell), links)
+        one, other = (rows[part[one] != part[other]] for rows in (one, other))
+    return part
+
+
+@jit
+def _placed(corners: np.ndarray, cell: np.ndarray, x: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    placed = np.empty((len(cell), 3))
+    for n in range(len(cell)):
+        for axis in range(3):
+            placed[n, axis] = corners[cell[n], axis] + x[n, axis] * spacing[axis]
+    return placed
 
 
 @jit
 def _neighbours(
-    cell: np.ndarray, across: np.ndarray, low: np.ndarray, high: np.ndarray, part: np.ndarray
-) -> np.ndarray:
+    cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray, part: np.ndarray, pairs: np.ndarray
+) -> int:
     """The pairs of stretches that lie near each other, and are not yet known to hang together."""
-    pairs = np.empty((0, 2), np.int64)
-    for writing in range(2):
-        count = first = 0
-        several = False
-        for b in range(len(cell)):
-            first, several = (
-                (first, several or part[b] != part[first]) if cell[b] == cell[first] else (b, False)
-            )
-            for a in range(first, b if several else first):
+    count, first, several = 0, 0, False
+    for b in range(len(cell)):
+        first, several = (first, several or part[b] != part[first]) if cell[b] == cell[first] else (b, False)
+        for a in range(first, b if several else first):
+            if part[a] != part[b]:
                 gap = max(low[a] - high[b], low[b] - high[a], 0.0)
-                apart = (across[a, 0] - across[b, 0]) ** 2 + (across[a, 1] - across[b, 1]) ** 2
-                if part[a] != part[b] and apart > 0 and apart + gap**2 < _NEAR**2:
-                    if writing:
+                apart = (_RAYS[ray[a], 0] - _RAYS[ray[b], 0]) ** 2 + (
+                    _RAYS[ray[a], 1] - _RAYS[ray[b], 1]
+                ) ** 2
+                if apart > 0 and apart + gap**2 < _NEAR**2:
+                    if count < len(pairs):
                         pairs[count, 0], pairs[count, 1] = a, b
                     count += 1
-        if not writing:
-            pairs = np.empty((count, 2), np.int64)
-    return pairs
+    return count
 
 
 @jit

@@ -11,7 +11,7 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.geometry.edition import keeps_fault
-from ppmpy.geometry.lattice import Cells, Lattice, rows_in
+from ppmpy.geometry.lattice import AROUND, Cells, Lattice, rows_in
 from ppmpy.geometry.sampling.splitting.by_rays import Body, dissect_by_rays
 from ppmpy.geometry.sampling.splitting.by_voxels import dissect_by_voxels
 from ppmpy.geometry.sampling.splitting.joints import Joints, Ports, join_ports
@@ -20,8 +20,8 @@ from ppmpy.geometry.sampling.splitting.pieces import Pieces, Sight
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.runtime.mpi import allreduce, collective
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import grown
 
-_AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
 _BATCH = 2048  # cells that are looked into together
 
 
@@ -43,6 +43,7 @@ def split_cells(
     """This rank's particles, sorted by id, with the faces closed that ``Splits`` takes over. Collective.
 
     ``between`` are the keys of the cells that the walls of more than one of the geometry and its ``holes`` cut.
+    The ``cells`` are used up.
     """
     imaged = any(one.has_voxels for one in (geometry, *holes))
     with collective(topology.comm):
@@ -64,16 +65,12 @@ def split_cells(
 
     further = np.flatnonzero(ids >= lattice.size)
     further = further[np.argsort(ids[further])]
+    rows = rows_in(cells.keys, faces // 3)
+    cells.open[rows[rows >= 0], faces[rows >= 0] % 3] = 0
     split = Cells(
-        np.concatenate([cells.keys, ids[further]]),
-        np.concatenate([cells.filled, filled[further]]),
-        np.concatenate([cells.open, np.zeros((len(further), 3), np.float32)]),
+        *map(grown, cells, (ids[further], filled[further], np.zeros((len(further), 3), np.float32)))
     )
     split.filled[np.searchsorted(split.keys, ids)] = filled
-    rows = rows_in(cells.keys, faces // 3)
-    faces, rows = faces[rows >= 0], rows[rows >= 0]
-    split.open[rows, faces % 3] = 0
-
     return split, Splits(pieces, joints)
 
 
@@ -125,7 +122,7 @@ def _by_rays(
                 changed.append(one.keys[one.misjudged])
         if not any(one.is_contoured for one in (geometry, *holes)):
             break
-        around = np.unique(np.concatenate(changed)[:, None] + _AROUND @ lattice.strides)
+        around = np.unique(np.concatenate(changed)[:, None] + AROUND @ lattice.strides)
         around = Route(topology.comm, topology.owner(lattice.centres(around))).send(around)
         rows = np.flatnonzero(np.isin(cells.keys, around) & ~crowded)
         crowded[rows] = True

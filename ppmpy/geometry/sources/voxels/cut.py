@@ -11,43 +11,60 @@ def cut(level: np.ndarray, links: np.ndarray, margin: int, split: np.ndarray | i
     split = np.full(3, split)
     shape = tuple(level.shape * split)
     cells = Fractions(np.zeros(shape, np.float32), np.zeros((3, *shape), np.float32))
-    _fill(level, links, split, margin, *cells)
+    _fill(level, links, split, margin, _nodes_for(split), *cells)
     return cells
 
 
-@jit
+def filled_voxels(level: np.ndarray, links: np.ndarray, margin: int) -> np.ndarray:
+    """As ``cut(...).filled``, which is far quicker without the faces."""
+    split, filled = np.ones(3, np.int64), np.zeros(level.shape, np.float32)
+    _fill(level, links, split, margin, _nodes_for(split), filled, np.empty((0, 0, 0, 0), np.float32))
+    return filled
+
+
+def _nodes_for(split: np.ndarray) -> np.ndarray:
+    """Cells are halved where a voxel's centre would cut them, so that the level is trilinear in each box."""
+    return np.empty((split << split % 2) + 1)
+
+
+@jit(_nrt=False)
 def _fill(
     level: np.ndarray,
     links: np.ndarray,
     split: np.ndarray,
     margin: int,
+    nodes: np.ndarray,
     filled: np.ndarray,
     faces: np.ndarray,
 ) -> None:
-    """Cells are halved where a voxel's centre would cut them, so that the level is trilinear in each box."""
     hx, hy, hz = split[0] % 2, split[1] % 2, split[2] % 2
     bx, by, bz = split[0] << hx, split[1] << hy, split[2] << hz
     wx, wy, wz = 1 - hx / 2, 1 - hy / 2, 1 - hz / 2
-    nodes = np.empty((bx + 1, by + 1, bz + 1))
     for i in range(margin, level.shape[0] - margin):
         for j in range(margin, level.shape[1] - margin):
             for k in range(margin, level.shape[2] - margin):
                 link = links[i, j, k]
                 if not link:
                     continue
-                if _lowest_around(level, i, j, k) > 0:
+                is_deep = _lowest_around(level, i, j, k) > 0
+                lowest, highest = (1.0, 1.0) if is_deep else _interpolate(level, i, j, k, nodes)
+                if highest <= 0:
+                    continue
+                if is_deep or (lowest > 0 and (link & 7 == 7 or not len(faces))):
                     for x in range(i * split[0], (i + 1) * split[0]):
                         for y in range(j * split[1], (j + 1) * split[1]):
                             for z in range(k * split[2], (k + 1) * split[2]):
                                 filled[x, y, z] = 1
-                                faces[0, x, y, z] = faces[1, x, y, z] = faces[2, x, y, z] = 1
+                                for axis in range(len(faces)):
+                                    faces[axis, x, y, z] = 1
                     continue
-                _interpolate(level, i, j, k, nodes)
                 for a in range(bx):
                     for b in range(by):
                         for c in range(bz):
                             x, y, z = (i * bx + a) >> hx, (j * by + b) >> hy, (k * bz + c) >> hz
                             filled[x, y, z] += _box(nodes, a, b, c, a + 1, b + 1, c + 1) * wx * wy * wz
+                            if not len(faces):
+                                continue
                             if a & hx == 0 and (a or link & 1):
                                 faces[0, x, y, z] += _box(nodes, a, b, c, a, b + 1, c + 1) * wy * wz
                             if b & hy == 0 and (b or link & 2):
@@ -56,23 +73,28 @@ def _fill(
                                 faces[2, x, y, z] += _box(nodes, a, b, c, a + 1, b + 1, c) * wx * wy
 
 
-@jit
+@jit(forceinline=True, _nrt=False)
 def _lowest_around(level: np.ndarray, i: int, j: int, k: int) -> float:
-    lowest = level[i, j, k]
-    for a in range(i - 1, i + 2):
-        for b in range(j - 1, j + 2):
-            lowest = min(lowest, level[a, b, k - 1], level[a, b, k], level[a, b, k + 1])
+    lowest, low, middle, high = level[i, j, k], np.uint64(k - 1), np.uint64(k), np.uint64(k + 1)
+    for n in range(9 if lowest > 0 else 0):
+        a, b = (
+            np.uint64(i - 1 + n // 3),
+            np.uint64(j - 1 + n % 3),
+        )  # unsigned, which spares a test at each index
+        lowest = min(lowest, level[a, b, low], level[a, b, middle], level[a, b, high])
     return lowest
 
 
-@jit
-def _interpolate(level: np.ndarray, i: int, j: int, k: int, nodes: np.ndarray) -> None:
-    """The level on an even grid of nodes from the lower to the upper corner of voxel (i, j, k)."""
+@jit(forceinline=True, _nrt=False)
+def _interpolate(level: np.ndarray, i: int, j: int, k: int, nodes: np.ndarray) -> tuple[float, float]:
+    """The level on an even grid of nodes from the lower to the upper corner of voxel (i, j, k), and its extremes."""
+    lowest, highest = np.inf, -np.inf
+    along_x, along_y, along_z = 1 / (nodes.shape[0] - 1), 1 / (nodes.shape[1] - 1), 1 / (nodes.shape[2] - 1)
     for a in range(nodes.shape[0]):
-        u = a / (nodes.shape[0] - 1) - 0.5
+        u = a * along_x - 0.5
         p, u = (i - 1, -u) if u < 0 else (i + 1, u)
         for b in range(nodes.shape[1]):
-            v = b / (nodes.shape[1] - 1) - 0.5
+            v = b * along_y - 0.5
             q, v = (j - 1, -v) if v < 0 else (j + 1, v)
             w00, w01, w10, w11 = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
             low, middle, high = 0.0, 0.0, 0.0
@@ -82,11 +104,13 @@ def _interpolate(level: np.ndarray, i: int, j: int, k: int, nodes: np.ndarray) -
                 )
                 low, middle, high = middle, high, value
             for c in range(nodes.shape[2]):
-                w = c / (nodes.shape[2] - 1) - 0.5
-                nodes[a, b, c] = middle + abs(w) * ((low if w < 0 else high) - middle)
+                w = c * along_z - 0.5
+                nodes[a, b, c] = value = middle + abs(w) * ((low if w < 0 else high) - middle)
+                lowest, highest = min(lowest, value), max(highest, value)
+    return lowest, highest
 
 
-@jit
+@jit(forceinline=True, _nrt=False)
 def _box(nodes: np.ndarray, a: int, b: int, c: int, p: int, q: int, r: int) -> float:
     """The positive share of the box from node (a, b, c) to node (p, q, r), which may be flat.
 

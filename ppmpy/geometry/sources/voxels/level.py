@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ppmpy.geometry.sources.voxels.cut import cut
+from ppmpy.geometry.sources.voxels.cut import filled_voxels
 from ppmpy.geometry.sources.voxels.links import HOLDS
 from ppmpy.runtime.jit import jit
 
@@ -19,9 +19,9 @@ _AT_CONTACT = np.float32(0.2)
 
 
 @jit
-def _binomial(values: np.ndarray, step: int) -> np.ndarray:
+def _binomial(values: np.ndarray, step: int, out: np.ndarray) -> np.ndarray:
     """The filter (1, 4, 6, 4, 1) / 16 over entries ``step`` apart; those too near the ends become 0."""
-    out = np.zeros_like(values)
+    out[: 2 * step] = out[len(out) - 2 * step :] = 0
     middle, n = out[2 * step :], len(values) - 4 * step
     a, b, c, d, e = values, values[step:], values[2 * step :], values[3 * step :], values[4 * step :]
     for i in range(n):
@@ -32,9 +32,9 @@ def _binomial(values: np.ndarray, step: int) -> np.ndarray:
 def blur(values: np.ndarray) -> np.ndarray:
     """A blur with a standard deviation of one voxel. It spoils two layers on each side."""
     flat = np.ascontiguousarray(values, np.float32).ravel()
-    for step in (1, values.shape[2], values.shape[1] * values.shape[2]):
-        flat = _binomial(flat, step)
-    return flat.reshape(values.shape)
+    out, between = np.empty_like(flat), np.empty_like(flat)
+    _binomial(_binomial(flat, 1, out), values.shape[2], between)
+    return _binomial(between, values.shape[1] * values.shape[2], out).reshape(values.shape)
 
 
 def level(inside: np.ndarray, links: np.ndarray) -> np.ndarray:
@@ -44,17 +44,13 @@ def level(inside: np.ndarray, links: np.ndarray) -> np.ndarray:
     One Newton step then returns the volume that is still missing. Where a value has the wrong sign, as in
     features one voxel thin, its sign is turned.
     """
-
-    def signed(size: np.ndarray) -> np.ndarray:
-        return np.where(inside, size, -size)
-
-    once = blur(inside)
+    once, sign = blur(inside), inside * np.float32(2) - 1
     values = 2 * once - blur(once) - np.float32(0.5)
-    filled = cut(signed(np.maximum(np.abs(values), _LEAST)), links & HOLDS, 5).filled
+    filled = filled_voxels(sign * np.maximum(np.abs(values), _LEAST), links & HOLDS, 5)
     values += _NEWTON_STEP * blur(inside - filled)
     size = np.maximum(np.abs(values), _LEAST)
     _part_contacts(size, inside, _contacts())
-    return signed(size)
+    return sign * size
 
 
 @jit

@@ -35,7 +35,7 @@ def allowed_links(inside: np.ndarray) -> np.ndarray:
     return links.reshape(nx, ny, nz)
 
 
-@jit
+@jit(_nrt=False)
 def _joined(flat: np.ndarray, at: int, plane: int, row: int) -> bool:
     """Whether a voxel's face neighbours inside are connected within its 3 x 3 x 3 neighbourhood."""
     around = 0  # Bit 16 i + 4 j + k; the unused bits keep a shift from wrapping round.

@@ -8,9 +8,10 @@ import numpy as np
 
 from ppmpy.geometry.sources.voxels import level as wall
 from ppmpy.geometry.sources.voxels.cut import cut
-from ppmpy.geometry.sources.voxels.fractions import Fractions, below
+from ppmpy.geometry.sources.voxels.fractions import Fractions
 from ppmpy.geometry.sources.voxels.links import allowed_links, attached
 from ppmpy.geometry.sources.voxels.mask import Block, Mask
+from ppmpy.runtime.jit import jit
 
 _MARGIN = wall.MARGIN + 6  # One to cut, four to balance, one for the other side of a face.
 # No cell of a voxel inside loses quite all of its volume, nor a face between two of them all its area.
@@ -36,13 +37,9 @@ def smooth_fractions(mask: Mask, block: Block, split: np.ndarray) -> Fractions:
         filled, faces = cut(level[near].copy(), links[near].copy(), 1, split)
         for axis in range(3):
             inside, scale = inside.repeat(split[axis], axis), scale.repeat(split[axis], axis)
-    for axis in range(3):
-        inner, other = below(inside, axis), below(scale, axis)
-        between = 1 - (1 - faces[axis]) * (scale + other) / 2
-        outward = faces[axis] * np.where(inside, other, np.where(inner, scale, (scale + other) / 2))
-        faces[axis] = np.where(inside & inner, between, np.minimum(outward, 1))
-    filled = np.where(inside, 1 - (1 - filled) * scale, np.minimum(filled * scale, 1))
-    filled *= attached(inside, (filled > _DUST) | inside, np.ascontiguousarray(faces > 0), split)
+    inside, scale, filled, faces = map(np.ascontiguousarray, (inside, scale, filled, faces))
+    _apply_scale(inside, scale, filled, faces)
+    filled *= attached(inside, (filled > _DUST) | inside, faces > 0, split)
     core = tuple(slice(2 * n, -2 * n) for n in split)
     return Fractions(filled[core], faces[:, *core])
 
@@ -60,3 +57,18 @@ def _balance(inside: np.ndarray, filled: np.ndarray, growth: float) -> np.ndarra
     divisor = np.maximum(given_nearby * np.maximum(taken / 0.49, 1), wall.blur(taken) / growth)
     rate = _MOST_TAKEN / np.maximum(divisor, np.float32(1e-6))
     return np.where(inside, given_nearby * rate, wall.blur(taken * rate))
+
+
+@jit
+def _apply_scale(inside: np.ndarray, scale: np.ndarray, filled: np.ndarray, faces: np.ndarray) -> None:
+    """Scale what each cell and its lower faces give or take. The first layer of faces is spoilt."""
+    one, half = np.float32(1), np.float32(0.5)
+    within, factors, volumes = inside.reshape(-1), scale.reshape(-1), filled.reshape(-1)
+    for axis, step in enumerate((inside.shape[1] * inside.shape[2], inside.shape[2], 1)):
+        here, own, shares = within[step:], factors[step:], faces[axis].reshape(-1)[step:]
+        for n in range(len(here)):
+            mean = half * (own[n] + factors[n])
+            outward = shares[n] * (factors[n] if here[n] else own[n] if within[n] else mean)
+            shares[n] = one - (one - shares[n]) * mean if here[n] & within[n] else min(outward, one)
+    for n in range(len(within)):
+        volumes[n] = one - (one - volumes[n]) * factors[n] if within[n] else min(volumes[n] * factors[n], one)

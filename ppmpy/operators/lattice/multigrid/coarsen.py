@@ -20,6 +20,7 @@ from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.route import Route
+from ppmpy.runtime.rows import chunks, grown
 
 #: A link is strong if it has this share of the weights of the more weakly linked of its two particles.
 _STRONG = 0.0437
@@ -54,7 +55,8 @@ class Blocks(NamedTuple):
 
     def keys(self, names: np.ndarray) -> np.ndarray:
         """The indices along z, y and x of each one's block, in 21 bits each."""
-        return _block_keys(names, self.placement.ids_per_cell, self.placement.lattice.shape, self.depth)
+        per_cell, shape = self.placement.ids_per_cell, self.placement.lattice.shape
+        return _block_keys(names, per_cell, shape, self.depth, np.empty(len(names), np.int64))
 
     def owners(self, keys: np.ndarray, stride: int) -> np.ndarray:
         """Every ``stride``-th rank takes the blocks of those that follow it."""
@@ -68,7 +70,8 @@ class Blocks(NamedTuple):
 def coarsen(fine: Level, names: np.ndarray, blocks: Blocks) -> Coarser:
     """Collective."""
     ghosts, comm = fine.ghosts, fine.ghosts.comm
-    block, diagonal = ghosts.extended(blocks.keys(names)), ghosts.extended(fine.diagonal[: ghosts.owned])
+    block, diagonal = blocks.keys(names), fine.diagonal
+    block = grown(block, ghosts.fetch(block))
     # Once one block holds everything, weak links join too, so that the levels come to an end.
     least = _STRONG / fine.unit * (blocks.placement.lattice.shape.max() >> blocks.depth > 0)
     roots = component_roots(len(block), (_strong(*edges, block, diagonal, least) for edges in fine.edges()))
@@ -116,8 +119,7 @@ def coarsen(fine: Level, names: np.ndarray, blocks: Blocks) -> Coarser:
 
     places = rows_of(labels, places)
     table = LinkTable(np.r_[own_keys, blocks.keys(foreign)], len(own))
-    group = places[fragment]
-    del fragment
+    group = _look_up(places, fragment)
     for edges in fine.edges():
         table.add(edges, group)
     table.add(
@@ -125,7 +127,7 @@ def coarsen(fine: Level, names: np.ndarray, blocks: Blocks) -> Coarser:
     )
     level = table.level(*plan_for(table.ends_beyond(len(own))), _SOFTENING * fine.unit)
     plan, renumbered = plan_for(places[has_rows])
-    return Coarser(level, own, Transfer(renumbered[group[: ghosts.owned]], plan), is_last)
+    return Coarser(level, own, Transfer(_look_up(renumbered, group[: ghosts.owned]), plan), is_last)
 
 
 class LinkTable:
@@ -156,7 +158,7 @@ class LinkTable:
 
         def stencils(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             return (
-                renumbered[self._other[rows]],
+                renumbered.take(self._other[rows]),
                 self._weight[rows].astype(np.float32),
                 self._keys[rows] >> 21,
             )
@@ -164,6 +166,13 @@ class LinkTable:
         row, other, weight = add_pairs(*map(np.concatenate, zip(*self._spilt, strict=True)))
         spurs = strips.Spurs(row, renumbered[other], weight[:, 0].astype(np.float32))
         return Level(ghosts, *strips.pack(stencils, ghosts.owned), spurs, unit)
+
+
+def _look_up(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Replace the ``rows`` by their entries, in place."""
+    for part in chunks(len(rows)):
+        rows[part] = table.take(rows[part])
+    return rows
 
 
 def _in_order(names: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -178,13 +187,14 @@ def _in_order(names: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 @jit
-def _block_keys(names: np.ndarray, per_cell: int, shape: np.ndarray, depth: int) -> np.ndarray:
-    keys, start, upper = np.empty(len(names), np.int64), -shape[0], 0
+def _block_keys(
+    names: np.ndarray, per_cell: int, shape: np.ndarray, depth: int, keys: np.ndarray
+) -> np.ndarray:
+    start, upper = -shape[0], 0
     for n in range(len(names)):
         cell = names[n] if per_cell == 1 else names[n] // per_cell
-        if (
-            not 0 <= cell - start < shape[0]
-        ):  # Divisions are slow, and most cells share a line with the one before.
+        # Divisions are slow, and most cells share a line with the one before.
+        if not 0 <= cell - start < shape[0]:
             line = cell // shape[0]
             start = line * shape[0]
             upper = (line // shape[1] % shape[2]) >> depth << 42 | (line % shape[1]) >> depth << 21

@@ -11,7 +11,7 @@ from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.vectors import LANES, blend, broadcast, lanes, load, prefetch, store
 
-_STRIPS = 1 << 14  # whose links are listed at a time
+_STRIPS = 1 << 12  # whose links are listed at a time
 _AHEAD = 32  # strips between a prefetch and its use
 
 
@@ -24,7 +24,7 @@ class Edges(NamedTuple):
 
 
 class Level:
-    """The matrix K with (K u)_i = ``unit`` Σ_j w_ij (u_i - u_j).
+    """The matrix K with (K u)_i = ``unit`` Σ_j w_ij (u_i - u_j). Collective.
 
     Attributes:
         diagonal: Σ_j |w_ij| times the unit, with which Jacobi's method is stable also where weights are negative.
@@ -34,8 +34,9 @@ class Level:
         self, ghosts: GhostPlan, strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, unit: float
     ) -> None:
         self.ghosts, self.unit, self._tables = ghosts, unit, (strips, patterns, spurs)
-        self.diagonal = np.zeros(ghosts.owned + PADDING, np.float32)
+        self.diagonal = np.zeros(ghosts.owned + ghosts.count + PADDING, np.float32)
         _add_magnitudes(strips, patterns, spurs, unit, self.diagonal)
+        ghosts.get(self.diagonal)
 
     def edges(self) -> Iterator[Edges]:
         """All links, in batches that fit the cache. Weights are without the unit."""
