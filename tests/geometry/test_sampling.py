@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
 from ppmpy import InputError
-from ppmpy.geometry import Ball, Cuboid, Reticulum, Surface, sample
+from ppmpy.geometry import Ball, Cuboid, Cylinder, Reticulum, Surface, sample
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.mpi import MPI
 from tests.geometry.walls import decay_rate
@@ -59,3 +59,11 @@ def test_a_thin_rod_between_flat_walls_conducts_alike_along_each_axis(along, thi
     )
     rate = decay_rate(CompactExchange(rod), np.cos(np.pi * rod.particles.x[:, along] / 6), 1.0)
     assert rate == pytest.approx((np.pi / 6) ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("normal", [(0, 1, 1), (0, 1, -1), (0, 1, 2), (0, 3, -1)])
+def test_a_flat_wall_along_the_rays_lies_where_it_should(normal):
+    axis = np.array(normal) / np.linalg.norm(normal)
+    for thickness in np.linspace(0.2, 0.26, 13):
+        disc = Cylinder(0.013 * axis, (0.013 + thickness) * axis, 1.5)
+        assert sample(disc, spacing=0.1).volume / (np.pi * 1.5**2) == pytest.approx(thickness, abs=0.0035)

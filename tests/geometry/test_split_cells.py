@@ -76,7 +76,7 @@ def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
     sizes = np.sort(np.bincount(label, volumes))[::-1]
     half = 0.395 * 0.36 if kind == "surface" else 2 / 3 * np.pi * 0.4**3 - np.pi * 0.16 * GAP / 2
     assert body.components == 2
-    assert sizes[:2] == pytest.approx(half, rel=0.035)
+    assert sizes[:2] == pytest.approx(half, rel=0.025)
     side = (body.particles.x - shift) @ turn[:, 0]
     right = label == np.bincount(label, volumes * side).argmax()
     assert volumes @ (right * (side < -GAP) + ~right * (side > GAP)) < 1e-3 * half

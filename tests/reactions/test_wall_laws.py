@@ -55,7 +55,9 @@ def test_an_oblique_slab_converges_at_second_order():
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("normal", [None, (1, 1, 0), (1, 1, 1), (1, 2, 3), (1, 0.2, 0.1), (1, 0.5, 0.02)])
+@pytest.mark.parametrize(
+    "normal", [None, (1, 1, 0), (1, 1, 1), (1, 2, 3), (1, 0.2, 0.1), (1, 0.5, 0.02), (0, 1, 1), (0, 1, -1)]
+)
 def test_uptake_in_each_orientation(normal):
     spacings = np.array([0.3, 0.15, 0.075])
     errors = np.array([error_of_a_slab(h, normal) if normal else error_of_a_ball(h) for h in spacings])

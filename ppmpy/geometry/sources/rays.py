@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppmpy.geometry.edition import keeps_rule
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.runtime.jit import jit
 
@@ -19,18 +20,26 @@ GROUP = 16  # cells along x that are skipped together
 UNIT = 1 << 16  # crossings are rounded to 1/UNIT of a cell, which makes every sum exact
 
 
-def _ray_offsets() -> np.ndarray:
-    n, m = np.arange(INNER_RAYS), (np.arange(FACE_RAYS) + 0.5) / FACE_RAYS
-    inner = (
-        np.c_[n + 0.5, (11 * n + 5) % INNER_RAYS + 0.5] / INNER_RAYS
-    )  # a rank-1 lattice: no two share a y or z
+def _offsets(places: np.ndarray) -> np.ndarray:
+    """No two inner rays share a y or z. ``places`` numbers their z, in the order of their y."""
+    inner, m = (
+        (np.c_[np.arange(INNER_RAYS), places] + 0.5) / INNER_RAYS,
+        (np.arange(FACE_RAYS) + 0.5) / FACE_RAYS,
+    )
     # The nudge keeps rays off the round coordinates at which vertices and flat walls tend to lie.
     return np.r_[inner, np.c_[0 * m, m], np.c_[m, 0 * m]] + np.array([1.37e-4, 0.83e-4])
 
 
-#: (y, z) of each ray within its column, in cells.
-OFFSETS = _ray_offsets()
+#: (y, z) of each ray within its column, in cells. A lattice modulo a prime has no rows along a diagonal, where they
+#: would misplace a flat wall alike in all its cells.
+OFFSETS = _offsets(9 * np.arange(1, INNER_RAYS + 1) % (INNER_RAYS + 1) - 1)
+_FIRST_OFFSETS = _offsets((11 * np.arange(INNER_RAYS) + 5) % INNER_RAYS)
 RAYS = len(OFFSETS)
+
+
+def ray_offsets() -> np.ndarray:
+    """``OFFSETS``, or those of the edition in use, as two rows."""
+    return (_FIRST_OFFSETS if keeps_rule(changed_in=2) else OFFSETS).T.copy()
 
 
 class Column(NamedTuple):
@@ -131,9 +140,16 @@ def note_crossing(found: np.ndarray, count: int, j: int, k: int, ray: int, x: fl
     return count + 1
 
 
-@jit
 def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, count: int) -> int:
     """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
+    ys, zs = ray_offsets()
+    return _trace_triangles(corners, spans, ys, zs, found, count)
+
+
+@jit
+def _trace_triangles(
+    corners: np.ndarray, spans: np.ndarray, ys: np.ndarray, zs: np.ndarray, found: np.ndarray, count: int
+) -> int:
     rays = np.empty(RAYS + 1, np.int64)
     for p in range(len(corners)):
         ax, ay, az = corners[p, 0, 0], corners[p, 0, 1], corners[p, 0, 2]
@@ -144,11 +160,11 @@ def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, c
             for j in range(spans[p, 0, 0], spans[p, 1, 0]):
                 near = 0  # Most rays miss a triangle's bounding box, and are sorted out without a branch.
                 for ray in range(RAYS):
-                    y, z, rays[near] = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1], ray
+                    y, z, rays[near] = j + ys[ray], k + zs[ray], ray
                     near += (low_y <= y) & (y <= high_y) & (low_z <= z) & (z <= high_z)
                 for place in range(near):
                     ray = rays[place]
-                    y, z = j + OFFSETS[ray, 0], k + OFFSETS[ray, 1]
+                    y, z = j + ys[ray], k + zs[ray]
                     a, side_a = side_of(by - y, bz - z, cy - y, cz - z)
                     b, side_b = side_of(cy - y, cz - z, ay - y, az - z)
                     c, side_c = side_of(ay - y, az - z, by - y, bz - z)

@@ -6,10 +6,9 @@ import numpy as np
 
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.convex import Solids
-from ppmpy.geometry.sources.rays import OFFSETS, RAYS, TILE, UNIT, Column, add_stretches, finish_column
+from ppmpy.geometry.sources.rays import RAYS, TILE, UNIT, Column, add_stretches, finish_column, ray_offsets
 from ppmpy.runtime.jit import jit
 
-_Y, _Z = OFFSETS.T.copy()
 _NONE = 1e30  # where a ray enters that misses; it leaves at the negative of this
 
 
@@ -31,7 +30,7 @@ def fill_tile(
         *np.empty((2, RAYS)),
         np.empty((4, RAYS), np.int64),
     )
-    return _fill_columns(solids, last, entries, corner, *grid, lattice.shape, column, work)
+    return _fill_columns(solids, last, entries, corner, *grid, lattice.shape, ray_offsets(), column, work)
 
 
 @jit(_nrt=False)
@@ -43,6 +42,7 @@ def _fill_columns(
     origin: np.ndarray,
     spacing: np.ndarray,
     shape: np.ndarray,
+    offsets: np.ndarray,
     column: Column,
     work: tuple[np.ndarray, ...],
 ) -> int:
@@ -53,8 +53,8 @@ def _fill_columns(
         if entry < 0:
             continue
         for ray in range(RAYS):
-            ys[ray] = origin[1] + (corner[0] + place % TILE + _Y[ray]) * spacing[1]
-            zs[ray] = origin[2] + (corner[1] + place // TILE + _Z[ray]) * spacing[2]
+            ys[ray] = origin[1] + (corner[0] + place % TILE + offsets[0, ray]) * spacing[1]
+            zs[ray] = origin[2] + (corner[1] + place // TILE + offsets[1, ray]) * spacing[2]
         while entry >= 0:
             low, high = lows[met], highs[met]
             ray_spans(solids, int(entries[entry, 0]), ys, zs, 0.0, low, high)
