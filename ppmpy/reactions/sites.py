@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.membrane.wall import Contact
+from ppmpy.geometry.membrane.contact import Contact
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.route import Route

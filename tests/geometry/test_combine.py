@@ -8,7 +8,7 @@ from ppmpy.geometry.sampling.sampling import sample_together
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
-from tests.geometry.walls import CENTRE, by_id, evolve, globe, image, voxel_ball
+from tests.geometry.walls import CENTRE, by_id, contact_of, evolve, globe, image, voxel_ball
 
 
 @pytest.mark.parametrize("exclude", [{0: [1], 1: [2]}, {0: [2, 1], 1: [2]}])
@@ -80,6 +80,6 @@ def test_the_real_er_inside_its_plasma_membrane(data):
     assert cytosol.volume == pytest.approx(0.4173, rel=2e-4)
     assert find_overlap(er, cytosol) is None
     wall = Membrane(er).wall
-    shared = np.minimum(wall.contact(er).area, wall.contact(cytosol).area).sum()
+    shared = np.minimum(contact_of(wall, er).area, contact_of(wall, cytosol).area).sum()
     print(f"cytosol {cytosol.volume:.6f} um^3, wall between them {shared:.6f} um^2")
     assert shared == pytest.approx(0.850654, rel=2e-3)

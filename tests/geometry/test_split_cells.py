@@ -15,7 +15,7 @@ from ppmpy.operators.lattice.pse import kernel_exchange
 from ppmpy.operators.lattice.tensor import TensorExchange
 from ppmpy.runtime.mpi import MPI
 from ppmpy.stepping.chebyshev import Chebyshev
-from tests.geometry.walls import by_id, image
+from tests.geometry.walls import by_id, contact_of, image
 
 H, GAP = 0.1, 0.01
 TURN = Rotation.from_rotvec([0.4, 0.9, -0.3]).as_matrix()
@@ -136,7 +136,7 @@ def test_a_plate_of_one_voxel_has_its_area_and_touches_all_of_it(tmp_path):
     plate = sample(image(tmp_path, np.pad(np.ones((1, 20, 20)), ((15, 8), (5, 5), (5, 5))), 1.0), spacing=4)
     membrane = Membrane(plate)
     assert membrane.area == pytest.approx(800, rel=0.02)
-    assert [plate.area, membrane.wall.contact(plate).area.sum()] == pytest.approx(
+    assert [plate.area, contact_of(membrane.wall, plate).area.sum()] == pytest.approx(
         [membrane.area] * 2, rel=1e-6
     )
 
@@ -153,7 +153,7 @@ def test_combined_shapes_keep_their_thin_parts():
 def test_a_hole_that_sticks_out_touches_only_within():
     tube, plate = Cylinder((0, 0, 0), (0.5, 0, 0), 0.25), Cuboid((0.228, -0.6, -0.6), (0.238, 0.6, 0.6))
     rest, hole = sample_together([tube, plate], 0.025, exclude={0: [1]})
-    assert Membrane(hole).wall.contact(rest).area.sum() == pytest.approx(2 * np.pi / 16, rel=0.015)
+    assert contact_of(Membrane(hole).wall, rest).area.sum() == pytest.approx(2 * np.pi / 16, rel=0.015)
 
 
 def test_regions_and_walls_find_their_own_side():
@@ -171,7 +171,7 @@ def test_regions_and_walls_find_their_own_side():
         assert covered @ right == pytest.approx(source.volume, rel=0.01)
         assert covered @ ~right == 0
     wall = Membrane(body).wall
-    contact = wall.contact(body)
+    contact = contact_of(wall, body)
     astray = right[contact.rows] != ((wall.x - SHIFT) @ normal > 0)
     assert contact.area.sum() == pytest.approx(body.area, rel=1e-3)
     assert not astray.any()
@@ -197,7 +197,7 @@ def test_pieces_are_the_same_on_any_ranks(comm, tmp_path, kind):
         else:
             body = hairpin(on) if kind == "hairpin" else slit(kind, comm=on)
         ids, wall = body.particles.ids, Membrane(body).wall
-        contact = wall.contact(body)
+        contact = contact_of(wall, body)
         columns = [make(np.sin(ids)) for make in (CompactExchange(body), TensorExchange(body, TENSOR))]
         columns += [
             contact.collect(contact.area / contact.distance),

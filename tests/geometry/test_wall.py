@@ -4,12 +4,13 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, spsolve
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, Membrane, Surface, sample
+from ppmpy.geometry.membrane.contact import contacts_of
 from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.geometry.sampling.sampling import sample_together
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
-from tests.geometry.walls import AXIS, CENTRE, KINDS, by_id, globe, image, specimen, voxel_ball
+from tests.geometry.walls import AXIS, CENTRE, KINDS, by_id, contact_of, globe, image, specimen, voxel_ball
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -20,7 +21,7 @@ def test_the_wall_encloses_the_volume_and_touches_both_sides_without_stiffness(t
     wall = Membrane(inside).wall
     assert wall.area @ (wall.normal * wall.x).sum(axis=1) / 3 == pytest.approx(inside.volume, rel=0.02)
     for compartment, sign in ((inside, 1), (outside, -1)):
-        contact = wall.contact(compartment)
+        contact = contact_of(wall, compartment)
         assert contact.area.sum() == pytest.approx(wall.area.sum(), rel=1e-3)
         assert (contact.collect(contact.area) / compartment.particles["volume"]).max() < 12.01 / 0.125
         depth = sign * ((wall.x - compartment.particles.x[contact.rows]) * wall.normal).sum(axis=1)
@@ -34,14 +35,14 @@ def test_a_permeable_ball_first_loses_three_p_over_r(tmp_path, kind):
     else:
         geometry = Ball(CENTRE, 1) if kind == "shape" else Surface(*globe())
     ball = sample(geometry, spacing=0.1)
-    loss = Membrane(ball).wall.contact(ball).area.sum() / ball.volume
+    loss = contact_of(Membrane(ball).wall, ball).area.sum() / ball.volume
     print(loss / 3 - 1)
     assert loss == pytest.approx(3, rel=0.015)
 
 
 def _held(compartment, wall, fractions):
     """-V A with the wall held at 0 by ``fractions``, and each particle's conductance to the wall."""
-    contact = wall.contact(compartment)
+    contact = contact_of(wall, compartment)
     conductances = [contact.collect(fraction * contact.area / contact.distance) for fraction in fractions]
     return (
         sparse.diags_array(sum(conductances)) - CompactExchange(compartment).matrix()
@@ -88,7 +89,7 @@ def test_two_walls_in_one_cell_keep_their_own_areas():
     gap, core, rest = sample_together(shapes, 0.1, exclude={0: [1], 2: [0]})
     for owner, other in ((core, gap), (gap, rest)):
         wall = Membrane(owner).wall
-        shared = np.minimum(wall.contact(owner).area, wall.contact(other).area)
+        shared = np.minimum(contact_of(wall, owner).area, contact_of(wall, other).area)
         assert shared.sum() == pytest.approx(owner.geometry.area, rel=0.01)
 
 
@@ -96,10 +97,10 @@ def test_only_the_shared_part_of_a_wall_touches_a_neighbour():
     shapes = [Cuboid((0, 0, 0), (1, 1, 1)), Cuboid((1, 0, 0), (2, 0.5, 1)), Cuboid((-1, 0, 0), (-0.1, 1, 1))]
     one, neighbour, apart = sample_together(shapes, 0.1)
     wall = Membrane(one).wall
-    assert wall.contact(neighbour).area.sum() == pytest.approx(0.5, rel=1e-4)
-    assert (wall.contact(apart).rows == -1).all()
+    assert contact_of(wall, neighbour).area.sum() == pytest.approx(0.5, rel=1e-4)
+    assert (contact_of(wall, apart).rows == -1).all()
     with pytest.raises(InputError, match="sampled together"):
-        wall.contact(sample(shapes[1], spacing=0.1))
+        contact_of(wall, sample(shapes[1], spacing=0.1))
 
 
 @pytest.mark.parametrize("shape", [Cuboid((-2, -2, 0.5), (2, 2, 2)), Ball((0, 0, 1), 1)])
@@ -114,8 +115,8 @@ def test_transport_is_the_same_on_any_ranks_even_with_the_wall_on_a_cut(comm, in
     def gains(on):
         parts = sample_together([inner, Cuboid([-1] * 3, [1] * 3)], 0.125, on, exclude={1: [0]})
         membrane, found = Membrane(parts[0]), []
-        for contact in (membrane.contact, membrane.wall.contact):
-            sides = [contact(part) for part in parts]
+        for wall in (membrane.patches(), membrane.wall):
+            sides = contacts_of(wall, parts, divide=True).sides
             a, b = (side.read(np.sin(part.particles.ids)) for side, part in zip(sides, parts, strict=True))
             flux = np.minimum(sides[0].area, sides[1].area) * (a - b) / sides[1].distance
             found += [by_id(on, p.particles.ids, s.collect(flux)) for s, p in zip(sides, parts, strict=True)]

@@ -5,6 +5,7 @@ import tifffile
 from scipy.spatial import ConvexHull
 
 from ppmpy.geometry import Ball, Cuboid, Cylinder, LabelImage, LevelSet, Reticulum, Surface
+from ppmpy.geometry.membrane.contact import contacts_of
 from ppmpy.stepping.chebyshev import Chebyshev
 
 CENTRE = np.array([0.013, 0.021, 0.007])
@@ -63,3 +64,7 @@ def decay_rate(operator, mode, time=0.01):
 def by_id(comm, ids, values):
     """The values of all ranks, in the order of their ids."""
     return np.concatenate(comm.allgather(values))[np.argsort(np.concatenate(comm.allgather(ids)))]
+
+
+def contact_of(wall, compartment):
+    return contacts_of(wall, [compartment]).sides[0]

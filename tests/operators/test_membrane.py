@@ -13,6 +13,7 @@ from tests.geometry.walls import (
     CENTRE,
     KINDS,
     by_id,
+    contact_of,
     decay_rate,
     evolve,
     globe,
@@ -107,7 +108,7 @@ def test_the_unit_of_length_does_not_matter(scale):
         network = Reticulum(np.array([2, 2, 1]) * unit, radius=0.27 * unit, pitch=unit)
         lumen = sample(network, spacing=0.2 * unit)
         membrane = Membrane(lumen)
-        contact = membrane.wall.contact(lumen)
+        contact = contact_of(membrane.wall, lumen)
         values = evolve(MembraneExchange(membrane), membrane.particles.x[:, 0] / unit, 0.3 * unit**2)
         return np.r_[values, contact.collect(contact.area / contact.distance) / unit]
 
@@ -156,7 +157,7 @@ def test_a_membrane_too_large_for_the_memory_is_refused(monkeypatch):
 
 def test_a_wall_that_the_lattice_misses_is_refused():
     with pytest.raises(InputError, match="too coarse"):
-        Membrane(sample(Ball((0.02, 0.81, 0.91), 0.04), spacing=1.0))
+        Membrane(sample(Ball((0.06, 0.66, 0.91), 0.04), spacing=1.0))
 
 
 @pytest.mark.parametrize("kind", KINDS)

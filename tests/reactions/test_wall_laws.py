@@ -30,9 +30,9 @@ def error_of_a_ball(spacing, radius=2.0):
     return consumer(ball(radius), spacing, [{"flux": "5 * (1 - p)"}]) / exact - 1
 
 
-def error_of_a_slab(spacing, normal, radius=2.4):
+def error_of_a_slab(spacing, normal, radius=2.4, corner=CORNER):
     def cylinder(start, end, radius):
-        ends = CORNER + np.outer([start, end], normal) / np.linalg.norm(normal)
+        ends = corner + np.outer([start, end], normal) / np.linalg.norm(normal)
         return {"start": ends[0].tolist(), "end": ends[1].tolist(), "radius": radius}
 
     uptake = consumer(
@@ -60,9 +60,20 @@ def test_an_oblique_slab_converges_at_second_order():
 )
 def test_uptake_in_each_orientation(normal):
     spacings = np.array([0.3, 0.15, 0.075])
-    errors = np.array([error_of_a_slab(h, normal) if normal else error_of_a_ball(h) for h in spacings])
+    # A flat wall's error depends on where it cuts the cells, so that is kept as the spacing shrinks.
+    errors = np.array(
+        [
+            error_of_a_slab(h, normal, corner=CORNER * h / 0.3) if normal else error_of_a_ball(h)
+            for h in spacings
+        ]
+    )
     print(normal, (100 * errors).round(2))
-    assert (np.abs(errors) < 0.4 * spacings**2).all()
+    assert (np.abs(errors) < 0.02 * (spacings / 0.3) ** 2).all()
+
+
+@pytest.mark.parametrize(("normal", "shift"), [((1, 1, 0), 0.0), ((1, 0, 0), 0.15), ((1, 0, 0), 0.25)])
+def test_uptake_is_right_where_the_wall_passes_near_the_particles(normal, shift):
+    assert abs(error_of_a_slab(0.3, normal, corner=np.array([shift, 0, 0]))) < 0.02
 
 
 def test_laws_on_one_wall_share_its_concentration():

@@ -1,12 +1,14 @@
 """The wall of a compartment, sampled into particles of its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ppmpy.geometry.components import count_components
 from ppmpy.geometry.membrane.faces import cut_elements, wall_facets
 from ppmpy.geometry.membrane.graph import connect
 from ppmpy.geometry.membrane.patches import slots, sums
-from ppmpy.geometry.membrane.wall import Contact, Wall
+from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.geometry.sampling.compartment import CRUMB, SampledCompartment
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.sampling import refuse_if_too_large
@@ -85,20 +87,11 @@ class Membrane:
         links, least = [(self.graph.one, self.graph.other)], CRUMB * lattice.spacing.min() ** 2
         self.components = count_components(self.ghosts, ids, links, self.patch_areas, least)
 
-    def contact(self, compartment: SampledCompartment, crossed: np.ndarray | float = 1.0) -> Contact:
-        """As ``Wall.contact``, with an entry for each of the membrane's owned particles. Collective."""
-        # The largest element of each patch stands for all of it.
-        wall, rows, area = self.wall, self._largest, self.particles["volume"]
-        patches = Wall(
-            wall.compartment,
-            wall.facets,
-            wall.ids[rows],
-            wall.x[rows],
-            wall.normal[rows],
-            area,
-            wall.bounds[rows],
-        )
-        return patches.contact(compartment, crossed)
+    def patches(self) -> Wall:
+        """The wall with one element for each owned particle. The largest element of a patch stands for all of it."""
+        wall, rows = self.wall, self._largest
+        columns = {name: getattr(wall, name)[rows] for name in ("ids", "x", "normal", "bounds")}
+        return replace(wall, area=self.particles["volume"], **columns)
 
     def region(self, shape: Geometry) -> Region:
         """The owned particles that a geometry covers, each by the share of its patch that is inside."""

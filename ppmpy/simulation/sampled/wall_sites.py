@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from ppmpy.geometry.membrane.contact import Contact, contacts_of
 from ppmpy.geometry.membrane.shared import shared_areas
-from ppmpy.geometry.membrane.wall import Contact, Wall
+from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.reactions.deterministic import Kinetics, Layout
 from ppmpy.reactions.network import Network
 from ppmpy.reactions.reaction import product
@@ -90,8 +91,17 @@ def _on_wall(
             if open_part(species) in named:
                 values[share_of(open_part(species))] = np.maximum(1 - taken, np.zeros(len(ids)))
     crossed = np.minimum(sum(values.get(share_of(one.region), 1.0) for one in reactions), 1.0)
-    surface = membrane if own in locations else wall
-    contacts = {side: surface.contact(space.compartments[side.compartment], crossed) for side in volumes}
+    surface, touching = (
+        membrane.patches() if own in locations else wall,
+        [space.compartments[one.compartment] for one in volumes],
+    )
+    # Whole molecules draw their random numbers by the ids of the sites, which must differ.
+    element, part, found = contacts_of(
+        surface, touching, crossed, divide=model.solver.method == "deterministic"
+    )
+    contacts, sizes = dict(zip(volumes, found, strict=True)), surface.area[element] * part
+    ids, x, normals = ids[element], x[element], normals[element]
+    values = {key: share[element] for key, share in values.items()}
     if (within := contacts.get(Location(name))) and not space.compartments[name].holes:
         reached, whole = allreduce(space.comm, [within.area.sum(), wall.area.sum()])
         if reached < (1 - _LOST) * whole:
@@ -100,9 +110,7 @@ def _on_wall(
                 "is left out of its rates; refine solver.spacing"
             )
     if own in locations:
-        contacts[own] = Contact(
-            membrane.ghosts, np.arange(len(ids)), membrane.particles["volume"], 0 * x[:, 0]
-        )
+        contacts[own] = Contact(membrane.ghosts, element, sizes, 0 * sizes)
 
     # A reaction takes place on as much of a site as all its species touch.
     by_sides = {}
@@ -110,7 +118,6 @@ def _on_wall(
         by_sides[sides] = np.min([contacts[side].area for side in sides], axis=0)
         for side in sorted(sides):
             if side.compartment != name:
-                sizes = membrane.particles["volume"] if own in locations else wall.area
                 inner, outer = space.compartments[name], space.compartments[side.compartment]
                 by_sides[sides] = shared_areas(inner, outer, x, normals, sizes, by_sides[sides])
     touched = [by_sides[placed.locations] for placed in group]
