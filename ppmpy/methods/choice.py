@@ -63,8 +63,11 @@ def cheapest(costs: dict[str, Cost]) -> str:
     return min(costs, key=lambda stepper: costs[stepper].work)
 
 
-def diffusion_costs(model: SampledModel, refinement: float = 1.0) -> dict[str, Cost]:
-    """Of the two steppers for pure diffusion, if the spacing were ``refinement`` times as fine. Collective."""
+def diffusion_costs(model: SampledModel, refinement: float = 1.0, growth: float = 1.0) -> dict[str, Cost]:
+    """Of the two steppers for pure diffusion, if the spacing were ``refinement`` times as fine. Collective.
+
+    ``growth`` is the factor by which the particles in a volume would then multiply.
+    """
     description, series, multilevel, memory = model.description, 0.0, 0.0, 0.0
     stretches, is_squared = _stretches(description)
     tolerance, is_forced = (
@@ -73,7 +76,9 @@ def diffusion_costs(model: SampledModel, refinement: float = 1.0) -> dict[str, C
     )
     counts = {}
     for one in model.species:
-        count = counts[one.operator] = one.compartment.particles.count() * refinement ** (3 - one.on_membrane)
+        count = counts[one.operator] = one.compartment.particles.count() * (
+            refinement**2 if one.on_membrane else growth
+        )
         for duration, span in stretches if one.diffusivity else ():
             stiffness = duration * one.diffusivity * one.operator.bound * refinement**2
             by_series = series_cost(count, one.operator.sweep_cost, stiffness, tolerance, is_squared)

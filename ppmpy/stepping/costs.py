@@ -1,4 +1,7 @@
-"""What the series and the projection cost, by fits to measurements. No answer depends on the rank count."""
+"""What the series and the projection cost. No answer depends on the rank count.
+
+The constants are rounded from timings of lumens and membranes. ``benchmarks/forecast.py`` holds them against real runs.
+"""
 
 import math
 from typing import Any
@@ -18,7 +21,7 @@ _ROUGHNESS = 1e-15
 #: multigrid iteration do, and loading SciPy and the kernels.
 _SWEEP_CALL, _ITERATION_CALLS, _LOADING = 500.0, 1e5, 8e7
 #: In such products: building the levels, and a pass over one vector of the basis.
-_LEVELS, _PASS = 15.0, 0.05
+_LEVELS, _PASS = 20.0, 0.05
 
 
 def basis_accuracy(tolerance: float, is_squared: bool) -> float:
@@ -36,22 +39,27 @@ def precision_for(accuracy: float, stiffness: float) -> Any:
     return np.float32 if accuracy > 1e-4 and _ROUGHNESS * stiffness < 0.01 * accuracy**2 else np.float64
 
 
+def sweep_cost(count: float, per_particle: float) -> float:
+    """Of ``count`` particles, for an operator whose ``sweep_cost`` is ``per_particle``."""
+    return per_particle * count + _SWEEP_CALL
+
+
 def series_cost(
-    count: float, sweep_cost: float, stiffness: float, tolerance: float, is_squared: bool
+    count: float, per_particle: float, stiffness: float, tolerance: float, is_squared: bool
 ) -> float:
     """For ``count`` particles, up to the τ at which τ λ is ``stiffness``. The unit is a row of a CSR product."""
     sweeps = math.sqrt(stiffness * math.log(1 / tolerance)) / (2 if is_squared else 1)
-    return sweeps * (sweep_cost * count + _SWEEP_CALL)
+    return sweeps * sweep_cost(count, per_particle)
 
 
 def projection_cost(
-    count: float, sweep_cost: float, span: float, tolerance: float, is_squared: bool
+    count: float, per_particle: float, span: float, tolerance: float, is_squared: bool
 ) -> float:
     """As ``series_cost``, for times whose last is ``span`` times the first, once the levels are built."""
     accuracy = basis_accuracy(tolerance, is_squared)
     vectors = expected_vectors(accuracy, span)
-    # An operator that is not in strips takes longer over an iteration, and needs more of them.
-    iteration = (3.0 if sweep_cost < 1 else 18.0) * count + _ITERATION_CALLS
+    # An operator that is not in strips takes longer over an iteration.
+    iteration = (3.0 if per_particle < 1 else 9.0) * count + _ITERATION_CALLS
     return vectors * ((1.2 + 0.25 * math.log(1 / accuracy)) * iteration + 1.5 * vectors * _PASS * count)
 
 

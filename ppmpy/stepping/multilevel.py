@@ -78,16 +78,15 @@ class Projection:
             if solves is None:
                 self._make_room(self._precision(), expected)
                 solves = self._grid.solver(self._vectors.dtype)
-                x = solves.vector()
             if (count := len(self._shifts)) == len(self._vectors):
                 raise ProjectionError(
                     "its basis does not fit in memory"
                     if count < _MOST_VECTORS
                     else "its basis does not converge"
                 )
-            self._add_vector(solves, x)
+            self._add_vector(solves)
             yield min((count + 1) / expected, 1 - 1 / (count + 2) ** 2)
-        solves, x = None, np.empty(0)  # which frees their memory
+        solves = None  # which frees their memory
         if self._field_at is not None:
             # A solve hardly sees its error in a sliver. That is gone after a short last stretch by the series.
             rest = min(self._field_at / 10, _LAST_STRETCH / self._operator.bound)
@@ -205,8 +204,9 @@ class Projection:
         rounds, step = divmod(len(self._shifts) - self._since, steps)
         return math.exp(high - (high - low) * (step + (0.5 + 0.381966 * rounds) % 1) / steps)
 
-    def _add_vector(self, solves: ShiftedSolves, x: np.ndarray) -> None:
+    def _add_vector(self, solves: ShiftedSolves) -> None:
         count, owned, shift = len(self._shifts), len(self._field), self._next_shift()
+        x = self._vectors[count]
         # The source is scaled so that the solution is about 1, in any units.
         source = self._sizes, self._field, self._means, self._bodies
         scale = shift * math.sqrt(self._volume) / self._norm
@@ -219,10 +219,10 @@ class Projection:
         enough = (_SOLVE_MARGIN * self._accuracy()) ** 2 * shift * self._volume
         if solves.improve(x, lambda energy: energy <= enough) is None:
             raise ProjectionError("a solve does not converge")
-        self._vectors[count] = x[:owned]
-        solves.product(x, solves.residual, shifted=False)
+        solves.spare[:owned] = x  # It has room for the ghosts.
+        solves.product(solves.spare, solves.residual, shifted=False)
         local = basis.overlaps(self._vectors[: count + 1], self._sizes, x, solves.residual)
-        loads = [basis.source_overlap(*source, x), *self._amounts_in(x[:owned])]
+        loads = [basis.source_overlap(*source, x), *self._amounts_in(x)]
         found = allreduce(self._comm, np.r_[local.ravel(), loads])
         self._matrices = np.pad(self._matrices, ((0, 0), (0, 1), (0, 1)))
         self._matrices[:, -1] = self._matrices[:, :, -1] = found[: local.size].reshape(2, -1)

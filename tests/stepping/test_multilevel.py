@@ -1,5 +1,7 @@
 """The multigrid and the projection, against the series and against dense matrices."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -12,6 +14,7 @@ from ppmpy.operators.lattice.leaky import LeakyExchange
 from ppmpy.operators.lattice.multigrid import coarsen, multigrid
 from ppmpy.operators.lattice.multigrid.multigrid import Multigrid
 from ppmpy.runtime.mpi import MPI, allreduce
+from ppmpy.simulation import progress
 from ppmpy.stepping import multilevel
 from ppmpy.stepping.chebyshev import Chebyshev
 from ppmpy.stepping.multilevel import Projection
@@ -231,3 +234,20 @@ def test_a_failure_beyond_the_reach_of_the_series_names_its_cause(monkeypatch):
     monkeypatch.setattr(multilevel, "available_bytes", lambda comm: 1e4)
     with pytest.raises(ppm.InputError, match="does not fit in memory, and the series would never end"):
         ppm.prepare(ppm.load_case(case() | {"time": {"end": 1e11}, "bleach": {"region": "spot"}})).run()
+
+
+def test_a_long_run_says_so_at_its_start_and_names_what_would_shorten_it(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.05)
+    slow = case(stepper="euler") | {"time": {"end": 1e4}}
+    del slow["solver"]["tolerance"]
+    simulation, began = ppm.prepare(ppm.load_case(slow), progress=True), []
+
+    def stop_soon(_):
+        began.append(time.monotonic())
+        if began[-1] - began[0] > 0.3 and simulation.share_done > 1e-9:
+            simulation.stop()
+
+    simulation.schedule(stop_soon, ppm.WallClock(0))
+    simulation.run()
+    (notice,) = [line for line in capsys.readouterr().out.splitlines() if "long run" in line]
+    assert 'a wider solver.spacing, solver.stepper = "auto" or more ranks' in notice

@@ -66,7 +66,7 @@ class SampledCompartment:
         targets = GhostTargets(outer[rows], ranks)
         #: The owned particles of the cells that were looked into for pieces.
         self.pieces = splits.pieces
-        missed = allreduce(comm, sum(one.missed_by_facets() for one in (geometry, *self.holes)))
+        missed = allreduce(comm, float(sum(one.missed_by_facets() for one in (geometry, *self.holes))))
         #: Whether the particles keep a gap or a part that the triangles of a level set's wall are too coarse to show.
         self.has_hidden_parts = bool(missed > _NOTICEABLE)
         split = self.pieces.shared(lattice)

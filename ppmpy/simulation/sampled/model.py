@@ -69,6 +69,7 @@ class SampledModel:
         state: All concentrations, one species after the other.
         layout: Where each species begins in ``state``.
         edition: That of the rules by which its files became particles.
+        wall_particles: How many the walls that were sampled have, on all ranks.
         kinetics: The terms of R: the reactions of each compartment, membrane and wall.
         locations: All compartments, and then the membranes on which species live.
     """
@@ -127,6 +128,7 @@ class SampledModel:
                 one.concentration = part
                 one.regions = as_imaged(description, one.compartment, one.regions)
                 self._set_initial_values(one)
+        self.wall_particles = space.wall_particles()
         self.reactions = [reaction for one in self.kinetics for reaction in one.network.reactions]
         self.layout = {name: int(start) for name, start in zip(used, [0, *self._ends], strict=False)}
         spacing = next(iter(self.compartments.values())).spacing

@@ -57,6 +57,9 @@ class SampledSpace:
             self._add_membrane(name)
         return self._membranes[name].wall if name in self._membranes else None
 
+    def wall_particles(self) -> int:
+        return sum(one.particles.count() for one in self._membranes.values())
+
     def regions(self, location: Location) -> dict[str, Region]:
         """The particles at a location that each of the model's regions covers."""
         if location not in self._regions:
