@@ -19,6 +19,8 @@ from ppmpy.domain import Topology
 from ppmpy.domain.layers import Layers, image_coordinate
 from ppmpy.particles.halo import Halo
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit.batches import MOST_LANES
+from ppmpy.runtime.jit.sifting import append_numbers, bit_count, close_in_run, lanes
 
 DIAGONAL, HALF_SHELL, ONE_SIDED, BETWEEN = range(4)
 
@@ -48,7 +50,7 @@ class Lists(NamedTuple):
 
     def firsts(self) -> np.ndarray:
         """The slot whose list holds each entry of ``partners``."""
-        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+        return owners_of(self.starts).astype(np.int64)
 
 
 class CellGrid:
@@ -123,6 +125,18 @@ def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         order[starts[key + 1]] = k
         starts[key + 1] += 1
     return starts[:-1], order
+
+
+@jit
+def owners_of(starts: np.ndarray) -> np.ndarray:
+    """``Lists.firsts`` in 32 bits. It adds up how many lists begin at each entry, with no branch to mispredict."""
+    firsts, slot = np.zeros(starts[-1] + 1, np.uint32), 0
+    for start in starts[1:]:
+        firsts[np.uint64(start)] += 1
+    for k in range(len(firsts)):
+        slot += firsts[k]
+        firsts[k] = slot
+    return firsts[:-1]
 
 
 def _order(numbers: np.ndarray) -> np.ndarray:
@@ -206,10 +220,12 @@ def _search(
     partners: np.ndarray,
 ) -> int:
     """Fill the lists from slot ``first`` on. Returns the slot at which ``partners`` ran out of room."""
-    numbers, (xs, ys, zs) = others.numbers, (others.x[0], others.x[1], others.x[2])
+    numbers, padded = others.numbers, np.zeros((3, len(others.numbers) + MOST_LANES))
+    xs, ys, zs = padded[0], padded[1], padded[2]
+    for j in range(len(numbers)):
+        xs[j], ys[j], zs[j] = others.x[0, j], others.x[1, j], others.x[2, j]
     # For each row of cells beside the current one: where its cells at x - 1 and x begin, and x + 1 ends.
     marks = np.zeros((len(offsets), 3), np.int64)
-    close = np.empty(len(numbers), np.uint8)
     count, current, candidates = starts[first], -1, 0
     for i in range(first, len(cells.numbers)):
         flag = cells.flags[i]
@@ -222,7 +238,7 @@ def _search(
                         j += 1
                     marks[row, mark] = j
                 candidates += marks[row, 2] - marks[row, 0]
-        if count + candidates > len(partners):
+        if count + candidates + MOST_LANES > len(partners):
             return i
         x, y, z = cells.x[0, i], cells.x[1, i], cells.x[2, i]
         for row in range(0 if scheme >= ONE_SIDED and flag else len(offsets)):
@@ -231,18 +247,24 @@ def _search(
                 begin = i + 1
             if scheme == DIAGONAL and flag & (shared[row] | 1):
                 end = begin if flag & shared[row] else max(begin, marks[row, 1])
-            # Unsigned indices spare the test for negative ones, which would keep this from being vectorised.
-            for k in range(np.uint64(begin), np.uint64(end)):
-                close[k] = (xs[k] - x) ** 2 + (ys[k] - y) ** 2 + (zs[k] - z) ** 2 < reach2
-            if scheme == ONE_SIDED:
-                close[i] = False
-            if scheme == HALF_SHELL:
-                for j in range(begin, end):
-                    if close[j] and (flag or others.flags[j]):  # the pair goes with its lower particle
+            before = count
+            while (
+                True
+            ):  # once even for an empty run, since most runs then take one turn, which is easy to predict
+                close = close_in_run((xs, ys, zs), begin, end - begin, (x, y, z), reach2)
+                append_numbers(close, begin, partners, count)
+                count, begin = count + bit_count(close), begin + lanes()
+                if begin >= end:
+                    break
+            if scheme in (HALF_SHELL, ONE_SIDED):
+                found, count = count, before
+                for k in range(before, found):
+                    j = np.int64(partners[k])
+                    keep = j != i
+                    if scheme == HALF_SHELL and (flag or others.flags[j]):  # it goes with its lower particle
                         above = zs[j] > z if zs[j] != z else ys[j] > y if ys[j] != y else xs[j] > x
-                        close[j] = not (flag if above else others.flags[j])
-            for k in range(np.uint64(begin), np.uint64(end)):
-                partners[np.uint64(count)] = k
-                count += close[k]
+                        keep = not (flag if above else others.flags[j])
+                    partners[count] = j
+                    count += keep
         starts[i + 1] = count
     return len(cells.numbers)

@@ -3,6 +3,8 @@
 import hashlib
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +29,8 @@ class Columns(dict[str, np.ndarray]):
         count = len(self["ids"])
         if name not in self:
             self._install(name, as_column(name, values, count, None).copy(), count)
+        elif isinstance(values, float) and self[name].dtype == np.float64:  # as when each step clears a sum
+            self[name].fill(values)
         elif values is not self[name]:  # as after +=
             self[name][...] = as_column(name, values, count, self[name])
         checking.refuse_nan(f"the new value of {name!r}", self[name], self["ids"])
@@ -100,9 +104,9 @@ def common_schema(comm: Comm, arrays: Mapping[str, np.ndarray], call: str = "ano
     The name of the ``call`` travels along at no cost, which shows up ranks that are in different ones.
     """
     own = {name: (arrays[name].dtype, arrays[name].shape[1:]) for name in sorted(arrays)}
-    words = call + repr([(name, dtype.str, shape) for name, (dtype, shape) in own.items()])
-    digest = int.from_bytes(hashlib.blake2b(words.encode(), digest_size=7).digest())
-    if allreduce(comm, [digest, -digest], MPI.MAX).sum() == 0:
+    digest = _digest(call, tuple(own.items()))
+    highest, lowest = allreduce(comm, [digest, -digest], MPI.MAX).tolist()
+    if highest == -lowest:
         return own
     refuse_different_calls(comm.allgather(call))
     everyone = comm.allgather((own, {name for name in own if len(arrays[name])}))
@@ -118,6 +122,12 @@ def common_schema(comm: Comm, arrays: Mapping[str, np.ndarray], call: str = "ano
             )
         schema[name] = np.result_type(*dtypes), shapes[0]
     return schema
+
+
+@lru_cache
+def _digest(call: str, kinds: tuple[Any, ...]) -> int:
+    words = call + repr([(name, dtype.str, shape) for name, (dtype, shape) in kinds])
+    return int.from_bytes(hashlib.blake2b(words.encode(), digest_size=7).digest())
 
 
 def as_column(name: str, values: object, count: int, like: np.ndarray | None) -> np.ndarray:

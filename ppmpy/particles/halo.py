@@ -53,10 +53,9 @@ class Halo(Slots):
     def positions(self, x: np.ndarray, *, pad: bool = False) -> np.ndarray:
         """As ``get``, with each image at its place; with ``pad``, in the rows that pair loops take. Collective."""
         x, layers = self.wrap(x), self._layers
-        axes, width = (0,) * x.shape[1], padded(x.shape[1]) if pad else x.shape[1]
-        return _positions(
-            x, self.route.send(x), self.sources, self.images, layers.sign, layers.shift, axes, width
-        )
+        axes, width = (0,) * x.shape[1], (0,) * (padded(x.shape[1]) if pad else x.shape[1])
+        flat = x.reshape(-1), self.route.send(x).reshape(-1)
+        return _positions(*flat, self.sources, self.images, layers.sign, layers.shift, axes, width)
 
 
 @jit
@@ -68,16 +67,19 @@ def _positions(
     sign: np.ndarray,
     shift: np.ndarray,
     axes: tuple[int, ...],
-    width: int,
+    columns: tuple[int, ...],
 ) -> np.ndarray:
-    x = np.empty((len(sources), width))
+    """The lengths of ``axes`` and ``columns`` count: they are known when the loop is compiled."""
+    x = np.empty(len(sources) * len(columns))
     for slot in range(len(sources)):
-        row, image = np.uint64(sources[slot]), images[slot]
-        x[slot, width - 1] = 0.0
-        for axis in range(len(axes)):
-            x[slot, axis] = owned[row, axis] if row < len(owned) else ghosts[sources[slot] - len(owned), axis]
-        if image:
+        first, image, row = sources[slot] * len(axes), images[slot], slot * len(columns)
+        x[np.uint64(row + len(columns) - 1)] = 0.0
+        if first < len(owned) and not image:
             for axis in range(len(axes)):
-                place = image >> 2 * axis & 3
-                x[slot, axis] = sign[place, axis] * x[slot, axis] + shift[place, axis]
-    return x
+                x[np.uint64(row + axis)] = owned[np.uint64(first + axis)]
+            continue
+        for axis in range(len(axes)):
+            value = owned[first + axis] if first < len(owned) else ghosts[first - len(owned) + axis]
+            place = image >> 2 * axis & 3
+            x[row + axis] = sign[place, axis] * value + shift[place, axis]
+    return x.reshape(len(sources), len(columns))

@@ -2,6 +2,7 @@
 
 import dis
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -39,13 +40,13 @@ class PropertyKernel(Kernel):
                 self._declare(name, operation)
 
     def _declare(self, name: str, operation: str) -> None:
-        (bare,) = names([name], "pq")
+        (bare,) = names((name,), "pq")
         if bare == "ids" or (bare == "x" and operation in (MAX, MIN)):
             raise InputError(
                 f"{self.title} cannot list {bare!r} in {_KEYWORDS[operation]}=; use a second property"
             )
         for other, earlier in self.changes.items():
-            if names([other], "pq") == [bare] and earlier != operation:
+            if bare in names((other,), "pq") and earlier != operation:
                 raise InputError(
                     f"{self.title} lists {bare!r} in both {_KEYWORDS[earlier]}= and {_KEYWORDS[operation]}=; "
                     "use two properties"
@@ -161,10 +162,11 @@ def particle_kernel(
     return lambda function: ParticleKernel(function, "particle", "p", reads, {SET: writes}, (), totals)
 
 
-def names(declared: Sequence[str], sides: str) -> list[str]:
+@cache
+def names(declared: tuple[str, ...], sides: str) -> tuple[str, ...]:
     """The properties that are declared for any of the sides "p" and "q", without their prefix."""
     split = [name.split(".", 1) if name[:2] in ("p.", "q.") else ("", name) for name in declared]
-    return list(dict.fromkeys(name for side, name in split if side in sides))
+    return tuple(dict.fromkeys(name for side, name in split if side in sides))
 
 
 def _only_read(code: Any, argument: str) -> bool:

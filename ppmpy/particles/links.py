@@ -51,9 +51,12 @@ def gathered(comm: Comm, table: Mapping[str, np.ndarray], name: str) -> np.ndarr
     return values[np.lexsort(ids.T[::-1])] if comm.rank == 0 else None
 
 
-def homes(comm: Comm, ids: np.ndarray) -> Route:
-    """A route to the rank that answers for each id, which all ranks can tell without knowing its owner."""
-    return Route(comm, _home_ranks(np.ascontiguousarray(ids), comm.size))
+def homes(comm: Comm, ids: np.ndarray, rows: np.ndarray | None = None) -> Route:
+    """A route to the rank that answers for each id, which all ranks can tell without knowing its owner.
+
+    It takes the given ``rows`` of an array there, one for each id; by default, each row in turn.
+    """
+    return Route(comm, _home_ranks(np.ascontiguousarray(ids), comm.size), rows)
 
 
 def answered(route: Route, answers: np.ndarray) -> np.ndarray:

@@ -9,10 +9,10 @@ from ppmpy.domain.boundaries import each_wall
 from ppmpy.domain.layers import Layers
 from ppmpy.particles import cells
 from ppmpy.particles.halo import Halo
-from ppmpy.particles.loops import FIXED, MEAN
 from ppmpy.particles.sizes import Sized, search_by_size
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit.sifting import FIXED, MEAN
 from ppmpy.runtime.timers import timers
 
 
@@ -31,6 +31,7 @@ class PairLists:
         for wall, flag in each_wall(box, mirrors).items():
             self.mirrors[wall % 2, wall // 2] = flag
         self.scheme, self.rule, self.candidates = scheme, rule, 0
+        self._owners = np.empty(0), np.empty(0)
 
     def search(
         self,
@@ -70,6 +71,12 @@ class PairLists:
                 self.lists = grid.search(self.scheme, binned[0], binned[-1], self.candidates)
                 self.candidates = len(self.lists.partners)
         self.outside = binned[-1].flags != 0
+
+    def owners(self) -> np.ndarray:
+        """As ``lists.firsts()``, worked out once for these lists."""
+        if self._owners[0] is not self.lists.starts:
+            self._owners = self.lists.starts, cells.owners_of(self.lists.starts)
+        return self._owners[1]
 
     def close_pairs(
         self, positions: Sequence[np.ndarray], cutoff: float, cutoffs: Sequence[np.ndarray] = ()

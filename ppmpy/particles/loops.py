@@ -9,21 +9,31 @@ from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.jit.batches import (
     BATCH,
     FETCHED,
-    blank,
+    ROOM,
     buffer,
     combine,
     fetch,
+    hand_out,
+    hand_out_run,
     inputs,
     load,
     load_columns,
-    merge,
     outputs,
+    spread,
     store,
     store_columns,
     vector_at,
 )
 from ppmpy.runtime.jit.pair_values import Particle, or_zero
-from ppmpy.runtime.jit.sifting import LANES, REPEATS, compress, measure, repeat
+from ppmpy.runtime.jit.sifting import (
+    MEAN,
+    append_numbers,
+    bit_count,
+    lanes,
+    lanes_below,
+    listed_from,
+    sift,
+)
 from ppmpy.runtime.jit.small_arrays import Small
 from ppmpy.runtime.jit.tables import as_tables, raise_if_set
 
@@ -31,21 +41,22 @@ from ppmpy.runtime.jit.tables import as_tables, raise_if_set
 #: each pair once; keeping one side's share, for a symmetric kernel on lists that hold each pair twice; or the
 #: other way round, to check a kernel's symmetry.
 AS_LISTED, BOTH_ORDERS, OWN_SHARE, SWAPPED = range(4)
-#: A pair's cutoff is the same for all, the mean of its particles' cutoffs, or the larger of them.
-FIXED, MEAN, LARGER = range(3)
-_MOST_NUMBERS = 1000  # for each of which a loop keeps up to 4 kB on the stack
+_ONE = np.uint64(1)
+_MOST_NUMBERS = 1000  # for each of which a loop keeps up to 5 kB on the stack
 
 
 class PairLoop(NamedTuple):
     """What a loop over pairs is compiled for.
 
-    ``weighed`` says that mirror images count less in the result, and ``in_place`` is as for ``Side``.
+    ``weighed`` says that mirror images count less in the result. ``short`` says that the lists are so short that the
+    loop takes them as one list of pairs. Only then can it work ``in_place``, which is as for ``Side``.
     """
 
     mode: int
     rule: int
     weighed: bool
     symmetric: bool
+    short: bool
     in_place: bool
     position: Small
     first: Particle
@@ -64,7 +75,7 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
     The first sifts them into buffers. The second runs the kernel on the buffers alone, so that the compiler can
     vectorise it whatever the formula is. The third hands out the shares, where two pairs may meet in a particle.
     """
-    mode, rule, weighed, symmetric, in_place, position, first, second, pair = shape
+    mode, rule, weighed, symmetric, short, in_place, position, first, second, pair = shape
     keeps, q_gets = bool(pair.changes), first if mode == BOTH_ORDERS else second
     if mode == OWN_SHARE:
         q_gets = pair  # which changes nothing
@@ -72,78 +83,73 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
         raise InputError(
             f"a pair kernel takes at most {_MOST_NUMBERS} numbers of a particle; use get, pairs and put"
         )
-    dimension = position.count
     both, own_share, swapped = mode == BOTH_ORDERS, mode == OWN_SHARE, mode == SWAPPED
     mutual = symmetric and not own_share
 
     @jit(fastmath=FAST)
-    def over_pairs(starts, partners, cutoff2, p_side, q_side, kept, fresh, weights, parameters):  # type: ignore[no-untyped-def]
+    def over_pairs(starts, owners, partners, cutoff, p_side, q_side, kept, fresh, weights, parameters):  # type: ignore[no-untyped-def]
         arguments, strayed = as_tables(parameters)
         p_x, p_cutoffs, p_rows, p_reads, p_shares = p_side
         q_x, q_cutoffs, q_rows, q_reads, q_shares = q_side
-        firsts, seconds, places = buffer(np.uint32), buffer(np.uint32), buffer(np.uint32)
-        separations, squares, limits = buffer(np.float64), buffer(np.float64), buffer(np.float64)
-        close, parted = buffer(np.uint8), buffer(np.uint32)
+        sifted = buffer(np.uint32), buffer(np.uint32), buffer(np.float64), buffer(np.float64)
+        firsts, seconds, separations, squares = sifted
+        places, parted, p_spare, q_spare = (
+            buffer(np.uint32),
+            buffer(np.uint32),
+            buffer(np.uint32),
+            buffer(np.uint32),
+        )
+        run_slots, run_starts = buffer(np.uint64), buffer(np.int64)
         p_values, q_values, pair_values = inputs(first), inputs(second), inputs(pair)
-        p_given, q_given, pair_given, running = outputs(first), outputs(q_gets), outputs(pair), outputs(first)
-        for n in range(BATCH):
-            limits[n] = cutoff2
-        row, total = 0, 0.0
-        for begin in range(0, len(partners), BATCH):
-            listed = min(BATCH, len(partners) - begin)
-            while True:
-                # Each row writes past its own end, and the next overwrites that, which spares most branches.
-                n, end = max(starts[np.uint64(row)] - begin, 0), starts[np.uint64(row + 1)] - begin
-                while True:
-                    repeat(row, firsts, n)
-                    n += REPEATS
-                    if n >= min(end, listed):
-                        break
-                if end >= listed:
-                    break
-                row += 1
-            for n in range(listed):
-                seconds[n] = partners[np.uint64(begin + n)]
-                if rule != FIXED:
-                    limits[n] = pair_cutoff(rule, p_cutoffs[firsts[n]], q_cutoffs[seconds[n]]) ** 2
-            for n in range(listed, BATCH):
-                firsts[n], seconds[n], limits[n] = 0, 0, -1.0
-            for n in range(0, BATCH, LANES):
-                close[n] = measure(position, p_x, firsts, q_x, seconds, limits, n, separations, squares)
-            for n in range(BATCH if keeps else 0):
-                places[n] = parted[n] = n
-            count = apart = 0
-            for n in range(0, BATCH, LANES):
-                chosen = close[n]
-                for axis in range(dimension):
-                    compress(chosen, separations, axis * BATCH + n, axis * BATCH + count)
-                compress(chosen, squares, n, count)
-                compress(chosen, firsts, n, count)
-                if keeps:
-                    compress(chosen, places, n, count)
-                    apart += compress(chosen ^ 255, parted, n, apart)
-                count += compress(chosen, seconds, n, count)
+        p_given, q_given, pair_given = outputs(first), outputs(q_gets), outputs(pair)
+        slot, entry, total, run_starts[0] = np.uint64(0), 0, 0.0, 0
+        while entry < len(partners):
+            # A run is the close pairs of one slot. A list that does not fit goes on in the next batch.
+            begin, count, apart, runs = entry, 0, 0, 0
+            while count < BATCH and apart < BATCH and entry < len(partners):
+                end, before = len(partners) if short else starts[slot + _ONE], count
+                while entry < end and count < BATCH and apart < BATCH:
+                    theirs = listed_from(partners, entry, q_spare), q_x, q_cutoffs
+                    if short:
+                        ours = listed_from(owners, entry, p_spare), p_x, p_cutoffs
+                    else:
+                        ours = slot, p_x, p_cutoffs
+                        spread(first, p_reads, slot, p_values, count)
+                        for lane in range(lanes() if weighed else 0):
+                            firsts[count + lane] = slot
+                    close = sift(position, rule, cutoff, ours, theirs, end - entry, sifted, count)
+                    if keeps:
+                        far = lanes_below(end - entry) & ~close
+                        append_numbers(close, entry - begin, places, count)
+                        append_numbers(far, entry - begin, parted, apart)
+                        apart += bit_count(far)
+                    count += bit_count(close)
+                    entry += lanes()
+                run_slots[runs], run_starts[runs + 1] = slot, count
+                runs += count > before
+                if entry >= end:
+                    entry, slot = end, slot + _ONE
 
-            # A pair beyond the cutoff starts afresh. The last of those that seem so lie past the end of the lists.
-            for n in range(apart - (BATCH - listed) if keeps else 0):
+            for n in range(apart):  # a pair beyond the cutoff starts afresh
                 combine(pair, fresh, 0, kept, begin + parted[n])
             for n in range(count if in_place else 0):
                 firsts[n], seconds[n] = p_rows[firsts[n]], q_rows[seconds[n]]
             for n in range(count, count + FETCHED):
                 firsts[n], seconds[n], places[n] = firsts[0], seconds[0], places[0]
             for n in range(0, count, FETCHED):
-                fetch(first, p_reads, 0, firsts, n, p_values)
+                if short:
+                    fetch(first, p_reads, 0, firsts, n, p_values)
                 fetch(second, q_reads, 0, seconds, n, q_values)
                 fetch(pair, kept, begin, places, n, pair_values)
 
             subtotal = 0.0
             for n in range(count):
-                i, j, dx, r2 = firsts[n], seconds[n], vector_at(position, separations, n, BATCH), squares[n]
+                i, j, dx, r2 = firsts[n], seconds[n], vector_at(position, separations, n, ROOM), squares[n]
                 p, q = load_columns(first, p_values, n), load_columns(second, q_values, n)
                 if keeps:
                     state = load_columns(pair, pair_values, n)
                     result = or_zero(kernel(p, q, dx, r2, state, *arguments))
-                    store(state, pair_given, n)
+                    store_columns(state, pair_given, n)
                 elif own_share:
                     # Both visits to a pair must call the kernel alike, so its direction decides the order.
                     backwards = False
@@ -164,33 +170,20 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
                     back = load_columns(first, q_values, n)
                     returned = or_zero(kernel(back, load_columns(second, p_values, n), -dx, r2, *arguments))
                     result += returned * weights[j] if weighed else returned
-                    store(back, q_given, n)
+                    store_columns(back, q_given, n)
                 elif not own_share:
-                    store(q, q_given, n)
+                    store_columns(q, q_given, n)
                 subtotal += result
             total += subtotal
 
-            for n in range(0, count - 3, 4):
-                # Four slots are looked up ahead, since a processor may not load past a store to an unknown place.
-                a, b, c, d = seconds[n], seconds[n + 1], seconds[n + 2], seconds[n + 3]
-                combine(q_gets, q_given, n, q_shares, a)
-                combine(q_gets, q_given, n + 1, q_shares, b)
-                combine(q_gets, q_given, n + 2, q_shares, c)
-                combine(q_gets, q_given, n + 3, q_shares, d)
-            for n in range(count - count % 4, count):
-                combine(q_gets, q_given, n, q_shares, seconds[n])
+            for n in range(count):
+                hand_out(q_gets, q_given, n, q_shares, seconds[n])
+                if short:
+                    hand_out(first, p_given, n, p_shares, firsts[n])
+            for run in range(0 if short else runs):
+                hand_out_run(first, p_given, run_starts[run], run_starts[run + 1], p_shares, run_slots[run])
             for n in range(count if keeps else 0):
-                combine(pair, pair_given, n, kept, begin + places[n])
-            n = 0
-            while n < count:
-                i, own = firsts[n], blank(first)
-                while True:
-                    merge(own, p_given, n)
-                    n += 1
-                    if n == count or firsts[n] != i:
-                        break
-                store(own, running, 0)
-                combine(first, running, 0, p_shares, i)
+                hand_out(pair, pair_given, n, kept, begin + places[n])
         raise_if_set(strayed)
         return total
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.particles import cells, loops
+from ppmpy.particles import cells
 from ppmpy.particles.kernels import PairKernel
 from ppmpy.particles.links import gathered
 from ppmpy.particles.lists import PairLists, check_reach
@@ -18,12 +18,12 @@ from ppmpy.particles.rows import Rows
 from ppmpy.runtime import checking
 from ppmpy.runtime.checks import not_negative, one_of
 from ppmpy.runtime.errors import InputError, refer
-from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit import jit, sifting
 from ppmpy.runtime.mpi import MPI, allreduce, collective
 from ppmpy.runtime.timers import timers
 
 _SCHEMES = {"diagonal": cells.DIAGONAL, "half-shell": cells.HALF_SHELL, "one-sided": cells.ONE_SIDED}
-_RULES = {"mean": loops.MEAN, "max": loops.LARGER}
+_RULES = {"mean": sifting.MEAN, "max": sifting.LARGER}
 
 
 class Neighbours(PairLists):
@@ -240,12 +240,12 @@ class Neighbours(PairLists):
         for k, (particles, origin) in enumerate(zip(self._sets, self._origins, strict=True)):
             if expired:
                 break
-            slacks = np.full(1, slack)
+            slacks: Any = slack
             if self._first_cutoffs:  # a cutoff that grows uses up the skin as a move does
                 growth = self._own_cutoffs()[k] - self._first_cutoffs[k]
-                slacks = slack - np.maximum(growth, 0) * (0.5 if self.rule == loops.MEAN else 1.0)
+                slacks = slack - np.maximum(growth, 0) * (0.5 if self.rule == sifting.MEAN else 1.0)
                 expired = not ((slacks >= 0) & (self._own_cutoffs()[k] >= 0)).all()
-            limits = slacks**2 if self._automatic else np.full(1, 1e300)
+            limits = np.array(slacks**2 if self._automatic else 1e300, ndmin=1)
             expired = expired or _moved_too_far(
                 np.ascontiguousarray(particles.x), origin, limits, *self._walls
             )
@@ -260,7 +260,7 @@ class Neighbours(PairLists):
         for name in self._reflections.kinds:
             self._reflections.check(box, name, self._sets[-1][name])
         self._largest = self._largest_cutoff() if isinstance(self._cutoff, str) else self._cutoff
-        self.rule = _RULES[self._combine] if isinstance(self._cutoff, str) else loops.FIXED
+        self.rule = _RULES[self._combine] if isinstance(self._cutoff, str) else sifting.FIXED
         if self._state and self._largest + self._skin > box.lengths[box.periodic].min(initial=np.inf) / 2:
             raise InputError(
                 f"where pairs have a state, the cutoff and the skin must fit twice into the periodic {box}"
@@ -301,13 +301,28 @@ class Neighbours(PairLists):
         """Give each listed pair its state. Within one set the lower id comes first, so that the state has one sign."""
         with timers("neighbour lists"):
             ids = [halo.get(particles.ids) for halo, particles in zip(self.halos, self._sets, strict=True)]
-            i, j = self.lists.firsts(), self.lists.partners
             if len(ids) == 1:
-                turned = ids[0][i] > ids[0][j]
-                self.lists = cells.Lists.of_pairs(np.where(turned, j, i), np.where(turned, i, j), len(ids[0]))
-                i, j = self.lists.firsts(), self.lists.partners
-            state.follow(np.column_stack([ids[0][i], ids[-1][j]]))
+                self.lists = _lower_id_first(self.lists, self.owners(), ids[0])
+            state.follow(_pair_ids(self.owners(), self.lists.partners, ids[0], ids[-1]))
         self._followed = True
+
+
+@jit
+def _lower_id_first(lists: cells.Lists, owners: np.ndarray, ids: np.ndarray) -> cells.Lists:
+    firsts, seconds = np.empty(len(owners), np.uint32), np.empty(len(owners), np.uint32)
+    for k, (i, j) in enumerate(zip(owners, lists.partners)):  # noqa: B905
+        turned = ids[i] > ids[j]
+        firsts[k], seconds[k] = j if turned else i, i if turned else j
+    starts, order = cells.grouped(firsts, len(ids))
+    return cells.Lists(starts, seconds[order])
+
+
+@jit
+def _pair_ids(firsts: np.ndarray, seconds: np.ndarray, p_ids: np.ndarray, q_ids: np.ndarray) -> np.ndarray:
+    ids = np.empty((len(firsts), 2), np.int64)
+    for k in range(len(firsts)):
+        ids[k, 0], ids[k, 1] = p_ids[firsts[k]], q_ids[seconds[k]]
+    return ids
 
 
 @jit

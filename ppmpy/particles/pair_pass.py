@@ -19,7 +19,7 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit.small_arrays import type_of
 from ppmpy.runtime.timers import timers
 
-#: With fewer listed pairs than this for each slot, a loop works on the particles' own arrays.
+#: With fewer listed pairs than this for each slot, lists are short, and a loop works on the particles' own arrays.
 FEW_PARTNERS = 8
 _NONE = np.empty(0)
 
@@ -39,7 +39,8 @@ class PairPass:
     ) -> None:
         self._kernel, self._found, self._cutoff = kernel, found, cutoff
         self._comm, box, alone = sets[0].comm, sets[0].topology.box, len(sets) == 1
-        weighed = alone and bool(found.mirrors.any())
+        mirrored = bool(found.mirrors.any())
+        weighed = alone and mirrored
         if weighed and kernel.totals:
             raise InputError(
                 f"the totals of {kernel.title} would count mirror images; use Neighbours without mirrors"
@@ -52,10 +53,10 @@ class PairPass:
         self._table = state.table() if state and kernel.keeps else Links({})
         pair, self._kept = kept_values(kernel, self._table, "state")
         self._fresh = tuple(state.fresh(name, 1) for name in kernel.keeps) if state else ()
+        short = len(found.lists.partners) < FEW_PARTNERS * len(found.halos[0])
+        self._owners = found.owners() if short else found.lists.partners[:0]
         # Mirror images need values of their own, and checks must see a kernel's shares before anyone has them.
-        in_place = len(found.lists.partners) < FEW_PARTNERS * len(found.halos[0]) and not (
-            found.mirrors.any() or checking.ENABLED or (alone and kernel.is_one_sided)
-        )
+        in_place = short and not (mirrored or checking.ENABLED or (alone and kernel.is_one_sided))
         self._sides, self._places, self._ids = [], [], []
         for k, (particles, halo) in enumerate(zip(sets, found.halos, strict=True)):
             particles.agree_on_properties(f"apply({kernel.name})")
@@ -79,7 +80,16 @@ class PairPass:
         second = self._sides[-1].kind if kernel.symmetric else self._sides[-1].unchanging_kind
         position = type_of((box.dimension,), float)
         self._shape = loops.PairLoop(
-            mode, found.rule, weighed, kernel.symmetric, in_place, position, self._sides[0].kind, second, pair
+            mode,
+            found.rule,
+            weighed,
+            kernel.symmetric,
+            short,
+            in_place,
+            position,
+            self._sides[0].kind,
+            second,
+            pair,
         )
         self._weights = 1.0 - found.halos[0].mirrored if weighed else _NONE
 
@@ -109,8 +119,18 @@ class PairPass:
     def _loop(self, shape: loops.PairLoop, shares: list[Any], arguments: tuple[Any, ...]) -> float:
         p, q = ((*self._places[k], self._sides[k].reads, shares[k]) for k in (0, -1))
         loop = self._kernel.loop(loops.pair_loop, shape)
+        starts, partners = self._found.lists
         return loop(
-            *self._found.lists, self._cutoff**2, p, q, self._kept, self._fresh, self._weights, arguments
+            starts,
+            self._owners,
+            partners,
+            self._cutoff,
+            p,
+            q,
+            self._kept,
+            self._fresh,
+            self._weights,
+            arguments,
         )
 
     def _refuse_asymmetry(self, bound: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppmpy.particles.links import Links, answered, homes, rows_of
+from ppmpy.particles.links import Links, homes, rows_of
 from ppmpy.particles.particles import Particles
 from ppmpy.particles.sides import for_kernel
 from ppmpy.runtime.errors import InputError
@@ -73,20 +73,22 @@ class PairState:
     def follow(self, ids: np.ndarray) -> None:
         """Make a row for each of these pairs, with the values that any rank holds for it. Collective."""
         comm, old = self._particles.comm, self.table().kept()
-        new = Links({"ids": ids} | {name: self.fresh(name, len(ids)) for name in self.start}, self.start)
         rows = rows_of(ids, old["ids"])
-        stays = rows >= 0
-        for name in self.start:
-            new[name][rows[stays]] = old[name][stays]
-        if comm.size > 1 and allreduce(comm, np.count_nonzero(~stays)):
+        stays, gone = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
+        # Each pair takes its values from a pool: the old rows, a fresh one, and the answers from other ranks.
+        pools = {name: [old[name], self.fresh(name, 1)] for name in self.start}
+        sources = np.full(len(ids), len(rows))
+        sources[rows[stays]] = stays
+        if comm.size > 1 and allreduce(comm, len(gone)):
             # A pair that has changed rank finds its values at the home of its first particle.
-            unknown = np.ones(len(ids), bool)
-            unknown[rows[stays]] = False
-            asking = np.flatnonzero(unknown)
-            offers, questions = homes(comm, old["ids"][~stays, 0]), homes(comm, ids[asking, 0])
-            found = rows_of(offers.send(old["ids"][~stays]), questions.send(ids[asking]))
-            for name in self.start:
-                offered = np.concatenate([offers.send(old[name][~stays]), self.fresh(name, 1)])
-                new[name][asking] = answered(questions, offered[found])
+            asking = np.flatnonzero(sources == len(rows))
+            offers, questions = homes(comm, old["ids"][gone, 0], gone), homes(comm, ids[asking, 0], asking)
+            found = rows_of(offers.send(old["ids"]), questions.send(ids))
+            sources[questions.rows] = len(rows) + 1 + np.arange(len(asking))
+            for name, pool in pools.items():
+                offered = np.concatenate([offers.send(old[name]), self.fresh(name, 1)])
+                pool.append(questions.send_back(offered.take(found, axis=0)))
+        values = {name: np.concatenate(pool).take(sources, axis=0) for name, pool in pools.items()}
+        new = Links({"ids": ids} | values, self.start)
         new.user = self
         self._particles.links[self._name] = self._mine = new

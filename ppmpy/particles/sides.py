@@ -89,13 +89,14 @@ class Side:
         self._changes = {
             name: (how, particles[name])
             for declared, how in (kernel.changes.items() if changed else ())
-            for name in names([declared], sides)
+            for name in names((declared,), sides)
         }
         self.kind = particle_type(self._reads, self._changes, _TO_CHANGE if changed else _ONE_SIDED)
         self.reads: tuple[Any, ...]
         self.shares: tuple[Any, ...]
         if in_place:
-            self.reads = tuple((values, slots.route.send(values)) for values in self._reads.values())
+            own = list(self._reads.values())
+            self.reads = tuple(zip(own, slots.route.send_each(own), strict=True))
             owned = [(how, for_kernel(name, values)) for name, (how, values) in self._changes.items()]
             self.shares = tuple((values, slots.no_ghosts(values, how)) for how, values in owned)
         else:
@@ -123,13 +124,16 @@ class Side:
             checking.refuse_nan(f"what {self._kernel.title} gives to {name!r}", shares, ids)
 
     def give_back(self) -> None:
-        for (how, values), shares in zip(self._changes.values(), self.shares, strict=True):
-            if not self._in_place:
+        changes = self._changes.values()
+        if not self._in_place:
+            for (how, values), shares in zip(changes, self.shares, strict=True):
                 self._slots.put(shares, values, how)
-                continue
-            self._slots.put_ghosts(shares[1], shares[0], how)
-            if shares[0] is not values:
-                values[...] = shares[0]
+            return
+        returned = self._slots.route.send_each_back([ghosts for _, ghosts in self.shares])
+        for (how, values), (owned, _), rows in zip(changes, self.shares, returned, strict=True):
+            self._slots.take_back(rows, owned, how)
+            if owned is not values:
+                values[...] = owned
 
 
 @jit

@@ -51,19 +51,20 @@ class Slots:
         ghosts = self.no_ghosts(owned, operation)
         flat = owned.reshape(-1), ghosts.reshape(-1)
         _scatter(slots, self.sources, self.mirrored, code, *flat, width, _unrolled(width))
-        self.put_ghosts(ghosts, owned, operation)
+        self.take_back(self.route.send_back(ghosts), owned, operation)
         if not direct:
             values[...] = into(values, owned)
 
     def no_ghosts(self, like: np.ndarray, operation: str) -> np.ndarray:
         """A row for each particle that is received, with nothing in it yet."""
-        return np.full(
-            (self.route.received, *like.shape[1:]), neutral(operation, like.dtype.kind != "f"), like.dtype
-        )
+        ghosts = np.zeros((self.route.received, *like.shape[1:]), like.dtype)
+        if operation != SUM:
+            ghosts[...] = neutral(operation, like.dtype.kind != "f")
+        return ghosts
 
-    def put_ghosts(self, ghosts: np.ndarray, values: np.ndarray, operation: str) -> None:
-        """Combine the rows of those received into their owners' contiguous ``values``. Collective."""
-        returned, width, flat = self.route.send_back(ghosts), math.prod(values.shape[1:]), values.reshape(-1)
+    def take_back(self, returned: np.ndarray, values: np.ndarray, operation: str) -> None:
+        """Combine the rows that have come back along the route into their owners' contiguous ``values``."""
+        width, flat = math.prod(values.shape[1:]), values.reshape(-1)
         if len(returned):
             rows, none = returned.reshape(-1, width), np.zeros(len(returned), bool)
             _scatter(

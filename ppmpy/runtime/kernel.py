@@ -44,6 +44,7 @@ class Kernel:
             first = f"({', '.join(leading)}), and then " if leading else ""
             raise InputError(f"{self.title} must take {first}plain parameters")
         self.parameters = inspect.Signature(parameters[len(leading) :])
+        self._defaults = {name: one.default for name, one in self.parameters.parameters.items()}
         self.totals = dict(totals) if isinstance(totals, Mapping) else dict.fromkeys(listed(totals), SUM)
         for name, operation in self.totals.items():
             refer(f"the totals of {self.title}", "parameter", name, self.parameters.parameters)
@@ -73,13 +74,16 @@ class Kernel:
 
     def bind(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """The values of all its own parameters, in order."""
-        try:
-            bound = self.parameters.bind(**parameters)
-        except TypeError as error:
-            raise InputError(f"{self.title} takes {self.parameters}: {error}") from None
-        bound.apply_defaults()
+        bound = self._defaults | dict(parameters)
+        if len(bound) > len(self._defaults) or any(
+            value is inspect.Parameter.empty for value in bound.values()
+        ):
+            try:
+                self.parameters.bind(**parameters)  # which is slow, but knows what to say
+            except TypeError as error:
+                raise InputError(f"{self.title} takes {self.parameters}: {error}") from None
         for name in self.totals:
-            given = bound.arguments[name]
+            given = bound[name]
             if not (
                 isinstance(given, np.ndarray)
                 and given.ndim
@@ -87,9 +91,7 @@ class Kernel:
                 and given.dtype.kind in "if"
             ):
                 raise InputError(f"{self.title} fills {name!r}, which must be an array such as np.zeros(1)")
-        return {
-            k: np.array(value) if isinstance(value, list) else value for k, value in bound.arguments.items()
-        }
+        return {k: np.array(value) if isinstance(value, list) else value for k, value in bound.items()}
 
     def run(
         self, comm: Comm, work: Callable[[tuple[Any, ...]], float], bound: Mapping[str, Any], visits: int = 1
@@ -120,7 +122,7 @@ class Kernel:
                     raise InputError(f"{self.title} adds fractions to {name!r}; make that an array of floats")
         except Exception as error:
             failure = self._explained(error)
-        result, failed = allreduce(comm, [result, failure is not None])
+        result, failed = allreduce(comm, [result, failure is not None]).tolist()
         if failed:
             with collective(comm):
                 if failure:

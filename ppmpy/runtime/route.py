@@ -2,7 +2,9 @@
 
 import os
 import time
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,9 +47,9 @@ class Route:
         self.order = np.argsort(small, kind="stable")
         self.rows = self.order if rows is None else rows[self.order]
         small = small[self.order]
-        starts = np.flatnonzero(np.r_[len(small) > 0, small[1:] != small[:-1]])
-        sizes = np.diff(starts, append=len(small))
-        outgoing = dict(zip(small[starts].tolist(), sizes.tolist(), strict=True))
+        starts = np.flatnonzero(small[1:] != small[:-1]) + 1
+        ends = [0, *starts.tolist(), len(small)] if len(small) else []
+        outgoing = {int(small[start]): stop - start for start, stop in pairwise(ends)}
         self._outgoing = _blocks(outgoing)
         self._incoming = _blocks(_announce(self._comm, outgoing))
         self.received = self._incoming[-1].stop if self._incoming else 0
@@ -66,41 +68,59 @@ class Route:
         """As ``send``, for values that are already in the order of ``rows``. Collective."""
         if out is None:
             out = np.empty((self.received, *packed.shape[1:]), packed.dtype)
-        return self._transfer(packed, self._outgoing, out, self._incoming)
+        self._transfer([packed], self._outgoing, [out], self._incoming)
+        return out
+
+    def send_each(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """As ``send`` for several arrays, whose messages are all under way at once. Collective."""
+        outs = [np.empty((self.received, *values.shape[1:]), values.dtype) for values in arrays]
+        self._transfer(
+            [values.take(self.rows, axis=0) for values in arrays], self._outgoing, outs, self._incoming
+        )
+        return outs
 
     def send_back(self, answers: np.ndarray) -> np.ndarray:
         """Send one answer per received row to its source; return those for ``rows``, in order. Collective."""
-        out = np.empty((len(self.rows), *answers.shape[1:]), answers.dtype)
-        return self._transfer(answers, self._incoming, out, self._outgoing)
+        return self.send_each_back([answers])[0]
+
+    def send_each_back(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """As ``send_back`` for several arrays at once. Collective."""
+        outs = [np.empty((len(self.rows), *answers.shape[1:]), answers.dtype) for answers in arrays]
+        self._transfer(arrays, self._incoming, outs, self._outgoing)
+        return outs
 
     def _transfer(
-        self, data: np.ndarray, sends: list[_Block], out: np.ndarray, gets: list[_Block]
-    ) -> np.ndarray:
-        began = time.perf_counter()
-        assert out.flags.c_contiguous
-        assert out.dtype == data.dtype
-        data = np.ascontiguousarray(data)
-        requests, own = [], out[:0]
-        for rank, start, stop in gets:
-            if rank == self._rank:
-                own = out[start:stop]
-            else:
-                requests += [self._comm.Irecv(piece, rank, _DATA) for piece in _pieces(out[start:stop])]
-        for rank, start, stop in sends:
-            block = data[start:stop]
-            if rank == self._rank:
-                own[...] = block
-            else:
-                requests += [self._comm.Isend(piece, rank, _DATA) for piece in _pieces(block)]
-                timers.local_bytes_sent += block.nbytes
+        self, arrays: Sequence[np.ndarray], sends: list[_Block], outs: list[np.ndarray], gets: list[_Block]
+    ) -> None:
+        began, requests = time.perf_counter(), []
+        contiguous = [np.ascontiguousarray(values) for values in arrays]  # held until all are sent
+        for data, out in zip(contiguous, outs, strict=True):
+            assert out.flags.c_contiguous
+            assert out.dtype == data.dtype
+            own = out[:0]
+            for rank, start, stop in gets:
+                if rank == self._rank:
+                    own = out[start:stop]
+                else:
+                    requests += [self._comm.Irecv(piece, rank, _DATA) for piece in _pieces(out[start:stop])]
+            for rank, start, stop in sends:
+                block = data[start:stop]
+                if rank == self._rank:
+                    own[...] = block
+                else:
+                    requests += [self._comm.Isend(piece, rank, _DATA) for piece in _pieces(block)]
+                    timers.local_bytes_sent += block.nbytes
         MPI.Request.Waitall(requests)
         timers.add("messages", time.perf_counter() - began)
-        return out
 
 
-def _pieces(block: np.ndarray) -> list[np.ndarray]:
+def _pieces(block: np.ndarray) -> list[Any]:
+    if block.nbytes <= MAX_MESSAGE_BYTES:
+        return [(block, MPI.BYTE)] if block.size else []
     raw = block.reshape(-1).view(np.uint8)
-    return [raw[start : start + MAX_MESSAGE_BYTES] for start in range(0, len(raw), MAX_MESSAGE_BYTES)]
+    return [
+        (raw[start : start + MAX_MESSAGE_BYTES], MPI.BYTE) for start in range(0, len(raw), MAX_MESSAGE_BYTES)
+    ]
 
 
 def _blocks(counts: dict[int, int]) -> list[_Block]:

@@ -15,10 +15,34 @@ from numba.extending import intrinsic
 from ppmpy.runtime.jit.pair_values import SET, Particle, combined, member_of, neutral
 from ppmpy.runtime.jit.small_arrays import count_of, from_parts, is_whole, parts_of, scalar_of
 
-#: The rows of a buffer on the stack: few enough that a loop's buffers stay in the first cache.
-BATCH = 128
+#: The pairs that a loop takes at once: few enough that its buffers stay in the first cache.
+BATCH = 256
+#: The most floats that any processor is given in one register.
+MOST_LANES = 8
+#: The rows of a buffer on the stack. The last register of a batch reaches past its end, and so does ``fetch``.
+ROOM = BATCH + 3 * MOST_LANES
 #: The rows that ``fetch`` takes at once.
 FETCHED = 4
+
+_INDEX = ir.IntType(32)
+
+
+def lane_count(context: Any) -> int:
+    """The floats that loops take in one register on this processor."""
+    features = context.codegen().magic_tuple()[2].split(",")
+    return MOST_LANES if "+avx512f" in features else 4 if "+avx2" in features else 2
+
+
+def repeated(builder: Any, value: Any, count: int) -> Any:
+    """A register with this value in each lane."""
+    one = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _INDEX(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, count)([0] * count))
+
+
+def first_lanes(builder: Any, wanted: Any, count: int) -> Any:
+    """A flag for each of ``count`` lanes, which is set in the first ``wanted``."""
+    numbers = ir.VectorType(wanted.type, count)(list(range(count)))
+    return builder.icmp_signed("<", numbers, repeated(builder, wanted, count))
 
 
 def padded(count: int) -> int:
@@ -54,11 +78,11 @@ def as_register(builder: Any, cell: Any, count: int) -> Any:
 
 def _column_cells(builder: Any, columns: Any, k: int, index: Any, kind: Any) -> list[Any]:
     first = builder.gep(builder.extract_value(columns, k), [index], inbounds=True)
-    return [builder.gep(first, [index.type(part * BATCH)], inbounds=True) for part in range(count_of(kind))]
+    return [builder.gep(first, [index.type(part * ROOM)], inbounds=True) for part in range(count_of(kind))]
 
 
 def _on_stack(context: Any, builder: Any, scalar: Any, width: int) -> Any:
-    room = cgutils.alloca_once(builder, context.get_value_type(scalar), size=BATCH * width)
+    room = cgutils.alloca_once(builder, context.get_value_type(scalar), size=ROOM * width)
     room.align = 64
     return room
 
@@ -74,7 +98,7 @@ def _buffers(particle: Any, members: list[Any]) -> Any:
     result = types.BaseTuple.from_types([types.CPointer(scalar_of(kind)) for kind in members])
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rooms = [_on_stack(context, builder, scalar_of(kind), padded(count_of(kind))) for kind in members]
+        rooms = [_on_stack(context, builder, scalar_of(kind), count_of(kind)) for kind in members]
         return context.make_tuple(builder, result, rooms)
 
     return result(particle), lower
@@ -115,7 +139,7 @@ def _particle(context: Any, builder: Any, kind: Particle, loaded: list[list[Any]
             member
         )
         builder.store(from_parts(builder, member, start), member_of(builder, kind, particle, name))
-    for (name, member), cells in zip(kind.loaded.items(), loaded, strict=False):
+    for (name, member), cells in zip(kind.loaded.items(), loaded, strict=True):
         value = from_parts(builder, member, list(map(builder.load, cells)))
         builder.store(value, member_of(builder, kind, particle, name))
     return particle
@@ -123,13 +147,6 @@ def _particle(context: Any, builder: Any, kind: Particle, loaded: list[list[Any]
 
 def _given(builder: Any, kind: Particle, particle: Any, name: str) -> list[Any]:
     return parts_of(builder, kind.changes[name][1], builder.load(member_of(builder, kind, particle, name)))
-
-
-@intrinsic
-def blank(typing: Any, kind: Any) -> Any:
-    """A particle to gather shares in, whose other properties must not be read."""
-    wanted = kind.instance_type
-    return wanted(kind), lambda context, builder, *_: _particle(context, builder, wanted, [])
 
 
 @intrinsic
@@ -168,11 +185,31 @@ def fetch(typing: Any, kind: Any, rows: Any, first: Any, indices: Any, n: Any, c
             for part, target in enumerate(_column_cells(builder, targets, k, place, member)):
                 lanes = ir.VectorType(target.type.pointee, FETCHED)(None)
                 for lane, row in enumerate(cells):
-                    lanes = builder.insert_element(lanes, builder.load(row[part]), ir.IntType(32)(lane))
+                    lanes = builder.insert_element(lanes, builder.load(row[part]), _INDEX(lane))
                 builder.store(lanes, as_register(builder, target, FETCHED), align=8)
         return context.get_dummy_value()
 
     return types.none(kind, rows, types.intp, indices, types.intp, columns), lower
+
+
+@intrinsic
+def spread(typing: Any, kind: Any, rows: Any, index: Any, columns: Any, n: Any) -> Any:
+    """Copy one row to as many places of the columns as a register has lanes, from ``n`` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        count = lane_count(context)
+        for k, member in enumerate(kind.instance_type.loaded.values()):
+            source = builder.extract_value(arguments[1], k)
+            cells = row_cells(context, builder, rows[k], source, arguments[2], count_of(member))
+            for cell, target in zip(
+                cells, _column_cells(builder, arguments[3], k, arguments[4], member), strict=True
+            ):
+                builder.store(
+                    repeated(builder, builder.load(cell), count), as_register(builder, target, count), align=8
+                )
+        return context.get_dummy_value()
+
+    return types.none(kind, rows, types.intp, columns, types.intp), lower
 
 
 @intrinsic
@@ -218,19 +255,78 @@ def store_columns(typing: Any, particle: Any, columns: Any, n: Any) -> Any:
     return types.none(particle, columns, types.intp), lower
 
 
+def _combine_into(
+    context: Any, builder: Any, change: tuple[str, Any], parts: list[Any], kind: Any, rows: Any, index: Any
+) -> None:
+    """Combine the numbers ``parts`` into one of the ``rows``, as one register."""
+    width = _width(*change, kind)
+    value = ir.VectorType(parts[0].type, width)(None)
+    for lane, part in enumerate(parts):
+        value = builder.insert_element(value, part, _INDEX(lane))
+    target = as_register(builder, row_cells(context, builder, kind, rows, index, width)[0], width)
+    if change[0] != SET:
+        value = combined(builder, change[0], builder.load(target, align=8), value)
+    builder.store(value, target, align=8)
+
+
 @intrinsic
-def merge(typing: Any, particle: Any, columns: Any, n: Any) -> Any:
-    """Give a particle what ``store_columns`` has written to place ``n``."""
+def hand_out(typing: Any, kind: Any, columns: Any, n: Any, targets: Any, index: Any) -> Any:
+    """Combine what ``store_columns`` has written to place ``n`` into row ``index`` of ``targets``."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for k, (name, (operation, member)) in enumerate(particle.changes.items()):
-            more = map(builder.load, _column_cells(builder, arguments[1], k, arguments[2], member))
-            pairs = zip(_given(builder, particle, arguments[0], name), more, strict=True)
-            value = from_parts(builder, member, [combined(builder, operation, *one) for one in pairs])
-            builder.store(value, member_of(builder, particle, arguments[0], name))
+        for k, change in enumerate(kind.instance_type.changes.values()):
+            parts = list(map(builder.load, _column_cells(builder, arguments[1], k, arguments[2], change[1])))
+            rows = builder.extract_value(arguments[3], k)
+            _combine_into(context, builder, change, parts, targets[k], rows, arguments[4])
         return context.get_dummy_value()
 
-    return types.none(particle, columns, types.intp), lower
+    return types.none(kind, columns, types.intp, targets, types.intp), lower
+
+
+@intrinsic
+def hand_out_run(typing: Any, kind: Any, columns: Any, begin: Any, end: Any, targets: Any, index: Any) -> Any:
+    """As ``hand_out``, for all places from ``begin`` to before ``end``, which are combined a register at a time."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _, sources, first, last, destinations, row = arguments
+        count, changes = lane_count(context), list(kind.instance_type.changes.values())
+        blanks = [
+            repeated(
+                builder, context.get_constant(scalar_of(member), neutral(operation, is_whole(member))), count
+            )
+            for operation, member in changes
+        ]
+        running = [
+            [cgutils.alloca_once_value(builder, blank) for _ in range(count_of(member))]
+            for blank, (_, member) in zip(blanks, changes, strict=True)
+        ]
+        with cgutils.for_range_slice(builder, first, last, first.type(count)) as (n, _):
+            inside = first_lanes(builder, builder.sub(last, n), count)
+            for k, (operation, member) in enumerate(changes):
+                for cell, so_far in zip(
+                    _column_cells(builder, sources, k, n, member), running[k], strict=True
+                ):
+                    more = builder.select(
+                        inside, builder.load(as_register(builder, cell, count), align=8), blanks[k]
+                    )
+                    builder.store(combined(builder, operation, builder.load(so_far), more), so_far)
+        for k, change in enumerate(changes):
+            parts = [_across_lanes(builder, change[0], builder.load(one)) for one in running[k]]
+            _combine_into(
+                context, builder, change, parts, targets[k], builder.extract_value(destinations, k), row
+            )
+        return context.get_dummy_value()
+
+    return types.none(kind, columns, types.intp, types.intp, targets, types.intp), lower
+
+
+def _across_lanes(builder: Any, operation: str, register: Any) -> Any:
+    while (half := register.type.count // 2) > 0:
+        orders = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
+        register = combined(
+            builder, operation, *(builder.shuffle_vector(register, register, one) for one in orders)
+        )
+    return builder.extract_element(register, _INDEX(0))
 
 
 @intrinsic

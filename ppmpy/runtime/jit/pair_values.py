@@ -7,6 +7,7 @@ import math
 import operator
 import zlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ _DOUBLE = types.float64
 _NOT_WHOLE = "ppmpy: {!r} holds whole numbers, but is given a float; create it from 0.0"
 
 
+@cache
 def neutral(operation: str, whole: bool) -> Any:
     """The value that leaves any other as it is when combined with it."""
     lowest, highest = (np.iinfo(np.int64).min, np.iinfo(np.int64).max) if whole else (-math.inf, math.inf)
