@@ -35,7 +35,8 @@ def without_checks():
         "runtime.kernel._as_table": lambda value: value,
         "runtime.checking.refuse_nan": lambda *_: None,
         "particles.kernels.PairKernel.refuse_one_sidedness": lambda *_: None,
-        "particles.particles.Particles._refuse_ambiguity": lambda *_: None,
+        "particles.particles.Particles._check_tuple": lambda *_: None,
+        "runtime.kernel.Kernel._warn_of_changed_globals": lambda *_: None,
     }.items():
         stack.enter_context(patch(f"ppmpy.{name}", stand_in))
     return stack

@@ -81,14 +81,14 @@ class _Groups:
         table.conform(common_schema(comm, new))
         new.conform({name: (values.dtype, values.shape[1:]) for name, values in table.items()})
         table.replace(np.empty(0, np.int64), new)
-        table.user = None
+        table.user, table.revision = None, table.revision + 1
 
     def remove(self, which: ArrayLike) -> None:
         """Remove those of this rank where the mask is true. Those of a removed particle go by themselves."""
         table, which = self._table(), as_mask(which, len(self), f"{self._WORD}s")
         if which.any():
             table.select(np.flatnonzero(~which))
-            table.user = None
+            table.user, table.revision = None, table.revision + 1
 
     def count(self) -> int:
         """The number on all ranks. Collective."""
@@ -99,6 +99,16 @@ class _Groups:
         table = self._planned(f"gather({name!r})")
         refer(f"the {self._name}", "property", name, table)
         return gathered(self.particles.comm, table, name)
+
+    @property
+    def revision(self) -> int:
+        """Grows whenever this rank adds or removes some, so that lists which leave them out know they are stale."""
+        return self._table().revision
+
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """For those whose first member this rank owns: its row, and the id of the last member. Collective."""
+        table = self._planned("exclusion")
+        return self._members[:, 0], table["ids"][:, -1]
 
     def _apply(self, kernel: PropertyKernel, parameters: dict[str, Any], both_orders: bool = False) -> float:
         particles, bound = self.particles, kernel.bind(parameters)

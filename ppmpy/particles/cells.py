@@ -259,7 +259,7 @@ def _search(
             if scheme in (HALF_SHELL, ONE_SIDED):
                 found, count = count, before
                 for k in range(before, found):
-                    j = np.int64(partners[k])
+                    j = int(partners[k])
                     keep = j != i
                     if scheme == HALF_SHELL and (flag or others.flags[j]):  # it goes with its lower particle
                         above = zs[j] > z if zs[j] != z else ys[j] > y if ys[j] != y else xs[j] > x

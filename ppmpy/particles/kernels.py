@@ -20,7 +20,10 @@ class PropertyKernel(Kernel):
         reads: The properties that it only reads.
         changes: For each property that it changes, how: "sum", "max", "min" or "set".
         keeps: The values that belong to the pair, bond or angle, which it may read and set.
+        open_shares: Whether what it adds is a plain value in it, and floats even for a vector of whole numbers.
     """
+
+    open_shares = False
 
     def __init__(
         self,
@@ -88,6 +91,28 @@ class PairKernel(PropertyKernel):
         code = self.function.py_func.__code__
         self._untouched = [name for name in code.co_varnames[:2] if _only_read(code, name)]
         self.is_one_sided = symmetric and bool(self.changes) and len(self._untouched) == 1
+
+    def open_its_shares(self, error: InputError) -> bool:
+        """If ``error`` is only that the kernel treats its shares as plain values, allow that from now on.
+
+        ``p.f = push`` and then ``q.f = -p.f`` is a sound way to give shares. A kernel that takes a share for the
+        property's own value is not sound, and stays refused.
+        """
+        summed = names(tuple(self.changes), "pq")
+        if (
+            self.open_shares
+            or self.keeps
+            or set(self.changes.values()) != {SUM}
+            or not any(
+                f"{name!r} {words}" in str(error)
+                for name in summed
+                for words in ("is in adds=", "holds whole")
+            )
+            or _reads_before_giving(self.function.py_func.__code__, summed)
+        ):
+            return False
+        self.open_shares = True
+        return True
 
     def refuse_one_sidedness(self) -> None:
         """Within one set, a symmetric kernel that changes only one of its particles misses half of each sum."""
@@ -177,3 +202,29 @@ def _only_read(code: Any, argument: str) -> bool:
         if local and argument in used and (argument in used[:-1] or following.opname != "LOAD_ATTR"):
             return False
     return True
+
+
+def _reads_before_giving(code: Any, summed: Sequence[str]) -> bool:
+    """Whether a function uses one of these attributes before it has set it, other than to add to it."""
+    given: set[tuple[str, str]] = set()
+    early: set[tuple[str, str]] = set()
+    variable = target = ""
+    adding = False
+    for before, one in pairwise(dis.get_instructions(code)):
+        if "FAST" in before.opname or "DEREF" in before.opname:
+            variable = before.argval[-1] if isinstance(before.argval, tuple) else before.argval
+        if (
+            one.opname == "COPY"
+        ):  # an augmented assignment names its particle here, and not again when it stores
+            target = variable
+        elif one.opname == "LOAD_ATTR" and one.argval in summed:
+            early |= {(variable, one.argval)} - given
+        elif one.opname == "STORE_ATTR":
+            stored = target if before.opname == "SWAP" else variable, one.argval
+            if early and not (early == {stored} and adding):
+                return True
+            early.clear()
+            given.add(stored)
+        elif one.opname.startswith(("BINARY_OP", "CALL", "COMPARE")):
+            adding = one.argrepr in ("+", "-", "+=", "-=")
+    return bool(early)

@@ -16,6 +16,7 @@ class Links(Columns):
     Attributes:
         blank: The values with which a row means nothing, and need not be kept; empty if every row counts.
         user: Whatever has last put the rows in an order of its own.
+        revision: Grows when the user adds or removes rows on this rank.
     """
 
     def __init__(
@@ -24,6 +25,7 @@ class Links(Columns):
         super().__init__(arrays)
         self.blank = dict(blank or {})
         self.user: object = None
+        self.revision = 0
 
     def kept(self) -> dict[str, np.ndarray]:
         """A copy of the rows that count."""

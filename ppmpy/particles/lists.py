@@ -1,5 +1,6 @@
 """Neighbour lists of plain positions, with the ghosts that they need."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from ppmpy.particles.sizes import Sized, search_by_size
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit.sifting import FIXED, MEAN
+from ppmpy.runtime.mpi import MPI, Comm, allreduce
 from ppmpy.runtime.timers import timers
 
 
@@ -95,11 +97,24 @@ def pairs_within(
     topology: Topology, x: np.ndarray, ids: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Ids i and j, and x_j - x_i, of each pair closer than ``cutoff``, on one rank. Collective."""
+    cutoff = largest_of_ranks(topology.comm, "cutoff", positive("the cutoff", cutoff))
     found = PairLists(topology.box, cells.DIAGONAL, mirrors=False)
     found.search(topology, [(x, ids)], cutoff, 0.0)
     i, j, dx = found.close_pairs([x], cutoff)
     ids = found.halos[0].get(ids)
     return ids[i], ids[j], dx
+
+
+def largest_of_ranks(comm: Comm, what: str, length: float) -> float:
+    """One length for all ranks, whose ghosts would otherwise not fit each other's lists. Collective."""
+    largest, least = allreduce(comm, [length, -length], MPI.MAX) * [1, -1]
+    if largest - least > 1e-9 * largest and comm.rank == 0:
+        warnings.warn(
+            f"the {what} differs between the ranks, and the largest is taken; a value such as particles[name].max() "
+            "is only this rank's",
+            stacklevel=1,
+        )
+    return float(largest)
 
 
 def check_reach(box: Box, cutoff: float, skin: float, mirrors: np.ndarray) -> None:

@@ -1,15 +1,19 @@
 """Verlet lists with their ghosts: built from cell lists, and kept for as long as they hold."""
 
-from collections.abc import Mapping
+import warnings
+import weakref
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.particles import cells
+from ppmpy.particles.bonds import Angles, Bonds
+from ppmpy.particles.exclusions import exclusions, without_bonded
 from ppmpy.particles.kernels import PairKernel
 from ppmpy.particles.links import gathered
-from ppmpy.particles.lists import PairLists, check_reach
+from ppmpy.particles.lists import PairLists, check_reach, largest_of_ranks
 from ppmpy.particles.pair_pass import PairPass
 from ppmpy.particles.pair_state import PairState
 from ppmpy.particles.particles import Particles
@@ -45,6 +49,7 @@ class Neighbours(PairLists):
             "vector", "axial" or "odd". Others are copied.
         combine: Whether a pair's cutoff is the "mean" or the "max" of its particles' own.
         state: For each value that belongs to a pair, what it is when the pair comes within the cutoff.
+        exclude: ``Bonds`` whose two particles, or ``Angles`` whose two ends, are not neighbours; or a list of those.
 
     Attributes:
         builds: How often the lists have been built.
@@ -65,6 +70,7 @@ class Neighbours(PairLists):
         reflects: Reflects = (),
         combine: str = "mean",
         state: Mapping[str, ArrayLike] | None = None,
+        exclude: Bonds | Angles | Sequence[Bonds | Angles] = (),
     ) -> None:
         one_of("scheme", scheme, _SCHEMES)
         self._combine = one_of("way to combine cutoffs", combine, _RULES)
@@ -80,13 +86,12 @@ class Neighbours(PairLists):
                 'a pair with a state must be listed once, so not with mirrors or scheme="one-sided"'
             )
         self._state = PairState(particles, state, len(self._sets) > 1) if state else None
+        self._excluded = exclusions(exclude, self._sets)
         self._set_reach(cutoff, skin)
         self.builds, self.adjusted = 0, False
         self._handed_out = 1  # the build whose layout the caller last saw
-        self._pairs_out: tuple[
-            np.ndarray, ...
-        ] = ()  # the rows that ``pairs`` gave, until they are put to use
-        self._pairs_stale = False
+        self._paired = 0  # the build whose pairs the caller last saw, if any
+        self._pairs_out: list[weakref.ref[np.ndarray]] = []
         self._build()
 
     @property
@@ -140,7 +145,26 @@ class Neighbours(PairLists):
         if self._state and kernel.keeps and not (self._followed and self._state.is_current()):
             self._follow_pairs(self._state)
         reach = self._largest, self._own_cutoffs()
-        return PairPass(kernel, self, self._sets, *reach, self._reflections, self._state).run(bound)
+        plan = kernel, self, self._sets, *reach, self._reflections, self._state
+        self.particles.state_passes += bool(kernel.keeps)
+        try:
+            return PairPass(*plan).run(bound)
+        except InputError as error:
+            if not kernel.open_its_shares(error):
+                raise
+            objection = str(error)
+        try:
+            total = PairPass(*plan).run(bound)
+        except InputError:
+            kernel.open_shares = False
+            raise
+        if "adds=" in objection:
+            warnings.warn(
+                f"{kernel.title} assigns to or reads what it lists in adds=. That is one pair's share, which starts "
+                "at 0 and is added to the property; use only += and -= to say so",
+                stacklevel=2,
+            )
+        return total
 
     def gather(self, name: str) -> np.ndarray | None:
         """A part of the ``state``, or ``"ids"``, of the pairs whose state is not the first one.
@@ -156,18 +180,17 @@ class Neighbours(PairLists):
         """This rank's pairs: rows i and j in the arrays that ``get`` returns, and x_j - x_i."""
         self.refresh()
         i, j, dx = self.close_pairs([one.x for one in self._sets], self._largest, self._own_cutoffs())
-        self._pairs_out = self._rows(0).of_slots[i], self._rows(-1).of_slots[j]
-        self._handed_out, self._pairs_stale = self.builds, False
-        return self._pairs_out[0], self._pairs_out[1], dx
+        i, j = self._rows(0).of_slots[i], self._rows(-1).of_slots[j]
+        self._pairs_out = [weakref.ref(i), weakref.ref(j)]
+        self._handed_out = self._paired = self.builds
+        return i, j, dx
 
     def get(self, name: str, *, other: bool = False) -> np.ndarray:
         """Ghost get: a property of the owned particles, in their order, and then of the ghosts.
 
         With ``other`` it is that of the second set. Positions are those of the images.
         """
-        waiting, builds = bool(self._pairs_out), self.builds
         self.refresh()
-        self._pairs_stale |= waiting and builds != self.builds
         self._handed_out = self.builds
         particles, halo, rows = self._sets[-other], self.halos[-other], self._rows(-other)
         particles.agree_on_properties(f"get({name!r})")
@@ -186,8 +209,10 @@ class Neighbours(PairLists):
         misfit = values.shape != shape or (
             values.size and not np.can_cast(values.dtype, owned.dtype, "same_kind")
         )
-        stale = self._changed() or self._handed_out != self.builds or self._pairs_stale
-        self._pairs_out, self._pairs_stale = (), False
+        old_pairs = self._paired not in (0, self.builds)
+        stale = (
+            self._changed() or self._handed_out != self.builds or (old_pairs and bool(self._pairs_in_use()))
+        )
         stale, misfit = allreduce(particles.comm, [int(stale), int(misfit)], MPI.MAX)
         if stale:
             raise InputError(
@@ -197,6 +222,11 @@ class Neighbours(PairLists):
         if misfit:
             raise InputError(
                 f"the values to put must have the type and, on each rank, the shape of get({name!r})"
+            )
+        if old_pairs:  # the caller has let go of their rows, but may have kept a copy
+            warnings.warn(
+                "the lists have been rebuilt since pairs() was called; rows from before do not fit these arrays",
+                stacklevel=2,
             )
         values = values.astype(owned.dtype)
         further = values[rows.of_slots]
@@ -219,6 +249,10 @@ class Neighbours(PairLists):
         named = isinstance(self._cutoff, str)
         return [np.require(one[str(self._cutoff)], float, ["C", "W"]) for one in self._sets] if named else []
 
+    def _pairs_in_use(self) -> list[np.ndarray]:
+        """The rows that ``pairs`` last gave, if the caller still holds them."""
+        return [rows for held in self._pairs_out if (rows := held()) is not None]
+
     def _rows(self, k: int) -> Rows:
         k %= len(self._sets)
         if k not in self._layouts:
@@ -226,11 +260,11 @@ class Neighbours(PairLists):
         return self._layouts[k]
 
     def _changed(self) -> bool:
-        return self._built_for != [
-            self._cutoff,
-            self._skin,
-            *(particles.revision for particles in self._sets),
-        ]
+        return self._built_for != self._basis()
+
+    def _basis(self) -> list[Any]:
+        """All that the lists rest on, but for the positions."""
+        return [self._cutoff, self._skin, *(one.revision for one in [*self._sets, *self._excluded])]
 
     def _expired(self) -> bool:
         if isinstance(self._cutoff, str):
@@ -255,6 +289,9 @@ class Neighbours(PairLists):
         topology, box = self.particles.topology, self.particles.topology.box
         topology.require_same_space(self._sets[-1].topology)
         self._built_for: list[Any] = []  # so that a build that fails is tried again
+        self._skin = largest_of_ranks(topology.comm, "skin", self._skin)
+        if not isinstance(self._cutoff, str):
+            self._cutoff = largest_of_ranks(topology.comm, "cutoff", self._cutoff)
         if self._reflections.kinds:
             self._sets[-1].agree_on_properties()
         for name in self._reflections.kinds:
@@ -268,14 +305,16 @@ class Neighbours(PairLists):
         self._first_cutoffs = [values.copy() for values in self._own_cutoffs()]
         sets = [(particles.x, particles.ids) for particles in self._sets]
         self.search(topology, sets, self._largest, self._skin, self._first_cutoffs)
+        if self._excluded:
+            self.lists = without_bonded(self.lists, self.halos[0], self.particles, self._excluded)
         self._origins = [particles.x.copy() for particles in self._sets]
-        self._built_for = [self._cutoff, self._skin, *(particles.revision for particles in self._sets)]
+        self._built_for = self._basis()
         closed = np.where(box.periodic, [[-np.inf], [np.inf]], [box.lower, box.upper])
         self._walls = tuple(closed[0].tolist()), tuple(closed[1].tolist())
         self._layouts: dict[int, Rows] = {}
-        for rows in self._pairs_out if checking.ENABLED else ():
+        for rows in self._pairs_in_use() if checking.ENABLED else ():
             rows[...] = np.iinfo(np.int64).max  # so that any further use of them fails
-        self._followed, self._pairs_out = False, ()
+        self._followed = False
         self.builds += 1
 
     def _largest_cutoff(self) -> float:

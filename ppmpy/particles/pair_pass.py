@@ -139,7 +139,7 @@ class PairPass:
         for mode in (loops.AS_LISTED, loops.SWAPPED):
             shares, arguments = side.no_shares(), kernel.arguments(bound)
             total = self._loop(self._shape._replace(mode=mode), [shares], tuple(arguments.values()))
-            outcomes.append([*shares, *(arguments[name] for name in kernel.totals), np.array([total])])
+            outcomes.append([*shares, *(arguments[name].values for name in kernel.totals), np.array([total])])
         labels = [*map(repr, side.kind.changes), *map(repr, kernel.totals), "the result"]
         for number, (label, one, other) in enumerate(zip(labels, *outcomes, strict=True)):
             size = np.abs(one[np.isfinite(one)]).max(initial=0) if one.dtype.kind == "f" else 0

@@ -1,5 +1,6 @@
 """A distributed set of particles with ids and named properties."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,14 @@ class Particles:
     Attributes:
         revision: Grows whenever this rank's rows or the topology change, so that plans know they are stale.
         links: The bonds, angles and state of pairs, by name.
+        state_passes: How often a kernel has advanced the state of their pairs.
         next_id: New ids start here or higher, so that none is that of a particle which this rank has removed.
     """
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.comm = topology.comm
-        self.revision = self.next_id = 0
+        self.revision = self.next_id = self.state_passes = 0
         self.links: dict[str, Links] = {}
         self._data = Columns({"x": np.empty((0, topology.box.dimension)), "ids": np.empty(0, np.int64)})
 
@@ -99,7 +101,7 @@ class Particles:
 
     def __setitem__(self, name: str, values: ArrayLike) -> None:
         """Set a property of the owned particles. A new one takes its type and shape from ``values``."""
-        self._refuse_ambiguity(name, values)
+        self._check_tuple(name, values, len(self))
         self._data.assign(name, values)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -164,7 +166,7 @@ class Particles:
         with collective(self.comm):
             x = self.topology.box.as_positions(x).copy()
             for name, values in properties.items():
-                self._refuse_ambiguity(name, values)
+                self._check_tuple(name, values, len(x))
             new = {k: as_column(k, values, len(x), self._data.get(k)) for k, values in properties.items()}
             ids = None if ids is None else _as_ids(ids, len(x))
         ids = self._new_ids(ids, len(x))
@@ -241,7 +243,8 @@ class Particles:
         values, ids = route.send(self[name]), route.send(self.ids)
         return values[np.argsort(ids)] if self.comm.rank == 0 else None
 
-    def _refuse_ambiguity(self, name: str, values: object) -> None:
+    def _check_tuple(self, name: str, values: object, count: int) -> None:
+        """A bare tuple is one number for each particle, though one of this length was probably meant as a vector."""
         dimension = self.topology.box.dimension
         if (
             name not in self
@@ -249,10 +252,13 @@ class Particles:
             and dimension > 1
             and np.shape(values) == (dimension,)
         ):
-            raise InputError(
+            message = (
                 f"{values} could be one vector or one number for each particle of the new property {name!r}; "
                 f"write [{values}] for the first, or {list(values)} for the second"
             )
+            if count != dimension:
+                raise InputError(message)
+            warnings.warn(f"{message}, which is what it is taken for", stacklevel=3)
 
     def _exchange(self, leaving: np.ndarray, route: Route, source: Columns) -> None:
         arriving = {name: route.send(source[name]) for name in sorted(self._data)}

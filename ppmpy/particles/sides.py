@@ -13,8 +13,9 @@ from ppmpy.runtime import checking
 from ppmpy.runtime.errors import InputError, refer
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.batches import padded
-from ppmpy.runtime.jit.pair_values import SET, Particle, neutral
+from ppmpy.runtime.jit.pair_values import SET, SUM, Particle, neutral
 from ppmpy.runtime.jit.small_arrays import type_of
+from ppmpy.runtime.mpi import collective
 
 _TO_CHANGE = "list what the kernel reads in reads=, and what it changes in adds=, maxima= or minima="
 _ONE_SIDED = (
@@ -31,22 +32,29 @@ def for_kernel(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def particle_type(
-    reads: Mapping[str, np.ndarray], changes: Mapping[str, tuple[str, np.ndarray]], hint: str
+    reads: Mapping[str, np.ndarray],
+    changes: Mapping[str, tuple[str, np.ndarray]],
+    hint: str,
+    open_shares: bool = False,
 ) -> Particle:
     """The numba type of a particle with the properties that these arrays hold."""
     return _particle_type(
         tuple((name, values.shape[1:], values.dtype) for name, values in reads.items()),
         tuple((name, how, values.shape[1:], values.dtype) for name, (how, values) in changes.items()),
         hint,
+        open_shares,
     )
 
 
 @cache
-def _particle_type(reads: tuple[Any, ...], changes: tuple[Any, ...], hint: str) -> Particle:
+def _particle_type(
+    reads: tuple[Any, ...], changes: tuple[Any, ...], hint: str, open_shares: bool
+) -> Particle:
     return Particle(
         {name: type_of(*form) for name, *form in reads},
         {name: (how, type_of(*form)) for name, how, *form in changes},
         hint,
+        open_shares,
     )
 
 
@@ -91,7 +99,17 @@ class Side:
             for declared, how in (kernel.changes.items() if changed else ())
             for name in names((declared,), sides)
         }
-        self.kind = particle_type(self._reads, self._changes, _TO_CHANGE if changed else _ONE_SIDED)
+        # Vectors of whole numbers that are given floats gather them in a copy.
+        self._rounded = {
+            name: values
+            for name, (_, values) in self._changes.items()
+            if kernel.open_shares and values.ndim > 1 and values.dtype.kind in "biu"
+        }
+        self._changes |= {name: (SUM, np.zeros(values.shape)) for name, values in self._rounded.items()}
+        self.kind = particle_type(
+            self._reads, self._changes, _TO_CHANGE if changed else _ONE_SIDED, kernel.open_shares
+        )
+        self._comm = particles.comm
         self.reads: tuple[Any, ...]
         self.shares: tuple[Any, ...]
         if in_place:
@@ -124,6 +142,17 @@ class Side:
             checking.refuse_nan(f"what {self._kernel.title} gives to {name!r}", shares, ids)
 
     def give_back(self) -> None:
+        self._return_shares()
+        for name, values in self._rounded.items():
+            with collective(self._comm):
+                if (self._changes[name][1] % 1).any():
+                    raise InputError(
+                        f"{name!r} holds whole numbers, but {self._kernel.title} adds fractions to it; "
+                        "create it from 0.0"
+                    )
+            values[...] = values + self._changes[name][1].astype(np.int64)
+
+    def _return_shares(self) -> None:
         changes = self._changes.values()
         if not self._in_place:
             for (how, values), shares in zip(changes, self.shares, strict=True):

@@ -2,6 +2,7 @@
 
 import dis
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,10 +16,12 @@ from ppmpy.runtime.errors import InputError, refer
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.jit.messages import one_line
 from ppmpy.runtime.jit.pair_values import MAX, MIN, SUM, neutral
+from ppmpy.runtime.jit.tables import TOTALS
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 
 Names = str | Sequence[str]
 Totals = str | Sequence[str] | Mapping[str, str]
+_NUMBERS = (int, float, np.number)
 _OPERATIONS = {SUM: (MPI.SUM, np.add), MAX: (MPI.MAX, np.maximum), MIN: (MPI.MIN, np.minimum)}
 
 
@@ -55,6 +58,7 @@ class Kernel:
         # A table goes on after a bad index, which a loop in the kernel might then never leave.
         self._takes_tables = not any("BACKWARD" in one.opname for one in dis.get_instructions(function))
         self._loops: dict[tuple[Any, ...], Any] = {}
+        self._frozen: dict[str, Any] | None = None
 
     @classmethod
     def require(cls, given: object) -> None:
@@ -101,11 +105,11 @@ class Kernel:
         An error on any rank is raised on all. ``visits`` says how often ``work`` meets each pair.
         """
         failure, result, arguments = None, 0.0, {}
-        # On one rank, an array that is filled without being declared a total still comes out right.
-        lenient = comm.size == visits == 1 and not checking.ENABLED
+        # On one rank, an array that is filled without being declared a total comes out whole.
+        watched = comm.size > 1 or visits > 1 or checking.ENABLED
         try:
             while True:
-                arguments = self.arguments(bound, lend=lenient)
+                arguments = self.arguments(bound, lend=not watched)
                 try:
                     result = work(tuple(arguments.values()))
                     break
@@ -113,12 +117,13 @@ class Kernel:
                     if not (self._takes_tables and any(map(_arrays, bound.values()))):
                         raise
                     self._takes_tables = False
-            if not (lenient or self._takes_tables):
-                self._refuse_writes(bound, arguments)
+            if not self._takes_tables:
+                self._hand_back_writes(bound, arguments)
+            self._warn_of_changed_globals()
             checking.refuse_nan(f"what {self.title} returns", np.float64(result))  # type: ignore[arg-type]
             for name in self.totals:
-                checking.refuse_nan(f"{name!r} after {self.title}", arguments[name])
-                if bound[name].dtype.kind == "i" and (arguments[name] % 1).any():
+                checking.refuse_nan(f"{name!r} after {self.title}", arguments[name].values)
+                if bound[name].dtype.kind == "i" and (arguments[name].values % 1).any():
                     raise InputError(f"{self.title} adds fractions to {name!r}; make that an array of floats")
         except Exception as error:
             failure = self._explained(error)
@@ -129,7 +134,7 @@ class Kernel:
                     raise failure
         for name, operation in self.totals.items():
             across, into = _OPERATIONS[operation]
-            total = allreduce(comm, arguments[name], across)
+            total = allreduce(comm, arguments[name].values, across)
             if operation == SUM and visits > 1:
                 total /= visits
             bound[name][...] = into(
@@ -145,17 +150,43 @@ class Kernel:
         for name, operation in self.totals.items():
             # Sums are floats at first, since numba would cut a fraction down to fit without a word.
             whole = bound[name].dtype.kind == "i" and operation != SUM
-            arguments[name] = np.full(bound[name].shape, neutral(operation, whole))
+            arguments[name] = TOTALS[operation](np.full(bound[name].shape, neutral(operation, whole)))
         return arguments
 
-    def _refuse_writes(self, bound: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
+    def _hand_back_writes(self, bound: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
+        """An array that is not a total gets what this rank has written, which a caller may go on to reduce."""
         for name in sorted(bound.keys() - self.totals.keys()):
             for given, used in zip(_arrays(bound[name]), _arrays(arguments[name]), strict=True):
-                if given.tobytes() != used.tobytes():
-                    raise InputError(
-                        f"{self.title} writes to the array {name!r}, which would differ from rank to rank; name "
-                        "that parameter in totals="
-                    )
+                if given is used or given.tobytes() == used.tobytes():
+                    continue
+                message = (
+                    f"{self.title} writes to the array {name!r}, which then holds only what this rank has written; "
+                    "to reduce it over the ranks, name that parameter in totals="
+                )
+                if not given.flags.writeable:
+                    raise InputError(f"{self.title} writes to the array {name!r}, which is read-only")
+                if checking.ENABLED:
+                    raise InputError(message)
+                warnings.warn(message, stacklevel=1)
+                given[...] = used
+
+    def _warn_of_changed_globals(self) -> None:
+        """The compiled kernel goes on with the numbers that its global variables held when it was first run."""
+        function = self.function.py_func
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        enclosed = {name: cell.cell_contents for name, cell in cells}
+        if self._frozen is None:
+            used = [one.argval for one in dis.get_instructions(function) if one.opname == "LOAD_GLOBAL"]
+            values = {name: function.__globals__.get(name) for name in used} | enclosed
+            self._frozen = {name: value for name, value in values.items() if isinstance(value, _NUMBERS)}
+        for name, then in self._frozen.items():
+            now = enclosed.get(name, function.__globals__.get(name))
+            if now is not then and isinstance(now, _NUMBERS) and now != then:
+                warnings.warn(
+                    f"{name} has changed, but {self.title} was compiled with {name} = {then} and keeps that value; "
+                    "pass it as a parameter",
+                    stacklevel=1,
+                )
 
     def _explained(self, error: Exception) -> Exception:
         if isinstance(error, NumbaError):

@@ -1,5 +1,6 @@
 """Runge-Kutta steps over the positions and several properties of particles together."""
 
+import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -26,10 +27,12 @@ def runge_kutta(particles: Particles, rates: Rates, t: float, dt: float, *, step
     ``rates(t)`` finds each stage in the particles themselves. It returns, for each property to advance, its rate
     of change: an array, or the name of a property. It must keep the particles in their rows.
     """
-    revision = particles.revision
+    revision, passes = particles.revision, []
 
     def checked_rates(time: float, names: list[str] | None) -> dict[str, np.ndarray]:
+        before = particles.state_passes
         given = rates(time)
+        passes.append(particles.state_passes > before)
         with collective(particles.comm):
             if particles.revision != revision:
                 raise InputError(
@@ -67,6 +70,12 @@ def runge_kutta(particles: Particles, rates: Rates, t: float, dt: float, *, step
         if particles.revision == revision:
             scatter(start)
         raise
+    if sum(passes) > 1:
+        warnings.warn(
+            "a kernel that keeps the state of pairs has run in several stages of one Runge-Kutta step, and the state "
+            "is not put back between them; let it advance the state once, between steps",
+            stacklevel=2,
+        )
 
 
 def _rate(particles: Particles, name: str, given: str | ArrayLike) -> np.ndarray:

@@ -3,6 +3,8 @@ import re
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import solveh_banded
 
 import ppmpy as ppm
 from examples import dam_break, granular_flow, scattered_poisson
@@ -54,17 +56,48 @@ def test_the_poisson_example_has_its_orders_on_two_ranks(tmp_path):
     assert (second, fourth) == pytest.approx((2, 4), abs=0.2)
 
 
+def serre_green_naghdi(edges, length, end, columns=700):
+    """The mean depth between ``edges`` after a dam break, in shallow water with vertical inertia.
+
+    The water is cut into columns of equal mass, whose sides move. A column of depth h pushes on them with
+    h² (1/2 + h''/3). Without the term in h'', this gives Ritter's solution.
+    """
+    mass = length / columns
+
+    def rates(t, state):
+        x, v = np.split(state, 2)
+        h, stretching = mass / np.diff(x, prepend=-length), np.diff(v, prepend=0) / mass
+        # h'' = 2 h³ stretching² - h² stretching', of which the last part joins the unknown accelerations.
+        push, inertia = h**2 * (1 / 2 + 2 / 3 * h**3 * stretching**2), h**4 / (3 * mass)
+        diagonal = np.r_[np.full(columns - 1, mass), mass / 2] + inertia + np.r_[inertia[1:], 0]
+        return np.r_[v, solveh_banded([-inertia, diagonal], -np.diff(push, append=0))]
+
+    start = np.r_[np.linspace(mass - length, 0, columns), np.zeros(columns)]
+    sides = np.r_[-length, solve_ivp(rates, (0, end), start, rtol=1e-7, atol=1e-9).y[:columns, -1]]
+    return np.diff(np.interp(edges, sides, mass * np.arange(columns + 1))) / np.diff(edges)
+
+
 @pytest.mark.validate
-def test_the_dam_breaks_as_ritter_found(tmp_path):
+def test_the_reference_for_the_dam_break_tends_to_ritters_solution():
+    edges = np.linspace(-70, 100, 18)  # ten times as long and as late as in the example
+    depths = serre_green_naghdi(edges, 70, 10 * dam_break.END)
+    assert np.abs(depths - dam_break.ritter((edges[1:] - 5) / 10)).max() < 0.01
+
+
+@pytest.mark.validate
+def test_the_dam_breaks_as_shallow_water_with_vertical_inertia_does(tmp_path):
+    """Ritter's solution leaves that inertia out. Five time units in, its wave is too sharp and too far on."""
     passed, ritter = figures("dam_break", tmp_path, "--rows", 16, ranks=2)
-    counts, edges = np.histogram(
-        np.loadtxt(tmp_path / "water.csv", delimiter=",", skiprows=1)[:, 0], 9, (0, 9)
+    edges = np.arange(-dam_break.LENGTH, 11.0)
+    along = np.loadtxt(tmp_path / "water.csv", delimiter=",", skiprows=1)[:, 0]
+    depths = np.histogram(along, edges)[0] / 16**2
+    expected = serre_green_naghdi(edges, dam_break.LENGTH, dam_break.END)
+    error, ritters_error = (
+        np.abs(depths - one).max() for one in (expected, dam_break.ritter(edges[1:] - 0.5))
     )
-    error = np.abs(counts / 16**2 - dam_break.ritter(edges[1:] - 0.5)).max()
-    print(passed, ritter, error)
-    # Shallow water ignores the first moments, in which the water falls as much as it flows. It also gives the wave
-    # in the reservoir a corner that real water rounds off, so depths are compared past the dam.
-    assert passed == pytest.approx(8 / 27 * dam_break.END, rel=0.06)
+    print(passed, expected[dam_break.LENGTH :].sum(), ritter, error, ritters_error)
+    assert passed == pytest.approx(ritter, rel=0.06)
+    assert passed == pytest.approx(expected[dam_break.LENGTH :].sum(), rel=0.02)
     assert error < 0.03
 
 

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from itertools import cycle, product
 
+import llvmlite.binding
 import numpy as np
 import pytest
 
@@ -16,7 +17,7 @@ from tests.particles.scenes import (
     separations,
     unit_box,
 )
-from tests.support import examples
+from tests.support import examples, launch
 
 pytestmark = pytest.mark.ranks(1, 3)
 
@@ -178,6 +179,20 @@ def test_the_state_of_a_pair_follows_it(comm, shared_path, monkeypatch):
     check_pair_state(comm, shared_path, monkeypatch, 2, 2)
 
 
+def test_a_state_that_is_advanced_in_each_stage_of_a_step_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("ppmpy.particles.pair_pass.FEW_PARTNERS", np.inf)
+    particles = ppm.Particles(ppm.Topology(unit_box(2)))
+    particles.add([[0.5, 0.5], [0.5, 0.6]], held=np.zeros((2, 2)))
+    neighbours = ppm.Neighbours(particles, 0.2, state={"age": 10, "path": np.zeros(2)})
+
+    def rates(t):
+        neighbours.apply(remember)
+        return {"x": 0.0}
+
+    with pytest.warns(UserWarning, match="several stages"):
+        ppm.stepping.runge_kutta(particles, rates, 0.0, 0.1)
+
+
 def check_bonds(comm, folder, dimension, count):
     def step(particles, age):
         bonds, angles = ppm.Bonds(particles), ppm.Angles(particles)
@@ -214,6 +229,55 @@ def check_bonds(comm, folder, dimension, count):
 
 def test_bonds_and_angles_span_ranks_and_periodic_edges(comm, shared_path):
     check_bonds(comm, shared_path, 2, 2)
+
+
+def check_exclusions(comm, folder, dimension, schemes):
+    def check(neighbours, left_out):
+        i, j, _ = neighbours.pairs()
+        ids, times = neighbours.get("ids"), np.zeros((len(x), len(x)), int)
+        np.add.at(times, (ids[i], ids[j]), 1)
+        times = neighbours.particles.comm.allreduce(times)
+        now = everywhere(neighbours.particles, "x")
+        near = ((separations(box, now, now) ** 2).sum(axis=2) < cutoff**2) & ~np.eye(len(x), dtype=bool)
+        near[tuple(left_out.T)] = near[tuple(left_out.T[::-1])] = False
+        assert np.array_equal(times if scheme == "one-sided" else times + times.T, near)
+
+    for (rng, box, x, cutoff, cuts), scheme in zip(
+        some_scenes(comm, dimension, len(schemes)), schemes, strict=True
+    ):
+        particles, chain = distribute(comm, box, x, cuts), np.argsort(x[:, 0])
+        twos = np.r_[
+            np.c_[chain[:-1], chain[1:]], np.c_[chain[:1].repeat(len(x))[4::9], chain[4::9]]
+        ]  # and a star
+        threes, share = np.c_[chain[:-2], chain[1:-1], chain[2:]], slice(comm.rank, None, comm.size)
+        bonds, angles = ppm.Bonds(particles), ppm.Angles(particles)
+        neighbours = ppm.Neighbours(
+            particles, cutoff, skin=0.1 * cutoff, scheme=scheme, exclude=[bonds, angles]
+        )
+        bonds.add(twos[share])
+        check(neighbours, twos)
+        angles.add(threes[share])
+        wander(particles, rng, len(x), 0.2 * cutoff)
+        check(neighbours, np.r_[twos, threes[:, ::2]])
+        neighbours.rebuild()
+        bonds.remove(bonds.ids[:, 0] % 2 == 0)
+        twos = twos[twos[:, 0] % 2 == 1]
+        check(neighbours, np.r_[twos, threes[:, ::2]])
+    with resumed(particles, folder) as again:
+        check(ppm.Neighbours(again, cutoff, scheme=scheme, exclude=ppm.Bonds(again)), twos)
+
+
+def test_bonded_particles_can_be_left_out_of_the_lists(comm, shared_path):
+    check_exclusions(comm, shared_path, 2, SCHEMES)
+
+
+@pytest.mark.ranks(1)
+def test_a_bonded_particles_mirror_image_stays_a_neighbour(comm):
+    particles = distribute(comm, unit_box(2, periodic=False), [[0.01, 0.5], [0.05, 0.5]])
+    bonds = ppm.Bonds(particles)
+    bonds.add([0, 1])
+    i, _, dx = ppm.Neighbours(particles, 0.07, mirrors=True, exclude=bonds, scheme="one-sided").pairs()
+    assert np.allclose(np.sort(dx[i < 2, 0]), [-0.06, -0.06, -0.02])
 
 
 def check_mirrors(comm, folder, schemes):
@@ -256,7 +320,22 @@ def test_the_same_in_many_more_scenes_and_on_more_ranks(comm, shared_path, monke
     check_surveys(comm, shared_path, monkeypatch, dimension, choices)
     check_pair_state(comm, shared_path, monkeypatch, dimension, 5)
     check_bonds(comm, shared_path, dimension, 5)
+    check_exclusions(comm, shared_path, dimension, SCHEMES * 2)
     check_mirrors(comm, shared_path, [SCHEMES[dimension - 1]] * 5)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("features", ["+sse2", "+avx2,+fma"])
+@pytest.mark.skipif(
+    not llvmlite.binding.get_host_cpu_features().get("avx2"), reason="needs an x86 processor with AVX2"
+)
+def test_the_same_with_the_narrower_registers_of_other_processors(features):
+    chosen = "test_sums_extremes or test_the_state_of or test_mirror_images"
+    options = "-q", "--one-rank-without-mpirun", "-k", chosen
+    done = launch(
+        "-m", "pytest", __file__, *options, env={"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
+    )
+    assert "3 passed" in done.stdout
 
 
 def test_own_cutoffs_between_two_sets(comm):

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 import ppmpy as ppm
 from ppmpy import random
 from ppmpy.runtime import checking
-from tests.particles.scenes import distribute, everywhere, unit_box
+from tests.particles.scenes import assert_brute_force_pairs, distribute, everywhere, unit_box
 
 
 def cloud(comm=None, count=60, **properties):
@@ -42,8 +43,9 @@ def reads_a_sum(p, q, dx, r2):
     p.f += p.c * dx
 
 
-def assigns(p, q, dx, r2):
-    p.c = r2
+def keeps_the_largest(p, q, dx, r2):
+    if r2 > p.c:
+        p.c = r2
 
 
 def adds_to_a_maximum(p, q, dx, r2):
@@ -51,7 +53,7 @@ def adds_to_a_maximum(p, q, dx, r2):
 
 
 def rounds(p, q, dx, r2):
-    p.n += dx
+    p.kind += r2
 
 
 def multiplies_a_flat_tensor(p, q, dx, r2):
@@ -74,9 +76,9 @@ def takes_a_root(p, q, dx, r2):
         (changes_q, {"adds": "f", "symmetric": False}, "with symmetric=False, q has only"),
         (takes_a_maximum, {"adds": "c"}, "'c' is in adds=.*maxima="),
         (reads_a_sum, {"adds": ["c", "f"]}, "'c' is in adds=.*cannot be read"),
-        (assigns, {"adds": "c"}, r"'c' is in adds=, so it takes only \+="),
+        (keeps_the_largest, {"adds": "c"}, r"'c' is in adds=, so it takes only \+="),
         (adds_to_a_maximum, {"maxima": "c"}, r"only the form p.c = max\(p.c, value\)"),
-        (rounds, {"adds": "n"}, "'n' holds whole numbers"),
+        (rounds, {"adds": "kind"}, "'kind' holds whole numbers"),
         (multiplies_a_flat_tensor, {}, "ppm.matrix"),
         (returns_two, {}, "totals="),
         (takes_a_root, {}, "work on the components"),
@@ -117,19 +119,109 @@ def test_a_loop_past_the_end_of_an_array_ends_and_any_use_of_an_array_compiles()
 
 
 @pytest.mark.ranks(1, 2)
-def test_array_parameters_are_bounded_and_never_filled_on_one_rank_of_several(comm):
+def test_array_parameters_are_bounded_and_one_that_is_filled_rank_by_rank_says_so(comm):
     particles, bins = cloud(comm), np.zeros(5)
     neighbours, pairs = ppm.Neighbours(particles, 0.1), comm.allreduce(len(particles.pairs(0.1)[0]))
     assert neighbours.apply(tabled, table=np.ones((3, 3))) == pairs
     particles["kind"] = particles.ids == 7  # so that one rank alone meets it
     with pytest.raises(IndexError, match="tabled uses an index out of range"):
         neighbours.apply(tabled, table=np.ones((1, 1)))
-    if comm.size > 1 or checking.ENABLED:
+    if checking.ENABLED:
         with pytest.raises(ppm.InputError, match="name that parameter in totals="):
             neighbours.apply(histogram, bins=bins)
-    else:
+        return
+    with (
+        pytest.warns(UserWarning, match="only what this rank has written") if comm.size > 1 else nullcontext()
+    ):
         neighbours.apply(histogram, bins=bins)
-        assert bins.sum() == pairs
+    assert comm.allreduce(bins.sum()) == pairs
+
+
+def test_shares_may_be_assigned_and_read_back_and_whole_floats_go_into_whole_vectors():
+    @ppm.pair_kernel(adds=["f", "n"])
+    def pull(p, q, dx, r2, step):
+        p.f = dx
+        q.f -= p.f
+        p.n += ppm.vector(step, 0)
+        q.n += ppm.vector(step, 0)
+
+    particles = cloud()
+    neighbours, dx = ppm.Neighbours(particles, 0.2), particles.x - particles.x[:, None]
+    dx -= dx.round()
+    near = (dx**2).sum(axis=2) < 0.2**2
+    with pytest.warns(UserWarning, match="one pair's share"):
+        neighbours.apply(pull, step=2.0)
+    assert np.allclose(particles["f"], (near[..., None] * dx).sum(axis=1))
+    assert np.array_equal(particles["n"][:, 0], 2 * (near.sum(axis=1) - 1))
+    with pytest.raises(ppm.InputError, match=r"'n' holds whole numbers, but .* adds fractions"):
+        neighbours.apply(pull, step=0.3)
+
+
+def raises_a_total(p, total):
+    total[0] = max(total[0], p.c)
+
+
+def adds_to_a_total(p, total):
+    total[0] += p.c
+
+
+def sets_a_total(p, total):
+    total[0] = p.c
+
+
+@pytest.mark.parametrize(
+    ("function", "kind", "message"),
+    [
+        (raises_a_total, "sum", r"takes only total\[k\] \+= value"),
+        (sets_a_total, "sum", r"takes only total\[k\] \+= value"),
+        (adds_to_a_total, "max", r"only the form total\[k\] = max"),
+        (raises_a_total, "max", "whole numbers is given a float"),
+    ],
+)
+def test_a_total_is_filled_only_in_the_way_in_which_it_is_reduced(function, kind, message):
+    with pytest.raises(ppm.InputError, match=message):
+        cloud().apply(
+            ppm.particle_kernel(reads="c", totals={"total": kind})(function), total=np.zeros(1, int)
+        )
+
+
+def test_a_negative_bin_is_refused_and_a_variable_that_has_changed_is_named():
+    weight = 1.0
+
+    @ppm.particle_kernel(totals="bins")
+    def count(p, bins, k):
+        bins[k] += weight
+
+    particles, bins = cloud(), np.zeros(2)
+    particles.apply(count, bins=bins, k=1)
+    with pytest.raises(IndexError):
+        particles.apply(count, bins=bins, k=-1)
+    weight = 2.0
+    with pytest.warns(UserWarning, match="compiled with weight = 1.0"):
+        particles.apply(count, bins=bins, k=0)
+    assert bins.tolist() == [60, 60]
+
+
+@pytest.mark.ranks(3)
+def test_ranks_that_differ_in_their_cutoffs_take_the_largest(comm):
+    particles, cutoff = cloud(comm), 0.1 * (1 + comm.rank)
+    with pytest.warns(UserWarning, match="differs between the ranks") if comm.rank == 0 else nullcontext():
+        neighbours = ppm.Neighbours(particles, cutoff)
+    assert_brute_force_pairs(particles, 0.1 * 3, "diagonal", neighbours=neighbours)
+
+
+def test_rows_from_before_any_rebuild_are_refused_while_they_are_held():
+    particles = cloud()
+    neighbours = ppm.Neighbours(particles, 0.1)
+    i = neighbours.pairs()[0]
+    neighbours.put("c", 0 * neighbours.get("c"))
+    particles.x += 0.3
+    neighbours.update()
+    with pytest.raises(ppm.InputError, match=r"call pairs\(\) and get"):
+        neighbours.put("c", neighbours.get("c"))
+    del i
+    with pytest.warns(UserWarning, match="rebuilt since pairs"):
+        neighbours.put("c", neighbours.get("c"))
 
 
 def test_a_symmetric_kernel_that_forgets_q_is_refused_and_changes_nothing():
@@ -215,10 +307,13 @@ def test_a_view_from_before_a_migration_cannot_be_written_and_ranks_in_different
         particles.sum("kind" if comm.rank else "c")
 
 
-def test_what_an_array_means_does_not_depend_on_the_number_of_particles():
-    for count in (2, 3):
-        with pytest.raises(ppm.InputError, match=r"write \[\(1.0, 0.0\)\] for the first"):
-            ppm.Particles(ppm.Topology(unit_box(2))).add(np.full((count, 2), 0.5), velocity=(1.0, 0.0))
+def test_an_array_that_fits_only_by_chance_is_not_taken_in_silence():
+    particles = ppm.Particles(ppm.Topology(unit_box(2)))
+    with pytest.raises(ppm.InputError, match=r"write \[\(1.0, 0.0\)\] for the first"):
+        particles.add(np.full((3, 2), 0.5), velocity=(1.0, 0.0))
+    with pytest.warns(UserWarning, match=r"write \[\(1.0, 3.0\)\] for the first"):
+        particles.add(np.full((2, 2), 0.5), mass=(1.0, 3.0))
+    assert particles["mass"].tolist() == [1, 3]
     particles = cloud(count=2, small=np.zeros(2, np.int32), single=np.zeros(2, np.float32))
     with pytest.warns(UserWarning, match="one row for all"):
         particles["f"] = np.array([1.0, 2.0])
@@ -294,6 +389,7 @@ def test_bad_bonds_states_and_cutoffs_are_named_on_all_ranks(comm):
         ({"cutoff": 0.4, "skin": 0.2, "state": {"age": 0}}, "fit twice"),
         ({"cutoff": 0.1, "scheme": "one-sided", "state": {"age": 0}}, "listed once"),
         ({"cutoff": 0.1, "reflects": "f"}, "pass mirrors=True"),
+        ({"cutoff": 0.1, "exclude": "bonds"}, "takes Bonds or Angles"),
     ]:
         with pytest.raises(ppm.InputError, match=message):
             ppm.Neighbours(particles, **options)

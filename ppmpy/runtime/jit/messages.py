@@ -10,9 +10,18 @@ _SMALL = r"(?:Integer)?(?:Vector|Matrix)<[\dx]+>"
 _BY_COMPONENT = (
     "a component cannot be assigned to; make a whole vector, as in p.force += ppm.vector(push, 0, 0)"
 )
+_FLOAT_INDEX = "an index is a float; convert it with int(), or keep it in a property of whole numbers"
 
 #: What to look for in numba's message, and what to say in its place. The first that fits is taken.
 _CAUSES = [
+    (
+        r"ppmpy: 'a total' holds whole",
+        "a total of whole numbers is given a float; make that an array of floats",
+    ),
+    (
+        r"ppmpy: 'a total' is of type",
+        "an entry of a total is one number; give it a vector's components one by one",
+    ),
     (r"ppmpy: (.*)", r"\1"),
     (
         r"Untyped global name '(\w+)'.*<class 'function'>",
@@ -27,6 +36,17 @@ _CAUSES = [
         r"setitem\(readonly |Cannot modify readonly",
         "it writes to a global array; pass that as a parameter, and name it in totals=",
     ),
+    (r">>> (?:static_)?[gs]etitem\(Total<.*>, float64[,)]", _FLOAT_INDEX),
+    (
+        r"(?:Total<sum|<sum 'a total')",
+        "a total that is summed takes only total[k] += value, and cannot be read; "
+        'for an extreme, write totals={name: "max"}',
+    ),
+    (
+        r"(?:Total<|<(?=\w+ 'a total'))(max|min)",
+        r'a "\1" total takes only the form total[k] = \1(total[k], value), and cannot be read',
+    ),
+    (r"setitem\(Field<", "a field cannot be written to; return the new value of the node"),
     (rf"setitem\((?:{_SMALL}|<\w+ ')|getitem\(<\w+ '", _BY_COMPONENT),
     (
         r"<sum ('\w+') of",
@@ -44,7 +64,7 @@ _CAUSES = [
     ),
     (
         r">>> (?:static_)?getitem\(.*, float64\)",
-        "an index is a float; convert it with int(), or keep it in a property of whole numbers",
+        _FLOAT_INDEX,
     ),
     (
         rf">>> (?:<unknown function>|(\w+))(\(.*{_SMALL}.*\))",
@@ -55,7 +75,10 @@ _CAUSES = [
         r"\3 is both a \1 and a \2; give it one type",
     ),
     (r"Can't unify return type", "its return statements give values of different kinds; make them alike"),
-    (r">>> (.*)", r"numba has no \1; use numbers, vectors, the math module and functions under @numba.njit"),
+    (
+        r">>> (?!result_shape)(.*)",
+        r"numba has no \1; use numbers, vectors, the math module and functions under @numba.njit",
+    ),
 ]
 
 

@@ -71,7 +71,7 @@ class _Whole(types.Integer):
         return typing.can_convert(other, types.int64)
 
 
-class _Share(types.Type):
+class Share(types.Type):
     """One call's share in a sum, maximum or minimum. Its value means nothing yet, so it can only be extended."""
 
     def __init__(self, label: str, operation: str, kind: Any) -> None:
@@ -82,25 +82,31 @@ class _Share(types.Type):
 class Particle(types.Type):
     """The types of the properties that a kernel ``reads``, and the operation and type of those that it ``changes``.
 
-    ``hint`` ends the message about a property that is used in a way that was not declared.
+    ``hint`` ends the message about a property that is used in a way that was not declared. With ``open_shares``,
+    this call's share in a sum is a plain value, which starts at zero and may be read and assigned to.
     """
 
-    def __init__(self, reads: dict[str, Any], changes: dict[str, tuple[str, Any]], hint: str) -> None:
+    def __init__(
+        self, reads: dict[str, Any], changes: dict[str, tuple[str, Any]], hint: str, open_shares: bool = False
+    ) -> None:
         self.reads, self.changes, self.hint, self.members = reads, changes, hint, dict(reads)
         for name, (operation, kind) in changes.items():
             assigned = _Whole(name) if kind == types.int64 else kind
-            self.members[name] = assigned if operation == SET else _Share(name, operation, kind)
+            plain = operation == SET or (operation == SUM and open_shares)
+            self.members[name] = assigned if plain else Share(name, operation, kind)
         self.loaded = reads | {name: kind for name, (operation, kind) in changes.items() if operation == SET}
         self.numbers = sum(map(count_of, [*reads.values(), *(kind for _, kind in changes.values())]))
-        super().__init__(f"Particle(reads={reads}, changes={changes}, {zlib.crc32(hint.encode())})")
+        super().__init__(
+            f"Particle(reads={reads}, changes={changes}, {open_shares}, {zlib.crc32(hint.encode())})"
+        )
 
 
 register_model(_Whole)(models.IntegerModel)
 
 
-@register_model(_Share)
+@register_model(Share)
 class _ShareModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, share: _Share) -> None:
+    def __init__(self, manager: Any, share: Share) -> None:
         super().__init__(manager, share, manager.lookup(share.kind).get_value_type())
 
 
@@ -152,8 +158,8 @@ def combined(builder: Any, operation: str, a: Any, b: Any) -> Any:
 
 def _define_extension(function: Callable[..., Any], operation: str, *, subtract: bool = False) -> None:
     def result(a, b):  # type: ignore[no-untyped-def]
-        share, given = (a, b) if isinstance(a, _Share) or subtract else (b, a)
-        if not (isinstance(share, _Share) and share.operation == operation and is_value(given)):
+        share, given = (a, b) if isinstance(a, Share) or subtract else (b, a)
+        if not (isinstance(share, Share) and share.operation == operation and is_value(given)):
             return None
         if is_whole(share.kind) and not is_whole(given):
             raise TypingError(_NOT_WHOLE.format(share.label))
@@ -175,8 +181,8 @@ def _define_extension(function: Callable[..., Any], operation: str, *, subtract:
 
     type_callable(function)(lambda context: result)
     for other in (Small, types.Number, types.Boolean):
-        lower_builtin(function, _Share, other)(lower)
-        lower_builtin(function, other, _Share)(lower)
+        lower_builtin(function, Share, other)(lower)
+        lower_builtin(function, other, Share)(lower)
 
 
 _define_extension(operator.add, SUM)

@@ -136,7 +136,9 @@ def append_numbers(typing: Any, bits: Any, first: Any, out: Any, count: Any) -> 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         starts = repeated(builder, builder.trunc(arguments[1], _INDEX), lane_count(context))
         numbers = builder.add(starts, starts.type(list(range(lane_count(context)))))
-        _append(builder, arguments[0], numbers, row_cells(context, builder, out, *arguments[2:], 1)[0])
+        _append(
+            builder, arguments[0], numbers, row_cells(context, builder, out, arguments[2], arguments[3], 1)[0]
+        )
         return context.get_dummy_value()
 
     return types.none(types.intp, types.intp, out, types.intp), lower
