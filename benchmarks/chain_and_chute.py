@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from harness import HERE, PEER_LIBRARIES, PEER_PYTHON, measure, record
 
-STEPS, REPEATS = 100, 5
+STEPS, REPEATS = 100, 7
 
 
 def particles_from(start, box, **properties):

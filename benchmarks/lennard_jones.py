@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from harness import HERE, PEER_LIBRARIES, PEER_PYTHON, measure, record
 
-STEPS, REBUILD_EVERY, REPEATS = 100, 20, 5
+STEPS, REBUILD_EVERY, REPEATS = 100, 20, 7
 
 
 def example():

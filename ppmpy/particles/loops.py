@@ -19,6 +19,7 @@ from ppmpy.runtime.jit.batches import (
     load,
     load_columns,
     outputs,
+    prefetch_rows,
     spread,
     store,
     store_columns,
@@ -93,12 +94,8 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
         q_x, q_cutoffs, q_rows, q_reads, q_shares = q_side
         sifted = buffer(np.uint32), buffer(np.uint32), buffer(np.float64), buffer(np.float64)
         firsts, seconds, separations, squares = sifted
-        places, parted, p_spare, q_spare = (
-            buffer(np.uint32),
-            buffer(np.uint32),
-            buffer(np.uint32),
-            buffer(np.uint32),
-        )
+        places, parted = buffer(np.uint32), buffer(np.uint32)
+        p_spare, q_spare = buffer(np.uint32), buffer(np.uint32)
         run_slots, run_starts = buffer(np.uint64), buffer(np.int64)
         p_values, q_values, pair_values = inputs(first), inputs(second), inputs(pair)
         p_given, q_given, pair_given = outputs(first), outputs(q_gets), outputs(pair)
@@ -119,6 +116,7 @@ def pair_loop(kernel: Any, shape: PairLoop) -> Any:
                             firsts[count + lane] = slot
                     close = sift(position, rule, cutoff, ours, theirs, end - entry, sifted, count)
                     if keeps:
+                        prefetch_rows(pair, kept, entry)
                         far = lanes_below(end - entry) & ~close
                         append_numbers(close, entry - begin, places, count)
                         append_numbers(far, entry - begin, parted, apart)

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from ppmpy.runtime.jit.pair_values import SET, Particle, combined, member_of, neutral
 from ppmpy.runtime.jit.small_arrays import count_of, from_parts, is_whole, parts_of, scalar_of
+from ppmpy.runtime.jit.vectors import emit_prefetch
 
 #: The pairs that a loop takes at once: few enough that its buffers stay in the first cache.
 BATCH = 256
@@ -210,6 +211,23 @@ def spread(typing: Any, kind: Any, rows: Any, index: Any, columns: Any, n: Any) 
         return context.get_dummy_value()
 
     return types.none(kind, rows, types.intp, columns, types.intp), lower
+
+
+@intrinsic
+def prefetch_rows(typing: Any, kind: Any, rows: Any, first: Any) -> Any:
+    """Start to bring as many rows as a register has lanes into the cache. They may lie past the end."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for k, member in enumerate(kind.instance_type.loaded.values()):
+            source = builder.extract_value(arguments[1], k)
+            start = row_cells(context, builder, rows[k], source, arguments[2], count_of(member))[0]
+            for offset in range(
+                0, lane_count(context) * count_of(member), 8
+            ):  # a cache line holds eight numbers
+                emit_prefetch(builder, start, _INDEX(offset))
+        return context.get_dummy_value()
+
+    return types.none(kind, rows, types.intp), lower
 
 
 @intrinsic

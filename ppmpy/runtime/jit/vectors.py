@@ -157,7 +157,7 @@ def _blend(builder: Any, count: Any, first: Any, rest: Any) -> Any:
     return builder.select(builder.icmp_signed("<", numbers, _pack(builder, *[count] * LANES)), first, rest)
 
 
-def _prefetch(builder: Any, data: Any, index: Any) -> None:
+def emit_prefetch(builder: Any, data: Any, index: Any) -> None:
     address = builder.bitcast(builder.gep(data, [index]), ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
     hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
@@ -210,7 +210,7 @@ def blend(count: int, first: Four, rest: Four) -> Four:
     )
 
 
-@_twin_of(_prefetch, types.none)
+@_twin_of(emit_prefetch, types.none)
 def prefetch(array: np.ndarray, index: int) -> None:
     """Start to bring ``array.flat[index]`` into the cache. The index may lie past the end."""
 
