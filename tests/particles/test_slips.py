@@ -3,6 +3,7 @@
 import copy
 import math
 from contextlib import nullcontext
+from itertools import product
 
 import numpy as np
 import pytest
@@ -99,6 +100,20 @@ def tabled(p, q, dx, r2, table):
 @ppm.pair_kernel()
 def histogram(p, q, dx, r2, bins):
     bins[int(r2 * 100 * len(bins))] += 1
+
+
+def test_a_table_is_indexed_from_either_end_and_no_further():
+    @ppm.particle_kernel()
+    def entry(p, table, i, j):
+        return table[i, j]
+
+    particles, table = cloud(count=1), np.arange(6.0).reshape(2, 3)
+    for i, j in product([-(2**63), *range(-3, 3), 2**63 - 1], range(-4, 4)):
+        if -2 <= i < 2 and -3 <= j < 3:
+            assert particles.apply(entry, table=table, i=i, j=j) == table[i, j]
+        else:
+            with pytest.raises(IndexError):
+                particles.apply(entry, table=table, i=i, j=j)
 
 
 def test_a_loop_past_the_end_of_an_array_ends_and_any_use_of_an_array_compiles():

@@ -1,6 +1,6 @@
 """Array parameters whose indices are checked without a branch, which would keep a loop from being vectorised.
 
-An index out of range reads the first entry and sets a flag, and the loop raises when it ends. A table can only be
+An index out of range reads some other entry and makes a flag negative, and the loop raises when it ends. A table can only be
 indexed down to one entry and asked for its size; a kernel that does more is compiled with plain arrays.
 
 A total is a table whose entries are shares, so that a kernel can only extend them in the way that it has declared.
@@ -84,20 +84,28 @@ def _assignment_type(context: Any) -> Any:
 
 def _cell(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind, zero = signature.args[0], ir.IntType(64)(0)
-    table, place, outside = context.make_helper(builder, kind, arguments[0]), zero, cgutils.false_bit
+    table, one = context.make_helper(builder, kind, arguments[0]), zero.type(1)
+    place, entries, margins = zero, one, zero
     indices = index_values(context, builder, signature.args[1], arguments[1])
     for index, size in zip(indices, cgutils.unpack_tuple(builder, table.shape), strict=True):
-        if not kind.operation:  # in a total, a value below a histogram's range must not land in its last bin
-            index = builder.select(builder.icmp_signed("<", index, zero), builder.add(index, size), index)
-        outside = builder.or_(outside, builder.icmp_unsigned(">=", index, size))
-        place = builder.add(builder.mul(place, size), index)
+        # A total is not counted from its end, lest a value below a histogram's range land in its last bin.
+        from_end = index if kind.operation else builder.add(index, size)
+        # An index is out of range if its margin to either end is negative, so only the sign bits count.
+        margins = builder.or_(margins, builder.or_(from_end, builder.sub(builder.sub(size, one), index)))
+        place = builder.add(builder.mul(place, size), _unsigned_minimum(builder, index, from_end))
+        entries = builder.mul(entries, size)
     # A kernel itself is compiled with bounds checks. Its helpers may hold loops, which must not go on.
     if kind.operation or config.BOUNDSCHECK or not context.enable_boundscheck:
-        with builder.if_then(outside, likely=False):
+        with builder.if_then(builder.icmp_signed("<", margins, zero), likely=False):
             context.call_conv.return_user_exc(builder, *_ERROR)
     else:
-        builder.store(builder.or_(builder.load(table.flag), builder.zext(outside, zero.type)), table.flag)
-    return builder.gep(table.data, [builder.select(outside, zero, place)])
+        builder.store(builder.or_(builder.load(table.flag), margins), table.flag)
+    return builder.gep(table.data, [_unsigned_minimum(builder, place, builder.sub(entries, one))])
+
+
+def _unsigned_minimum(builder: Any, a: Any, b: Any) -> Any:
+    """A negative number counts as larger than any other."""
+    return builder.select(builder.icmp_unsigned("<", a, b), a, b)
 
 
 @lower_builtin(operator.getitem, _Table, types.Integer)
@@ -154,7 +162,7 @@ def as_tables(typing: Any, arguments: Any) -> Any:
 @intrinsic
 def raise_if_set(typing: Any, flag: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        with builder.if_then(cgutils.is_not_null(builder, builder.load(arguments[0])), likely=False):
+        with builder.if_then(cgutils.is_neg_int(builder, builder.load(arguments[0])), likely=False):
             context.call_conv.return_user_exc(builder, *_ERROR)
         return context.get_dummy_value()
 
