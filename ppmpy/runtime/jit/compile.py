@@ -26,7 +26,7 @@ import numba
 
 from ppmpy.runtime import checking
 from ppmpy.runtime.folders import cache_folder
-from ppmpy.runtime.jit.fingerprint import fingerprint, note_compilation
+from ppmpy.runtime.jit.fingerprint import extensions_digest, fingerprint, note_compilation
 from ppmpy.runtime.launcher import is_first_process
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -188,7 +188,8 @@ class _SharedCache:
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         arguments = numba.core.sigutils.normalize_signature(signature)[0]
-        machine = (codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK)
+        versions = (numba.__version__, sys.version, extensions_digest())
+        machine = (codegen.magic_tuple(), versions, numba.config.BOUNDSCHECK)
         # An entry names this module, so a release that keeps the cache elsewhere must not find it.
         key = hashlib.sha256(
             repr((__name__, self._digest, [f"{kind} {kind.name}" for kind in arguments], machine)).encode()

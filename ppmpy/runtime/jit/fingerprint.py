@@ -58,6 +58,12 @@ def note_compilation(function: Any, arguments: Any) -> None:
         _frozen.setdefault(function, {})[tuple(arguments)] = _digest(function, {})
 
 
+@cache
+def extensions_digest() -> str:
+    """A digest of this package. A kernel meets its types as arguments, and so never names the code behind them."""
+    return "".join(_file_digest(str(path)) for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
 def _digest(kernel: Any, seen: _Seen) -> str | None:
     parts = list(_describe(kernel, (), seen))
     return (

@@ -1,7 +1,7 @@
 """Array parameters whose indices are checked without a branch, which would keep a loop from being vectorised.
 
-An index out of range reads some other entry and makes a flag negative, and the loop raises when it ends. A table can only be
-indexed down to one entry and asked for its size; a kernel that does more is compiled with plain arrays.
+An index out of range reads some other entry and makes a flag negative, and the loop raises when it ends. A table
+can only be indexed down to one entry and asked for its size; a kernel that does more is compiled with plain arrays.
 
 A total is a table whose entries are shares, so that a kernel can only extend them in the way that it has declared.
 """
