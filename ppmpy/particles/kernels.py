@@ -2,6 +2,7 @@
 
 import dis
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -19,7 +20,10 @@ class PropertyKernel(Kernel):
         reads: The properties that it only reads.
         changes: For each property that it changes, how: "sum", "max", "min" or "set".
         keeps: The values that belong to the pair, bond or angle, which it may read and set.
+        open_shares: Whether what it adds is a plain value in it, and floats even for a vector of whole numbers.
     """
+
+    open_shares = False
 
     def __init__(
         self,
@@ -39,13 +43,13 @@ class PropertyKernel(Kernel):
                 self._declare(name, operation)
 
     def _declare(self, name: str, operation: str) -> None:
-        (bare,) = names([name], "pq")
+        (bare,) = names((name,), "pq")
         if bare == "ids" or (bare == "x" and operation in (MAX, MIN)):
             raise InputError(
                 f"{self.title} cannot list {bare!r} in {_KEYWORDS[operation]}=; use a second property"
             )
         for other, earlier in self.changes.items():
-            if names([other], "pq") == [bare] and earlier != operation:
+            if bare in names((other,), "pq") and earlier != operation:
                 raise InputError(
                     f"{self.title} lists {bare!r} in both {_KEYWORDS[earlier]}= and {_KEYWORDS[operation]}=; "
                     "use two properties"
@@ -87,6 +91,28 @@ class PairKernel(PropertyKernel):
         code = self.function.py_func.__code__
         self._untouched = [name for name in code.co_varnames[:2] if _only_read(code, name)]
         self.is_one_sided = symmetric and bool(self.changes) and len(self._untouched) == 1
+
+    def open_its_shares(self, error: InputError) -> bool:
+        """If ``error`` is only that the kernel treats its shares as plain values, allow that from now on.
+
+        ``p.f = push`` and then ``q.f = -p.f`` is a sound way to give shares. A kernel that takes a share for the
+        property's own value is not sound, and stays refused.
+        """
+        summed = names(tuple(self.changes), "pq")
+        if (
+            self.open_shares
+            or self.keeps
+            or set(self.changes.values()) != {SUM}
+            or not any(
+                f"{name!r} {words}" in str(error)
+                for name in summed
+                for words in ("is in adds=", "holds whole")
+            )
+            or _reads_before_giving(self.function.py_func.__code__, summed)
+        ):
+            return False
+        self.open_shares = True
+        return True
 
     def refuse_one_sidedness(self) -> None:
         """Within one set, a symmetric kernel that changes only one of its particles misses half of each sum."""
@@ -161,10 +187,11 @@ def particle_kernel(
     return lambda function: ParticleKernel(function, "particle", "p", reads, {SET: writes}, (), totals)
 
 
-def names(declared: Sequence[str], sides: str) -> list[str]:
+@cache
+def names(declared: tuple[str, ...], sides: str) -> tuple[str, ...]:
     """The properties that are declared for any of the sides "p" and "q", without their prefix."""
     split = [name.split(".", 1) if name[:2] in ("p.", "q.") else ("", name) for name in declared]
-    return list(dict.fromkeys(name for side, name in split if side in sides))
+    return tuple(dict.fromkeys(name for side, name in split if side in sides))
 
 
 def _only_read(code: Any, argument: str) -> bool:
@@ -175,3 +202,29 @@ def _only_read(code: Any, argument: str) -> bool:
         if local and argument in used and (argument in used[:-1] or following.opname != "LOAD_ATTR"):
             return False
     return True
+
+
+def _reads_before_giving(code: Any, summed: Sequence[str]) -> bool:
+    """Whether a function uses one of these attributes before it has set it, other than to add to it."""
+    given: set[tuple[str, str]] = set()
+    early: set[tuple[str, str]] = set()
+    variable = target = ""
+    adding = False
+    for before, one in pairwise(dis.get_instructions(code)):
+        if "FAST" in before.opname or "DEREF" in before.opname:
+            variable = before.argval[-1] if isinstance(before.argval, tuple) else before.argval
+        if (
+            one.opname == "COPY"
+        ):  # an augmented assignment names its particle here, and not again when it stores
+            target = variable
+        elif one.opname == "LOAD_ATTR" and one.argval in summed:
+            early |= {(variable, one.argval)} - given
+        elif one.opname == "STORE_ATTR":
+            stored = target if before.opname == "SWAP" else variable, one.argval
+            if early and not (early == {stored} and adding):
+                return True
+            early.clear()
+            given.add(stored)
+        elif one.opname.startswith(("BINARY_OP", "CALL", "COMPARE")):
+            adding = one.argrepr in ("+", "-", "+=", "-=")
+    return bool(early)

@@ -16,6 +16,7 @@ class Links(Columns):
     Attributes:
         blank: The values with which a row means nothing, and need not be kept; empty if every row counts.
         user: Whatever has last put the rows in an order of its own.
+        revision: Grows when the user adds or removes rows on this rank.
     """
 
     def __init__(
@@ -24,6 +25,7 @@ class Links(Columns):
         super().__init__(arrays)
         self.blank = dict(blank or {})
         self.user: object = None
+        self.revision = 0
 
     def kept(self) -> dict[str, np.ndarray]:
         """A copy of the rows that count."""
@@ -51,9 +53,12 @@ def gathered(comm: Comm, table: Mapping[str, np.ndarray], name: str) -> np.ndarr
     return values[np.lexsort(ids.T[::-1])] if comm.rank == 0 else None
 
 
-def homes(comm: Comm, ids: np.ndarray) -> Route:
-    """A route to the rank that answers for each id, which all ranks can tell without knowing its owner."""
-    return Route(comm, _home_ranks(np.ascontiguousarray(ids), comm.size))
+def homes(comm: Comm, ids: np.ndarray, rows: np.ndarray | None = None) -> Route:
+    """A route to the rank that answers for each id, which all ranks can tell without knowing its owner.
+
+    It takes the given ``rows`` of an array there, one for each id; by default, each row in turn.
+    """
+    return Route(comm, _home_ranks(np.ascontiguousarray(ids), comm.size), rows)
 
 
 def answered(route: Route, answers: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Neighbour lists of plain positions, with the ghosts that they need."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,10 +10,11 @@ from ppmpy.domain.boundaries import each_wall
 from ppmpy.domain.layers import Layers
 from ppmpy.particles import cells
 from ppmpy.particles.halo import Halo
-from ppmpy.particles.loops import FIXED, MEAN
 from ppmpy.particles.sizes import Sized, search_by_size
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
+from ppmpy.runtime.jit.sifting import FIXED, MEAN
+from ppmpy.runtime.mpi import MPI, Comm, allreduce
 from ppmpy.runtime.timers import timers
 
 
@@ -31,6 +33,7 @@ class PairLists:
         for wall, flag in each_wall(box, mirrors).items():
             self.mirrors[wall % 2, wall // 2] = flag
         self.scheme, self.rule, self.candidates = scheme, rule, 0
+        self._owners = np.empty(0), np.empty(0)
 
     def search(
         self,
@@ -71,6 +74,12 @@ class PairLists:
                 self.candidates = len(self.lists.partners)
         self.outside = binned[-1].flags != 0
 
+    def owners(self) -> np.ndarray:
+        """As ``lists.firsts()``, worked out once for these lists."""
+        if self._owners[0] is not self.lists.starts:
+            self._owners = self.lists.starts, cells.owners_of(self.lists.starts)
+        return self._owners[1]
+
     def close_pairs(
         self, positions: Sequence[np.ndarray], cutoff: float, cutoffs: Sequence[np.ndarray] = ()
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,11 +97,24 @@ def pairs_within(
     topology: Topology, x: np.ndarray, ids: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Ids i and j, and x_j - x_i, of each pair closer than ``cutoff``, on one rank. Collective."""
+    cutoff = largest_of_ranks(topology.comm, "cutoff", positive("the cutoff", cutoff))
     found = PairLists(topology.box, cells.DIAGONAL, mirrors=False)
     found.search(topology, [(x, ids)], cutoff, 0.0)
     i, j, dx = found.close_pairs([x], cutoff)
     ids = found.halos[0].get(ids)
     return ids[i], ids[j], dx
+
+
+def largest_of_ranks(comm: Comm, what: str, length: float) -> float:
+    """One length for all ranks, whose ghosts would otherwise not fit each other's lists. Collective."""
+    largest, least = allreduce(comm, [length, -length], MPI.MAX) * [1, -1]
+    if largest - least > 1e-9 * largest and comm.rank == 0:
+        warnings.warn(
+            f"the {what} differs between the ranks, and the largest is taken; a value such as particles[name].max() "
+            "is only this rank's",
+            stacklevel=1,
+        )
+    return float(largest)
 
 
 def check_reach(box: Box, cutoff: float, skin: float, mirrors: np.ndarray) -> None:
