@@ -19,11 +19,12 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import MPI, allreduce
 from ppmpy.runtime.rows import chunks
-from ppmpy.stepping.operator import SymmetricOperator
+from ppmpy.stepping.operator import Series, SymmetricOperator
 
 MAX_TERMS = 20_000_000
 _PARTICLES_BETWEEN_PAUSES = 2e7
 _DEEP = 8  # sweeps in one pass through memory
+_BATCH = 16  # terms that are added to several fields at once
 
 
 def check_reach(z: float) -> None:
@@ -103,20 +104,16 @@ class Chebyshev:
 
     def extend(self, tau: float) -> Iterator[float]:
         """Sweep as far as ``tau`` needs, pausing now and then, on all ranks alike, to yield the share done."""
-        operator, last = self._operator, self.sweeps_for(tau)
+        last = self.sweeps_for(tau)
         self._moments = np.pad(self._moments, ((0, max(0, last + 1 - len(self._moments))), (0, 0)))
         most = int(allreduce(self._comm, len(self._field), MPI.MAX))
-        stride, scale = max(1, int(_PARTICLES_BETWEEN_PAUSES / (most + 2e4))), 2 / (self._bound or 1.0)
+        stride = max(1, int(_PARTICLES_BETWEEN_PAUSES / (most + 2e4)))
         while self._done < last:
             sweeps = self._sweeps_at_once(last - self._done)
-            a, b, c = (2 * scale, 2.0, -1.0) if self._done else (scale, 1.0, 0.0)
             shares = self._weights[self._done + 1 :][:sweeps]
             series = self._field, np.pad(shares, (0, sweeps - len(shares)))
             adding = self._done and len(shares)
-            sums = operator.recur(self._current, self._previous, a, b, c, sweeps, series if adding else None)
-            if sweeps % 2:
-                self._current, self._previous = self._previous, self._current
-            k = self._done = self._done + sweeps
+            sums, k = self._advance(sweeps, series if adding else None), self._done
             for back, row in enumerate(sums[::-1]):
                 self._moments[k - back] = self._row(row, self._previous if back else self._current)
             if k == 1 and len(self._weights):
@@ -126,11 +123,36 @@ class Chebyshev:
             if k % stride < sweeps and k < last:
                 yield k / last
 
+    def terms(self) -> Iterator[np.ndarray]:
+        """In place of ``extend``: views of T_k(X) u for k = 0, 1, ..., each valid until the next is asked for.
+
+        Unless the operator ``leaks``, u is the start less a constant.
+        """
+        while True:
+            yield self._current[: len(self._field)]
+            self._advance(1, None)
+
+    def _advance(self, sweeps: int, series: Series | None) -> np.ndarray:
+        """Take the recurrence on, and return the sums of each sweep."""
+        operator, scale = self._operator, 2 / (self._bound or 1.0)
+        a, b, c = (2 * scale, 2.0, -1.0) if self._done else (scale, 1.0, 0.0)
+        is_fused = operator.losses is None  # The sweeps of an operator with losses cannot add to a series.
+        sums = operator.recur(self._current, self._previous, a, b, c, sweeps, series if is_fused else None)
+        if sweeps % 2:
+            self._current, self._previous = self._previous, self._current
+        if series is not None and not is_fused:
+            total, shares = series
+            for share, term in zip(shares[::-1], (self._current, self._previous), strict=False):
+                total += share * term[: len(total)]
+        self._done += sweeps
+        return sums
+
     def _sweeps_at_once(self, left: int) -> int:
         """Only the last two vectors survive, so more at once are possible only if the sums are all that counts."""
         if self._done % 2 == 0 or left == 1:
             return 1
-        sums_suffice = self._depth or not self._regions
+        adds_apart = len(self._weights) and self._operator.losses is not None
+        sums_suffice = (self._depth or not self._regions) and not adds_apart
         return _DEEP if sums_suffice and left >= _DEEP else 2
 
     def amounts(self, taus: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -167,6 +189,35 @@ class Chebyshev:
         if self._depth:
             return sums
         return [sums[0], *(region.local_amount(self._operator.sizes, vector) for region in self._regions)]
+
+
+def series_fields(
+    operator: SymmetricOperator, field: np.ndarray, taus: np.ndarray, tolerance: float, *, as_source: bool = False
+) -> np.ndarray:
+    """exp(τ A) ``field``, with a row for each of the rising, positive ``taus``, from one recurrence. Collective.
+
+    With ``as_source`` it is the integral of that up to τ: what a steady source has built up by then.
+    """
+    from scipy.fft import dct
+
+    bound = operator.bound or 1.0
+    lengths = np.maximum.accumulate([len(coefficients(tau * bound / 2, tolerance)) for tau in taus])
+    count = int(lengths[-1]) + 1
+    # The Chebyshev coefficients of a function are the cosine transform of its values at these rates.
+    exponents = np.outer(taus, bound * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2)
+    values = -np.expm1(-exponents) / exponents * taus[:, None] if as_source else np.exp(-exponents)
+    weights = dct(values) / count
+    weights[:, 0] /= 2
+    # The integral of a constant grows, so none is taken out of the series.
+    terms = Chebyshev(operator, field, [], tolerance, leaks=True).terms()
+    results, batch = np.zeros((len(taus), len(field))), np.empty((_BATCH, len(field)))
+    for first in range(0, count, _BATCH):
+        used = min(_BATCH, count - first)
+        for k in range(used):
+            batch[k] = next(terms)
+        active = slice(int(np.searchsorted(lengths, first)), None)
+        results[active] += weights[active, first : first + used] @ batch[:used]
+    return results
 
 
 def level_and_depth(

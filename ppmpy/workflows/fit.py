@@ -126,7 +126,8 @@ def fit_in_one_geometry(
     if simulator is None:
         return fits, []
     model = simulator.model
-    return fits, model.warnings + model.cut_warnings({group.experiment.species: comm.bcast(spread)})
+    cuts = model.cut_warnings({group.experiment.species: comm.bcast(spread)})
+    return fits, model.warnings + cuts + simulator.propagator.warnings
 
 
 def _fit_a_movie(
@@ -157,6 +158,8 @@ def _fit_a_movie(
     def work() -> list[Fits]:
         origin = np.array(movie.placement.origin) if given else outline.margin * movie.pixel
         fits = fit_movie(movie, scene, simulator, origin, binding=binding)
+        if simulator is not given:
+            fits.chosen.warnings += simulator.propagator.warnings
         if given is None:
             fits.chosen.warnings.insert(0, outline.note)
         elif simulator is not given:

@@ -204,7 +204,7 @@ def test_a_fit_goes_on_from_the_series_with_one_basis(monkeypatch):
     spot = home.region(Cuboid(*BOXES[0]))
     dark = spot.dense(len(operator.sizes))
     amounts, series = (
-        propagate.amounts_of(operator, dark, [spot], 1e-6, leaks=False),
+        propagate.Propagator(operator, []).amounts_of(dark, [spot], 1e-6),
         Chebyshev(operator, dark, [spot], 1e-9),
     )
     list(series.extend(4.0))

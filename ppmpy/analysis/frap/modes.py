@@ -13,9 +13,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import exprel
 
-from ppmpy.analysis.frap.propagate import evolve
+from ppmpy.analysis.frap.propagate import Propagator
 from ppmpy.operators.lattice.exchange import Exchange
-from ppmpy.operators.lattice.leaky import LeakyExchange
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.simulation.sampled.light import Illumination, mixing_rate
 
@@ -165,7 +164,7 @@ def exchange_modes(decay: np.ndarray, binding: tuple[float, float] | None) -> tu
 
 
 def find_modes(
-    operator: Exchange,
+    propagator: Propagator,
     lit: Illumination,
     regions: Mapping[str, np.ndarray],
     spacing: float,
@@ -173,6 +172,7 @@ def find_modes(
     progress: Callable[[float], None],
 ) -> Modes:
     """The modes for a beam, and for ``regions`` given as the weight of each particle. Collective."""
+    operator = propagator.operator
     comm, sizes = operator.ghosts.comm, operator.sizes
 
     def intensity(unmixed_dose: float) -> np.ndarray:
@@ -188,14 +188,14 @@ def find_modes(
     basis.add(np.array([intensity(0), *(-np.expm1(-dose * intensity(dose)) for dose in 2.0 ** np.arange(7))]))
     for weights in regions.values():
         basis.add(
-            np.vstack([weights, evolve(operator, weights, spreads(spacing**2 / 20, reach), _TOLERANCE)])
+            np.vstack([weights, propagator.evolve(weights, spreads(spacing**2 / 20, reach), _TOLERANCE)])
         )
     strengths = np.geomspace(1 / reach, 100 / spacing**2, int(np.log(100 * reach / spacing**2) / 1.7) + 2)
     for number, strength in enumerate(strengths):  # the rate of bleaching over D
         progress((number + 1) / (len(strengths) + 1))
         beam = intensity(strength / mixing_rate(1.0, spacing, np.inf))
         steps = spreads(min(spacing**2 / 4, 0.5 / strength), min(reach, _STEADY_DOSE / strength))
-        basis.add(evolve(LeakyExchange(operator, strength * beam), beam, steps, _TOLERANCE, as_source=True))
+        basis.add(propagator.with_losses(strength * beam).evolve(beam, steps, _TOLERANCE, as_source=True))
 
     fields = basis.fields
     rates, turn = np.linalg.eigh(-allreduce(comm, [fields @ (sizes * operator(one)) for one in fields]))

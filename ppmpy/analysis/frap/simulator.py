@@ -9,7 +9,7 @@ import numpy as np
 
 from ppmpy.analysis.frap.experiment import Experiment
 from ppmpy.analysis.frap.modes import VALUES_PER_PARTICLE, Modes, find_modes
-from ppmpy.analysis.frap.propagate import amounts_of
+from ppmpy.analysis.frap.propagate import Propagator
 from ppmpy.analysis.frap.response import WHOLE, Response
 from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.operators.lattice.leaky import LeakyExchange
@@ -35,6 +35,7 @@ class Simulator:
 
     Attributes:
         operator: The Laplacian of the imaged species, with the losses at an open border.
+        propagator: Simulates with it, and keeps the warnings of that.
         size: The diagonal of the box around the geometry, in µm.
     """
 
@@ -56,6 +57,7 @@ class Simulator:
             empty, full = (model.rates(0.0, np.full(len(model.state), value)) for value in (0.0, 1.0))
             losses = model.split(empty - full)[model.species.index(species)]
             self.operator = LeakyExchange(species.operator, losses / (species.diffusivity or 1.0))
+        self.propagator = Propagator(self.operator, [])
         self._modes: Modes | None = None
 
     def serve(self, work: Callable[[], T]) -> T | None:
@@ -114,7 +116,7 @@ class Simulator:
         for name in regions.keys() - {WHOLE}:
             regions[name][self.species.regions[name].rows] = self.species.regions[name].fraction
         lit = Illumination.of(light, self.experiment.plain.regions[light.region], self.species.compartment)
-        return find_modes(self.operator, lit, regions, self.spacing, reach, partial(self.progress, reach))
+        return find_modes(self.propagator, lit, regions, self.spacing, reach, partial(self.progress, reach))
 
     @cached_property
     def _darkened(self) -> np.ndarray:
@@ -149,4 +151,4 @@ class Simulator:
     def _amounts(self) -> Callable[[np.ndarray, Callable[[float], None]], np.ndarray]:
         regions = [self.species.regions[name] for name in self._sizes if name != WHOLE]
         tolerance = min(self.experiment.plain.solver.tolerance, _TOLERANCE)
-        return amounts_of(self.operator, self._darkened, regions, tolerance, leaks=bool(self.model.kinetics))
+        return self.propagator.amounts_of(self._darkened, regions, tolerance)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from ppmpy.analysis.frap.movie.blobs import Blobs
-from ppmpy.analysis.frap.propagate import evolve
 from ppmpy.analysis.frap.simulator import Simulator
 from ppmpy.runtime.mpi import allreduce
 
@@ -145,7 +144,7 @@ def spread_blobs(
         )
         found = []
         for batch in np.array_split(fields, -(-len(fields) // _BATCH)):
-            later = np.array([evolve(operator, one, stage - spreads[-1], _TOLERANCE) for one in batch])
+            later = np.array([simulator.propagator.evolve(one, stage - spreads[-1], _TOLERANCE) for one in batch])
             found.append(seen(later.reshape(len(batch) * len(stage), -1)).reshape(len(batch), len(stage), -1))
             batch[:] = later[:, -1]
         sums += list(np.concatenate(found).transpose(1, 2, 0) @ mixture)
@@ -177,5 +176,5 @@ def model_frames(
     fields = np.zeros((len(weights), len(camera.x)))
     for start, own in zip(starts, weights.transpose(1, 0, 2), strict=True):
         field = sum((height * blobs.at(k, camera.x) for k, height in enumerate(start)), np.zeros(1))
-        fields += own @ np.vstack([field, evolve(simulator.operator, field, spreads[1:], _TOLERANCE)])
+        fields += own @ np.vstack([field, simulator.propagator.evolve(field, spreads[1:], _TOLERANCE)])
     return np.array([camera.image(field) for field in fields]) * camera.gain(brightness)
