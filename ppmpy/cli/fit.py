@@ -62,8 +62,6 @@ def _read(options: Namespace, case: Path, files: list[Path]) -> Recordings:
         raise InputError(f"{case}: compartments is missing; only a movie can be fitted without a geometry")
     names = {"species": options.species, "observed": options.region, "reference": options.reference_region}
     experiment = find_experiment(model, **names, needs_light=bool(tables))
-    if movies and experiment.light and experiment.repeats:
-        raise InputError(f"{case}: a movie is fitted after one bleach; for FLIP, measure a table from it")
     stated = {field.name: getattr(options, field.name) for field in fields(Layout)}
     stated |= {
         "bleached": tuple(options.bleached),
@@ -72,7 +70,7 @@ def _read(options: Namespace, case: Path, files: list[Path]) -> Recordings:
     layout, bleach_time = Layout(**stated), _quantity("--bleach-time", options.bleach_time, "s")
     curves = read_curves(tables, layout, experiment, bleach_time)
     placement = _placement(options, layout)
-    readers = [partial(read_movie, path, placement, rises=experiment.activates) for path in movies]
+    readers = [partial(read_movie, path, placement, experiment) for path in movies]
     described = {
         key: table for key, table in model.describe().items() if has_geometry or key != "compartments"
     }
@@ -90,7 +88,7 @@ def _placement(options: Namespace, layout: Layout) -> Placement:
         raise InputError(f"--offset must be a number, not {options.offset}")
     return Placement(
         pixel=pair("--pixel", options.pixel, (1, 2)) if options.pixel else None,
-        origin=pair("--origin", options.origin, (2,)),
+        origin=pair("--origin", options.origin, (2,)) if options.origin else None,
         focal_plane=_quantity("--focal-plane", options.focal_plane, "um"),
         channel=options.channel,
         series=options.series,

@@ -175,12 +175,12 @@ def _fit_arguments(fit: argparse.ArgumentParser) -> None:
     movie = fit.add_argument_group("movies", "For what a file lacks. --interval and --times apply too.")
     movie.add_argument("--pixel", metavar="LENGTH", help="its size, such as 0.1um, or X,Y")
     movie.add_argument(
-        "--origin", default="0,0", metavar="X,Y", help="the first pixel's corner in the geometry"
+        "--origin", metavar="X,Y", help="the first pixel's corner in the geometry (default: 0,0)"
     )
     movie.add_argument("--focal-plane", metavar="Z", help="its height (default: a frame is the sum along z)")
     movie.add_argument("--offset", type=float, metavar="COUNTS", help="what the camera shows without light")
     movie.add_argument("--channel", type=int, metavar="N", help="from 1 (default: the one with a bleach)")
-    movie.add_argument("--series", metavar="N", help="of several in a file; in a LIF file, 1,3 joins two")
+    movie.add_argument("--series", metavar="N", help="of several in a file; 1,3 joins two")
 
     names = fit.add_argument_group("names in the case")
     names.add_argument("--species", metavar="NAME", help="the imaged species, if there are several")

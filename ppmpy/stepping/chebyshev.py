@@ -192,7 +192,12 @@ class Chebyshev:
 
 
 def series_fields(
-    operator: SymmetricOperator, field: np.ndarray, taus: np.ndarray, tolerance: float, *, as_source: bool = False
+    operator: SymmetricOperator,
+    field: np.ndarray,
+    taus: np.ndarray,
+    tolerance: float,
+    *,
+    as_source: bool = False,
 ) -> np.ndarray:
     """exp(τ A) ``field``, with a row for each of the rising, positive ``taus``, from one recurrence. Collective.
 

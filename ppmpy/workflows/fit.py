@@ -10,9 +10,11 @@ import numpy as np
 from ppmpy.analysis.frap import output, picture
 from ppmpy.analysis.frap.binding import judge
 from ppmpy.analysis.frap.experiment import Experiment
-from ppmpy.analysis.frap.movie.fit import METHOD_ERROR, fit_movie
+from ppmpy.analysis.frap.movie.fit import fit_movie
+from ppmpy.analysis.frap.movie.flip import fit_flip
 from ppmpy.analysis.frap.movie.frames import Movie
-from ppmpy.analysis.frap.movie.geometry import coarser, find_outline, within_outline
+from ppmpy.analysis.frap.movie.geometry import coarser, find_outline, unplaced, within_outline
+from ppmpy.analysis.frap.movie.observation import METHOD_ERROR, Observation
 from ppmpy.analysis.frap.movie.scene import survey
 from ppmpy.analysis.frap.recovery import Recovery
 from ppmpy.analysis.frap.result import Fit, Fits, pool, widened
@@ -145,19 +147,30 @@ def _fit_a_movie(
             counts = len(movie.before), len(movie.after)
             _introduce(log, movie.name, counts, movie.times[movie.after[0]], movie.sources)
             scene = survey(movie, rises=experiment.activates)
+    is_flip = on_root(comm, lambda: movie.is_flip)
     if given is None:
-        outline = on_root(comm, lambda: find_outline(scene, movie.pixel))
+        outline = on_root(comm, lambda: find_outline(movie, scene))
         with tempfile.TemporaryDirectory() as folder:
             simulator = Simulator(
-                within_outline(experiment, outline, Path(folder)), comm, _Stages(comm.rank == 0)
+                within_outline(experiment, outline, Path(folder), is_flip=is_flip),
+                comm,
+                _Stages(comm.rank == 0),
             )
+    elif is_flip:  # Its beam needs the lattice that the case asks for, as that of a table does.
+        simulator = given
     else:
         radius, plane = on_root(comm, lambda: (scene.radius * movie.pixel.min(), movie.placement.focal_plane))
         simulator = coarser(given, radius, summed=plane is None)
 
     def work() -> list[Fits]:
-        origin = np.array(movie.placement.origin) if given else outline.margin * movie.pixel
-        fits = fit_movie(movie, scene, simulator, origin, binding=binding)
+        origin = np.array(movie.placement.origin or (0.0, 0.0)) if given else outline.margin * movie.pixel
+        seen = Observation(movie, scene, simulator, origin)
+        if given:
+            lattice = given.species.compartment.lattice
+            seen.warnings += unplaced(
+                movie, scene, lattice.origin, lattice.origin + lattice.shape * lattice.spacing
+            )
+        fits = (fit_flip if is_flip else fit_movie)(seen, binding=binding)
         if simulator is not given:
             fits.chosen.warnings += simulator.propagator.warnings
         if given is None:
@@ -174,7 +187,9 @@ def _fit_a_movie(
 def _introduce(
     log: Progress, name: str, counts: tuple[int, int], time: float, sources: dict[str, str]
 ) -> None:
-    log.say(f"{name}: {counts[0]} frames before the bleach at {time:g} s, {counts[1]} after")
+    log.say(
+        f"{name}: {counts[0]} frame{'s' * (counts[0] != 1)} before the bleach at {time:g} s, {counts[1]} after"
+    )
     for role, source in sources.items():
         log.say(f"  {role}: {source}")
 

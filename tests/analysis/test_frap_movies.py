@@ -28,7 +28,7 @@ LONG = pytest.mark.validate
 def fitted(path, tables=FLAT, comm=MPI.COMM_SELF, binding=False, **placement):
     model, has_geometry = read_case_to_fit(tables)
     setup = find_experiment(model, needs_light=False)
-    read = partial(read_movie, path, Placement(**placement), rises=setup.activates)
+    read = partial(read_movie, path, Placement(**placement), setup)
     group = Recordings({}, setup, has_geometry, [], [read])
     fits = fit_in_one_geometry(group, binding=binding, comm=comm, log=Progress(False))[0]
     return fits[0].chosen if fits else None

@@ -25,7 +25,9 @@ def exact(start, losses, as_source):
     steps = np.diff(np.eye(N), axis=0) / H
     rates, modes = np.linalg.eigh(steps.T @ steps + np.diag(losses))
     exponents = -np.outer(SPREADS, rates)
-    return (SPREADS[:, None] * exprel(exponents) if as_source else np.exp(exponents)) * (start @ modes) @ modes.T
+    return (
+        (SPREADS[:, None] * exprel(exponents) if as_source else np.exp(exponents)) * (start @ modes) @ modes.T
+    )
 
 
 @pytest.fixture
@@ -45,7 +47,9 @@ def test_fields_at_all_spreads(comm, request, monkeypatch, projects, as_source):
     if as_source:  # A bleach in an organelle with an open border.
         propagator = propagator.with_losses(border[place]).with_losses(beam[place])
     found = propagator.evolve(start[place], SPREADS, 1e-6, as_source=as_source)
-    np.testing.assert_allclose(found, exact(start, as_source * (border + beam), as_source)[:, place], atol=2e-6)
+    np.testing.assert_allclose(
+        found, exact(start, as_source * (border + beam), as_source)[:, place], atol=2e-6
+    )
     assert ("_multigrid" in vars(propagator), propagator.warnings) == (projects, [])
 
 

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppmpy.analysis.frap.curve_model import CurveModel
+from ppmpy.analysis.frap.curve_model import FADING, CurveModel
 from ppmpy.analysis.frap.experiment import Experiment
-from ppmpy.analysis.frap.result import LATTICE_NOISE, WIDEST_USEFUL, Fit, half_time
+from ppmpy.analysis.frap.result import LATTICE_NOISE, WIDEST_USEFUL, Fit, follows_a_trend, half_time
 from ppmpy.analysis.frap.search import best_of, minimise
 
 #: By this factor D must move to be worth a word, and a warning.
 _NOTABLE, _GRAVE = 1.1, 1.35
 #: Another assumption is ruled out if it raises the misfit by this many variances.
 _RULED_OUT = 9.0
+#: One that lowers it by this many, as noise does in one fit of a hundred, is worth a warning.
+_HINT = 5.5
 _FEWEST_FRAMES_TO_HALF, _SHALLOW = 3, 0.35
-_FADING = (0.0, 20.0)
 
 
 class Other(NamedTuple):
@@ -31,7 +32,7 @@ def untold(model: CurveModel) -> dict[str, tuple[float, float]]:
     """The ranges of the parameters that nothing has stated, and that are fitted only if the data asks for them."""
     recovery, found = model.recovery, {}
     if recovery.may_fade:
-        found["fading"] = _FADING
+        found["fading"] = FADING
     if recovery.slack:
         found["delay"] = (-recovery.slack if recovery.is_flip else 0.0, recovery.slack)
     return found
@@ -94,7 +95,7 @@ def what_could_move(single: Fit, experiment: Experiment, others: list[Other]) ->
         if other.worse < _RULED_OUT
         and (factor := max(other.diffusivity / value, value / other.diffusivity)) > _NOTABLE
     ]
-    return notes + [(text, True) for text in _wider_spot(single, experiment)]
+    return notes + _wider_spot(single, experiment)
 
 
 def _other(
@@ -132,7 +133,7 @@ def _with_fading(single: Fit) -> list[Other]:
     if not model.recovery.may_fade or "fading" in single.values[0] or getattr(model, "fades", False):
         return []
     if isinstance(model, CurveModel):
-        model = replace(model, ranges=model.ranges | {"fading": _FADING})
+        model = replace(model, ranges=model.ranges | {"fading": FADING})
     else:
         model = replace(model, fades=True)
     best = best_of(model, [single.values[0] | {"fading": 0.01}], 1)
@@ -144,8 +145,8 @@ def _with_fading(single: Fit) -> list[Other]:
     return [Other(text, "imaging.fading, or measure a reference", best.values["D"], worse)]
 
 
-def _wider_spot(single: Fit, experiment: Experiment) -> list[str]:
-    """No curve can tell a wide spot from a slow molecule, but some show that molecules outran the microscope."""
+def _wider_spot(single: Fit, experiment: Experiment) -> list[tuple[str, bool]]:
+    """No curve can tell a wide spot from a slow molecule, so that is always said. A hint of one is grave."""
     light, recovery = experiment.light, single.models[0].recovery
     assert light is not None
     if light.is_measured() or (light.duration and light.blur) or recovery.is_flip:
@@ -156,12 +157,30 @@ def _wider_spot(single: Fit, experiment: Experiment) -> list[str]:
         signs.append("the recovery is fast beside the frames")
     if recovery.scaled and not experiment.activates and 1 - recovery.values[recovery.before] < _SHALLOW:
         signs.append("the first frame is shallow")
-    if not signs:
-        return []
+    if _is_misshapen(single):
+        signs.append("the curve is not that of a sharp bleach")
     # By Kang and others (Traffic 13, 2012), D is proportional to the sum of the squares of both radii.
     twice, five_times = (single.diffusivity.value * (1 + ratio**2) / 2 for ratio in (2, 5))
-    return [
-        f"{' and '.join(signs)}, so the spot may have been wider than its region, which no curve reveals: twice as "
-        f"wide gives about D = {twice:.3g} um^2/s, and five times {five_times:.3g}. Measure it in the first frame "
-        "and give bleach.effective_radius, or give bleach.duration and bleach.blur, or fit the movie"
-    ]
+    start = (
+        f"{' and '.join(signs)}, so the spot may have been wider than its region"
+        if signs
+        else ("the spot was no wider than its region")
+    )
+    text = (
+        f"{start}, which no curve can settle: twice as wide gives about D = {twice:.3g} um^2/s, and five times "
+        f"{five_times:.3g}. Measure it in the first frame and give bleach.effective_radius, or give "
+        "bleach.duration and bleach.blur, or fit the movie"
+    )
+    return [(text, bool(signs))]
+
+
+def _is_misshapen(single: Fit) -> bool:
+    """A wide spot recovers later at first, and then more fully. A fit bends to that with whatever it has."""
+    model, values = single.models[0], single.values[0]
+    if values.get("delay") or follows_a_trend(single):
+        return True
+    if single.mobile_fraction and single.mobile_fraction.lower > 1:
+        return True
+    # A spot that has spread before the first frame is like an earlier bleach, whether or not there was time for one.
+    delays = half_time(single) * np.array([0.03, 0.2])
+    return any(_other(single, model, {"delay": delay}, ["delay"])[1] < -_HINT for delay in delays)

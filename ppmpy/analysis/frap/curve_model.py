@@ -11,6 +11,8 @@ from ppmpy.analysis.frap.recovery import Recovery
 from ppmpy.analysis.frap.result import LEAST_NOISE, correlation
 from ppmpy.analysis.frap.search import Values
 
+#: The ranges of the parameters ``dose`` and ``fading``.
+DOSES, FADING = (1e-3, 1e4), (0.0, 20.0)
 #: The lattice's error in a curve, which the two further parameters of binding would take for a signal.
 _LEAST_FOR_BINDING = 5e-3
 #: The values of the parameters that are neither searched for nor given.
@@ -92,6 +94,14 @@ class CurveModel:
             found, np.sqrt(variance) * np.linalg.norm(gradients @ np.linalg.pinv(slopes, 1e-6), axis=1)
         ]
 
+    def timing(self, duration: float, delay: float) -> tuple[Pulses, np.ndarray]:
+        """When the light is on, and the time of each frame on the same clock."""
+        pulses = Pulses(np.array([-duration]) if self.starts is None else self.starts, duration)
+        # A frame at the very time of a flash shows the state after it, whatever the rounding.
+        times = self.recovery.times + delay + 1e-9 * self.recovery.times[-1]
+        times[: self.recovery.before] = pulses.starts[0] - 1
+        return pulses, times
+
     @cached_property
     def _parts(self) -> Any:
         """The costly part of ``losses``, which most parameters leave as it is."""
@@ -104,13 +114,12 @@ class CurveModel:
             delay: float,
             binding: tuple[float, float] | None,
         ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-            modes, recovery = self.modes, self.recovery
-            pulses = Pulses(np.array([-duration]) if self.starts is None else self.starts, duration)
-            # A frame at the very time of a flash shows the state after it, whatever the rounding.
-            times = recovery.times + delay + 1e-9 * recovery.times[-1]
-            times[: recovery.before] = pulses.starts[0] - 1
+            modes, (pulses, times) = self.modes, self.timing(duration, delay)
             times = np.r_[0.0 if self.starts is None else times[-1], times]
-            mobile = modes.mobile_loss(pulses, times, diffusivity, dose, binding)
-            return {name: (mobile[name], modes.fixed_loss(name, pulses, times, dose)) for name in mobile}
+            dark = modes.dark_modes(pulses, times, diffusivity, dose, binding)
+            return {
+                name: (dark @ mean, modes.fixed_loss(name, pulses, times, dose))
+                for name, mean in modes.means.items()
+            }
 
         return parts

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ppmpy.analysis.frap.response import SEPARATE, WHOLE
 from ppmpy.runtime.errors import InputError, refer
 from ppmpy.simulation.model.model import Model
@@ -32,6 +34,12 @@ class Experiment(NamedTuple):
     @property
     def repeats(self) -> bool:
         return self.light is not None and (self.light.every is not None or len(set(self.light.at)) > 1)
+
+    def pulse_starts(self, span: float) -> np.ndarray:
+        """When the light comes on within ``span`` seconds, counted from the first time."""
+        assert self.light is not None
+        first = min(self.light.at)
+        return np.array(self.light.times(first + span)) - first
 
 
 def find_experiment(

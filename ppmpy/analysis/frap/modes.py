@@ -20,6 +20,8 @@ from ppmpy.simulation.sampled.light import Illumination, mixing_rate
 
 #: About how many values each particle needs while the basis is built.
 VALUES_PER_PARTICLE = 250
+#: Among the regions of some modes, the name of all the blobs of a movie. Its values have a further axis for them.
+SEEN = "under the blobs"
 _NEGLIGIBLE = 5e-4  # What is left of a field beside the basis. Curves err by about its square.
 _TOLERANCE = 1e-7
 _STEADY_DOSE = 300.0  # After this, a bleach's field keeps its shape.
@@ -32,6 +34,11 @@ class Pulses(NamedTuple):
 
     starts: np.ndarray
     duration: float
+
+    def count(self, times: np.ndarray) -> np.ndarray:
+        """How many there have been by each time. One that is under way counts in part."""
+        since = times[:, None] - self.starts
+        return ((since / self.duration).clip(0, 1) if self.duration else since >= 0).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,27 +66,24 @@ class Modes:
     def settled(self) -> bool:
         """Whether all has evened out by ``reach``, so that the modes hold for ever."""
         later = np.exp(-self.rates * self.reach / 2) - np.exp(-self.rates * self.reach)
-        return all(
-            abs(mean @ (later * (self.beams[0] @ self.uniform))) < 2e-5 for mean in self.means.values()
-        )
+        change = later * (self.beams[0] @ self.uniform)
+        return all(np.abs(change @ mean).max() < 2e-5 for mean in self.means.values())
 
     def fixed_loss(self, region: str, pulses: Pulses, times: np.ndarray, dose: float) -> np.ndarray:
         """The share of a region's immobile molecules that are dark at ``times``, with ``dose`` in each pulse."""
-        since = times[:, None] - pulses.starts
-        count = ((since / pulses.duration).clip(0, 1) if pulses.duration else since >= 0).sum(axis=1)
-        counts, which = np.unique(count, return_inverse=True)
+        counts, which = np.unique(pulses.count(times), return_inverse=True)
         intensities, shares = self.exposure[region]
         return (-np.expm1(-dose * np.outer(counts, intensities)) @ shares)[which]
 
-    def mobile_loss(
+    def dark_modes(
         self,
         pulses: Pulses,
         times: np.ndarray,
         diffusivity: float,
         dose: float,
         binding: tuple[float, float] | None,
-    ) -> dict[str, np.ndarray]:
-        """As ``fixed_loss``, for the molecules that move, in each region. ``binding`` is the on and the off rate.
+    ) -> np.ndarray:
+        """The dark share of the molecules that move, as [time, mode]. ``binding`` is the on and the off rate.
 
         The dark share u obeys du/dt = D A u + k I (1 - u), where k I is the rate of bleaching.
         """
@@ -125,7 +129,7 @@ class Modes:
         if (lit := (last >= 0) & (since < pulses.duration)).any():
             states[lit] = bleach(before[last[lit]], since[lit, None])
         states[last < 0] = 0
-        return {region: states @ (visible * mean[which]) for region, mean in self.means.items()}
+        return (states * visible).reshape(len(times), len(pools), -1).sum(axis=1)
 
     def _beam(self, unmixed_dose: float) -> np.ndarray:
         if len(self.beams) == 1:
@@ -170,8 +174,12 @@ def find_modes(
     spacing: float,
     reach: float,
     progress: Callable[[float], None],
-) -> Modes:
-    """The modes for a beam, and for ``regions`` given as the weight of each particle. Collective."""
+    seen: np.ndarray | None = None,
+) -> tuple[Modes, np.ndarray]:
+    """The modes for a beam, and for ``regions`` given as the weight of each particle; and their fields. Collective.
+
+    ``seen`` is each particle's share in each blob of a movie. The blobs add no fields of their own to the basis.
+    """
     operator = propagator.operator
     comm, sizes = operator.ghosts.comm, operator.sizes
 
@@ -211,18 +219,24 @@ def find_modes(
         shares = sizes * weights / allreduce(comm, sizes @ weights)
         means[name] = turn.T @ allreduce(comm, fields @ shares)
         exposure[name] = _exposure(operator, lit, shares[lit.rows])
+    if seen is not None:
+        means[SEEN] = turn.T @ allreduce(comm, np.array([fields @ shares for shares in seen])).T
+        exposure[SEEN] = _exposure(operator, lit, seen[:, lit.rows])
     uniform = turn.T @ allreduce(comm, fields @ sizes)
-    return Modes(rates.clip(min=0), uniform, means, beams, exposure, spacing, reach)
+    return Modes(rates.clip(min=0), uniform, means, beams, exposure, spacing, reach), turn.T @ fields
 
 
 def _exposure(operator: Exchange, lit: Illumination, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the ``shares`` of the lit particles in one region, or for a row of them for each of several."""
     comm = operator.ghosts.comm
     if lit.is_sharp:
-        return np.ones(1), allreduce(comm, [shares @ lit.intensity])
-    level = np.searchsorted(_LEVELS, lit.intensity)
-    sums = [np.bincount(level, one, len(_LEVELS) + 1) for one in (shares, shares * lit.intensity)]
-    share, moment = allreduce(comm, np.array(sums, float))
-    return moment[share > 0] / share[share > 0], share[share > 0]
+        return np.ones(1), allreduce(comm, np.array([shares @ lit.intensity]))
+    level, rows = np.searchsorted(_LEVELS, lit.intensity), np.atleast_2d(shares)
+    total = np.abs(rows).sum(axis=0)
+    sums = [np.bincount(level, one, len(_LEVELS) + 1) for one in (total, total * lit.intensity, *rows)]
+    weight, moment, *found = allreduce(comm, np.array(sums, float))
+    used = weight > 0
+    return moment[used] / weight[used], np.transpose(found)[used].reshape(used.sum(), *shares.shape[:-1])
 
 
 class _Basis:

@@ -130,4 +130,6 @@ def _integral(field_at: Callable[[float], np.ndarray], first: float, last: float
     ends, step = np.linspace(np.log(first), np.log(last), int(np.log(last / first)) + 2, retstep=True)
     spreads = np.exp(ends[:-1, None] + step * (_NODES + 1) / 2)
     weights = spreads * _WEIGHTS * step / 2
-    return sum((weight * field_at(one) for weight, one in zip(weights.flat, spreads.flat, strict=True)), np.zeros(1))
+    return sum(
+        (weight * field_at(one) for weight, one in zip(weights.flat, spreads.flat, strict=True)), np.zeros(1)
+    )

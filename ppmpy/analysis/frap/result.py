@@ -176,12 +176,19 @@ def half_time(single: Fit) -> float:
     return float(recovery.times[recovery.before :][np.argmax(np.abs(after - after[0]) >= np.ptp(after) / 2)])
 
 
-def doubts(single: Fit) -> list[str]:
-    """Signs that the model or the lattice does not suit a recovery."""
+def follows_a_trend(single: Fit) -> bool:
+    """Whether the residuals of its curve do."""
+    recovery = single.models[0].recovery
+    residuals = (recovery.values - single.models[0].curve(single.values[0]))[recovery.before :]
+    return bool(
+        np.sqrt(np.mean(residuals**2)) > 2e-3 and correlation(residuals) > 3.5 / np.sqrt(len(residuals))
+    )
+
+
+def doubts(single: Fit, *, trend: bool = True) -> list[str]:
+    """Signs that the model or the lattice does not suit a recovery. A movie has its own test for a ``trend``."""
     model, found = single.models[0], []
-    recovery = model.recovery
-    residuals = (recovery.values - model.curve(single.values[0]))[recovery.before :]
-    if np.sqrt(np.mean(residuals**2)) > 2e-3 and correlation(residuals) > 3.5 / np.sqrt(len(residuals)):
+    if trend and follows_a_trend(single):
         found.append(
             "the residuals follow a trend, so the intervals are too narrow; check the geometry and the "
             "bleached region" + ", and whether the molecule binds (--model binding)" * (not single.rates)

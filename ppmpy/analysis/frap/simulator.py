@@ -36,6 +36,7 @@ class Simulator:
     Attributes:
         operator: The Laplacian of the imaged species, with the losses at an open border.
         propagator: Simulates with it, and keeps the warnings of that.
+        mode_fields: This rank's part of the modes, if they were found for a movie, whose frames they then give.
         size: The diagonal of the box around the geometry, in µm.
     """
 
@@ -58,6 +59,7 @@ class Simulator:
             losses = model.split(empty - full)[model.species.index(species)]
             self.operator = LeakyExchange(species.operator, losses / (species.diffusivity or 1.0))
         self.propagator = Propagator(self.operator, [])
+        self.mode_fields = np.empty((0, 0))
         self._modes: Modes | None = None
 
     def serve(self, work: Callable[[], T]) -> T | None:
@@ -108,15 +110,26 @@ class Simulator:
         shares = self._amounts(spreads, partial(self.progress, spreads[-1])) / list(sizes.values())
         return dict(zip(sizes, shares.T, strict=True))
 
-    def simulate_modes(self, reach: float) -> Modes:
+    def simulate_modes(self, reach: float, seen: np.ndarray | None = None) -> Modes:
         self.require_memory(VALUES_PER_PARTICLE)
-        light, count = self.experiment.light, len(self.operator.sizes)
-        assert light is not None
+        count = len(self.operator.sizes)
         regions = {name: np.full(count, float(name == WHOLE)) for name in self._sizes}
         for name in regions.keys() - {WHOLE}:
             regions[name][self.species.regions[name].rows] = self.species.regions[name].fraction
-        lit = Illumination.of(light, self.experiment.plain.regions[light.region], self.species.compartment)
-        return find_modes(self.propagator, lit, regions, self.spacing, reach, partial(self.progress, reach))
+        progress = partial(self.progress, reach)
+        modes, fields = find_modes(
+            self.propagator, self.illumination, regions, self.spacing, reach, progress, seen
+        )
+        if seen is not None:
+            self.mode_fields = fields
+        return modes
+
+    @cached_property
+    def illumination(self) -> Illumination:
+        """Collective."""
+        light = self.experiment.light
+        assert light is not None
+        return Illumination.of(light, self.experiment.plain.regions[light.region], self.species.compartment)
 
     @cached_property
     def _darkened(self) -> np.ndarray:

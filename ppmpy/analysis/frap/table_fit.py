@@ -6,7 +6,7 @@ import numpy as np
 
 from ppmpy.analysis.frap import assumptions
 from ppmpy.analysis.frap.binding import judge, with_binding
-from ppmpy.analysis.frap.curve_model import CurveModel
+from ppmpy.analysis.frap.curve_model import DOSES, CurveModel
 from ppmpy.analysis.frap.experiment import Experiment
 from ppmpy.analysis.frap.fit import (
     CLEARLY,
@@ -24,7 +24,6 @@ from ppmpy.analysis.frap.simulator import Simulator, TooLargeError
 
 #: By this factor D must hang on the guess of a column's role to be worth a warning.
 _GUESS = 1.1
-_DOSES = (1e-3, 1e4)
 #: In intervals between frames: a gap that counts as one, and a gap so long that a bleach is its likely cause.
 _GAP, _LONG_GAP = 1.5, 2.5
 
@@ -187,15 +186,12 @@ def _model(recovery: Recovery, simulator: Simulator, durations: tuple[float, flo
     elif experiment.activates and not (durations[1] or light.blur or light.is_measured() or recovery.is_flip):
         given["dose"] = 1.0  # It only scales the curve.
     else:
-        ranges["dose"] = _DOSES
+        ranges["dose"] = DOSES
     if recovery.before or not recovery.scaled:
         ranges["level"] = (-np.inf, np.inf)
     if experiment.activates:
         ranges["gain"] = (0.0, np.inf)
-    starts = None
-    if recovery.is_flip:
-        first = min(light.at)
-        starts = np.array(light.times(first + times[-1] + recovery.interval)) - first
+    starts = experiment.pulse_starts(times[-1] + recovery.interval) if recovery.is_flip else None
     reference = experiment.reference
     if recovery.reference_loss is None or experiment.activates or (recovery.is_flip and reference is None):
         reference = SEPARATE

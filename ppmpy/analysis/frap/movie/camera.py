@@ -16,6 +16,7 @@ _STAGE, _STEPS_PER_STAGE, _FIRST_STEPS = 4.0, 3, 10
 _BATCH = 16
 #: Beside the brightest pixel, one with less than this of the geometry's light counts as outside.
 _OUTSIDE = 1e-3
+_OUT_OF_FOCUS = 5.0  # standard deviations of the blur along z
 
 
 class View(NamedTuple):
@@ -41,9 +42,8 @@ class Camera:
         spacing = home.lattice.spacing
         self.x = (x[:, :2] - view.origin) / view.pixel
         if view.focal_plane is not None:
-            sizes = sizes * np.exp(
-                -((x[:, 2] - view.focal_plane) ** 2) / (2 * view.blur[2] ** 2 + spacing[2] ** 2 / 6)
-            )
+            depth = (x[:, 2] - view.focal_plane) / np.sqrt(view.blur[2] ** 2 + spacing[2] ** 2 / 12)
+            sizes = sizes * np.exp(-(depth**2) / 2) * (np.abs(depth) < _OUT_OF_FOCUS)
         # Sharing between four pixels has the variance 1 / 6. A coarse lattice must leave no gaps.
         sigma = np.maximum(view.blur[:2], 0.5 * spacing[:2]) / view.pixel
         self._sigma = np.sqrt(np.maximum(sigma**2 - 1 / 12, 0))[::-1]
@@ -68,6 +68,13 @@ class Camera:
         """What each particle adds to the sum of a frame with these ``weights``."""
         blurred = ndimage.gaussian_filter(np.pad(weights, self._margin), self._sigma, mode="constant")
         return self._deposit.T @ blurred.ravel()
+
+    def under_blobs(self, blobs: Blobs, brightness: np.ndarray) -> np.ndarray:
+        """What each particle adds to each blob's sum, if the concentration 1 has this ``brightness``."""
+        gain, found = self.gain(brightness), np.empty((len(blobs), len(self.x)), np.float32)
+        for number, (across, down) in enumerate(zip(blobs.along(0), blobs.along(1), strict=True)):
+            found[number] = self.pull_back(gain * np.outer(down, across))
+        return found
 
     @cached_property
     def uniform(self) -> np.ndarray:
@@ -110,13 +117,10 @@ def spread_blobs(
     simulator.require_memory(2.5 * len(blobs) + _BATCH * _FIRST_STEPS)
     comm, operator, camera = simulator.comm, simulator.operator, Camera(simulator, view)
     shares = operator.sizes / allreduce(comm, operator.sizes.sum())
-    gain, tests = camera.gain(brightness), np.empty((len(blobs), len(shares)), np.float32)
+    tests = camera.under_blobs(blobs, brightness)
     fields = np.empty(tests.shape)
-    for number, (across, down) in enumerate(zip(blobs.along(0), blobs.along(1), strict=True)):
-        tests[number], fields[number] = (
-            camera.pull_back(gain * np.outer(down, across)),
-            blobs.at(number, camera.x),
-        )
+    for number, field in enumerate(fields):
+        field[:] = blobs.at(number, camera.x)
 
     def orthonormal(least: float, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Combinations of the ``fields``, each scaled, that span all but the ``least`` of them; and their sizes."""
@@ -144,7 +148,9 @@ def spread_blobs(
         )
         found = []
         for batch in np.array_split(fields, -(-len(fields) // _BATCH)):
-            later = np.array([simulator.propagator.evolve(one, stage - spreads[-1], _TOLERANCE) for one in batch])
+            later = np.array(
+                [simulator.propagator.evolve(one, stage - spreads[-1], _TOLERANCE) for one in batch]
+            )
             found.append(seen(later.reshape(len(batch) * len(stage), -1)).reshape(len(batch), len(stage), -1))
             batch[:] = later[:, -1]
         sums += list(np.concatenate(found).transpose(1, 2, 0) @ mixture)

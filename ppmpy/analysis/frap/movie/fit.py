@@ -1,45 +1,40 @@
 """Fitting a movie: its brightness and drift in turns with D, and then what the result could be doubted for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from ppmpy.analysis.frap.binding import judge, with_binding
-from ppmpy.analysis.frap.movie.blobs import Blobs
-from ppmpy.analysis.frap.movie.camera import Spreading, View, model_frames, spread_blobs, uniform_frame
-from ppmpy.analysis.frap.movie.frames import Movie
-from ppmpy.analysis.frap.movie.geometry import level_outside, placement_doubts
+from ppmpy.analysis.frap.movie.camera import Spreading, model_frames, spread_blobs
+from ppmpy.analysis.frap.movie.frames import FOR_FLIP
 from ppmpy.analysis.frap.movie.model import MovieModel
-from ppmpy.analysis.frap.movie.scene import Scene, is_false_drift, unrest
-from ppmpy.analysis.frap.recovery import Recovery
+from ppmpy.analysis.frap.movie.observation import POOR, Observation
+from ppmpy.analysis.frap.movie.scene import interior, is_false_drift, unrest
 from ppmpy.analysis.frap.result import Comparison, Fit, Fits, doubts, finish, widened
-from ppmpy.analysis.frap.search import Best, Estimate, best_of, log_grid, minimise
-from ppmpy.analysis.frap.simulator import Simulator
+from ppmpy.analysis.frap.search import Best, best_of, log_grid, minimise
 from ppmpy.runtime.errors import InputError
 
-#: What the lattice and the blobs leave uncertain of D and the rates, however little noise there is.
-METHOD_ERROR = 0.02
 _CLEAR_DRIFT, _CLEAR_AGE = 25.0, 9.0  # variances, by which the misfit must fall
-_POOR = 2.5  # Residuals with this many times the variance of the noise are more than noise.
-_FIRMER = 10.0  # With such residuals, the starting field is held to the first frame this much more.
+_FIRMER = 10.0  # Where the fit is poor, the starting field is held to the first frame this much more.
 _LASTING = 100.0  # About how many pixels and frames one movement of a living sample spans.
-_MOST_ROUNDS, _SHOWN = 8, 4
+_MOST_ROUNDS = 8
+_BRIGHTENING = 1.05  # Beyond this, the light has not just flickered.
 
 
-def fit_movie(
-    movie: Movie, scene: Scene, simulator: Simulator, origin: np.ndarray, *, binding: bool = False
-) -> Fits:
-    """``origin`` is where the first pixel's corner lies in the geometry. For rank 0, within ``Simulator.serve``."""
-    fitter = _Fitter(movie, scene, simulator, origin)
-    reach = 100 * simulator.size**2 if binding else scene.reach * movie.pixel.max() ** 2
+def fit_movie(seen: Observation, *, binding: bool) -> Fits:
+    """After one bleach or activation. For rank 0, within ``Simulator.serve``."""
+    fitter = _Fitter(seen)
+    reach = 100 * seen.simulator.size**2 if binding else seen.scene.reach * seen.movie.pixel.max() ** 2
     while True:
-        model, best = fitter.settle(fitter.spreading(reach))
+        model, best = fitter.settle(reach)
         if model.spreading.settled or best.values["D"] < model.ranges["D"][1] / 2:
             break
         reach = 16 * model.spreading.spreads[-1]
     chosen = alone = fitter.report(model, best)
+    if alone.mobile_fraction and alone.mobile_fraction.upper < -0.1:
+        raise InputError(f"{seen.movie.name}: its spot goes on darkening, and does not recover; {FOR_FLIP}")
     if binding:
         model, best = with_binding(model, best.values)
         model = fitter.brightened(model, best)
@@ -49,108 +44,45 @@ def fit_movie(
     return Fits(chosen, alone)
 
 
-@dataclass
 class _Fitter:
     """The steps of one movie's fit, with what they share."""
 
-    movie: Movie
-    scene: Scene
-    simulator: Simulator
-    origin: np.ndarray
-
-    def __post_init__(self) -> None:
-        movie, scene, experiment = self.movie, self.scene, self.simulator.experiment
-        blur, plane = np.array(experiment.imaging.blur or (0.0, 0.0, 0.0)), movie.placement.focal_plane
-        if plane is not None and not blur[2]:
-            raise InputError(
-                "--focal-plane needs the depth of focus: give imaging.blur, with a length along z"
-            )
-        self._activates, self._times = (
-            experiment.activates,
-            movie.times[movie.after] - movie.times[movie.after[0]],
-        )
-        self._view = View((scene.lit.shape[0], scene.lit.shape[1]), movie.pixel, self.origin, blur, plane)
-        self._warnings, self._offset = list(movie.warnings), scene.offset
-        self._uniform = self.simulator.ask(uniform_frame, self._view)
-        self._warnings += placement_doubts(movie, scene, self._uniform, self.origin, self._activates)
-        if movie.offset is None:
-            self._offset = level_outside(scene, self._uniform)
-        least = max(
-            1.5,
-            *blur[:2] / movie.pixel,
-            *self.simulator.species.compartment.lattice.spacing[:2] / movie.pixel,
-        )
-        self._blobs = Blobs.around(scene, least)
-        self._weigh(scene.variance)
+    def __init__(self, seen: Observation) -> None:
+        self.seen, self.movie, self.scene, self.simulator = seen, seen.movie, seen.scene, seen.simulator
+        movie = seen.movie
+        self._activates = seen.simulator.experiment.activates
+        self._times = movie.times[movie.after] - movie.times[movie.after[0]]
+        self._warnings, self._offset = list(seen.warnings), seen.offset
         #: Where each frame's content has moved to, in pixels.
         self._shifts = np.zeros((len(movie.frames), 2))
         #: By how much the residuals exceed the noise, which loosens the hold of the frames on the starting field.
         self._excess = 1.0
 
-    def _weigh(self, variance: np.ndarray) -> None:
-        """Find the combinations of the blobs' sums whose noise is independent, given that of the pixels."""
-        covariance = self._blobs.covariance(self.scene.variance)
-        scales = np.diag(covariance) ** -0.5
-        squares, turn = np.linalg.eigh(covariance * np.outer(scales, scales))
-        # Blobs overlap, and what little tells some of them apart is finer than the model is exact.
-        self._whiten = (turn[:, squares > 1e-3] / np.sqrt(squares[squares > 1e-3])).T * scales
-        if variance is not self.scene.variance:
-            squares, turn = np.linalg.eigh(self._whiten @ self._blobs.covariance(variance) @ self._whiten.T)
-            self._whiten = (turn / np.sqrt(squares)).T @ self._whiten
-        #: The weights on those combinations that come closest to the spot's outline.
-        self._spot = self._whiten @ self._sums_of(self.scene.spot * variance)
-
-    @cached_property
-    def _brightness(self) -> np.ndarray:
-        """What the concentration 1 looks like. After an activation only the geometry tells, up to a factor."""
-        if not self._activates:
-            return self.scene.lit - (self._offset or 0.0)
-        shape, spot = self._uniform / self._uniform.max(), self.scene.spot
-        if shape.min() > 0.2:  # The geometry fills the frame, and its blurred rim is no part of the sample.
-            shape = np.ones(shape.shape)
-        return (
-            shape
-            * (self.movie.frames[self.movie.after[0]][spot].mean() - (self._offset or 0.0))
-            / shape[spot].mean()
-        )
-
-    def spreading(self, reach: float) -> Spreading:
-        return self.simulator.ask(spread_blobs, self._view, self._blobs, self._brightness, reach)
+    def _spreading(self, reach: float) -> Spreading:
+        seen = self.seen
+        return self.simulator.ask(spread_blobs, seen.view, seen.blobs, seen.weighted(seen.brightness), reach)
 
     def _model(self, spreading: Spreading, offset: float, brightness: np.ndarray | None = None) -> MovieModel:
         """With the frames as they are shifted now."""
-        movie, blobs = self.movie, self._blobs
-        used, count = np.r_[movie.before, movie.after], len(movie.before)
-        sums = np.array([blobs.sums(movie.frames[n].astype(float) - offset, self._shifts[n]) for n in used])
+        movie, seen, count = self.movie, self.seen, len(self.movie.before)
+        sums = np.array(
+            [seen.moved_sums(movie.frames[n].astype(float) - offset, self._shifts[n]) for n in seen.used]
+        )
         before, first = sums[:count, 0].mean(axis=0), sums[count, 0]
-        full = self._sums_of(self._brightness) if self._activates else before
-        uniform, level = self._whiten @ full, self.scene.lit[self.scene.cell].mean() - offset
-        full = np.maximum(full, 1e-2 * level * self._sums_of(np.ones(self._view.shape)))
+        full = seen.sums_of(seen.brightness) if self._activates else before
+        uniform, level = seen.whiten @ full, self.scene.lit[self.scene.cell].mean() - offset
+        full = np.maximum(full, 1e-2 * level * seen.blobs.sums(np.ones(seen.view.shape), np.zeros(2))[0])
         change = np.abs(first - before) / full
         restraint = np.sqrt(self._excess) / (full * (2 * change + 0.1 * change.max()))
-        sums = sums @ self._whiten.T
+        sums = sums @ seen.whiten.T
         data = sums[count:, 0]
-        spot = self._spot / (self._spot @ (data[0] if self._activates else uniform))
+        spot = seen.spot / (seen.spot @ (data[0] if self._activates else uniform))
         if brightness is None:
-            brightness = data @ uniform / (data[0] @ uniform)
+            brightness = self._positive(data @ uniform / (data[0] @ uniform))
         drifts = [
             course[movie.after, None] * sums[count:, 1 + axis] for course in self._courses for axis in (0, 1)
         ]
-        start = float(movie.times[movie.after[0]])
-        recovery = Recovery(
-            movie.name,
-            times=movie.times[used] - start,
-            values=np.r_[sums[:count, 0] @ spot, data @ spot / brightness],
-            frames=used,
-            brightness=np.ones(len(used)),
-            before=count,
-            bleach_time=start,
-            slack=0.0,
-            reference_loss=None,
-            scaled=True,
-            columns=movie.sources,
-            warnings=[],
-        )
+        recovery = seen.recovery(np.r_[sums[:count, 0] @ spot, data @ spot / brightness])
         last, spreads = self._times[-1], spreading.spreads
         fastest = 100 * spreads[-1] / self._times[1] if spreading.settled else spreads[-1] / last
         return MovieModel(
@@ -159,7 +91,7 @@ class _Fitter:
             data,
             brightness,
             uniform,
-            self._whiten,
+            seen.whiten,
             spot,
             np.array(drifts),
             {"D": (spreads[1] / last, fastest)},
@@ -168,8 +100,12 @@ class _Fitter:
             restraint,
         )
 
-    def _sums_of(self, image: np.ndarray) -> np.ndarray:
-        return self._blobs.sums(image, np.zeros(2))[0]
+    def _positive(self, brightness: np.ndarray) -> np.ndarray:
+        if not (brightness > 0).all():
+            raise InputError(
+                f"{self.movie.name}: some frames are no brighter than the offset; check --offset"
+            )
+        return brightness
 
     @cached_property
     def _courses(self) -> np.ndarray:
@@ -180,11 +116,7 @@ class _Fitter:
 
     def brightened(self, model: MovieModel, best: Best) -> MovieModel:
         """The model with each frame's brightness brought up to date."""
-        brightness, recovery = model.better_brightness(best.values), model.recovery
-        if not (brightness > 0).all():
-            raise InputError(
-                f"{self.movie.name}: some frames are no brighter than the offset; check --offset"
-            )
+        brightness, recovery = self._positive(model.better_brightness(best.values)), model.recovery
         values = np.r_[recovery.values[: recovery.before], model.data @ model.spot / brightness]
         return replace(model, brightness=brightness, recovery=replace(recovery, values=values))
 
@@ -196,11 +128,14 @@ class _Fitter:
                 break
         return model, best
 
-    def settle(self, spreading: Spreading) -> tuple[MovieModel, Best]:
+    def settle(self, reach: float) -> tuple[MovieModel, Best]:
         """The best fit of diffusion alone, with those of the model's options that the frames ask for."""
-        model, best, followed = self._follow_drift(spreading)
-        if model.variance(best.values) > _POOR and self._excess == 1:
-            self._weigh(self.scene.variance + _LASTING * unrest(self.movie, self.scene))
+        model, best, followed = self._follow_drift(spreading := self._spreading(reach))
+        if model.variance(best.values) > POOR and self._excess == 1:
+            restless = unrest(self.movie, self.scene)
+            self.seen.weigh(interior(self.scene) if restless.any() else None, _LASTING * restless)
+            if self.seen.weights is not None:
+                spreading = self._spreading(reach)
             for _ in range(2):
                 model = self._model(spreading, self._offset or 0.0)
                 self._excess = _FIRMER * max(model.variance(self._search(model).values), 1)
@@ -232,7 +167,7 @@ class _Fitter:
             ):
                 return still, plain, True
             step = self._courses.T @ model.solve(best.values).drift.reshape(-1, 2)
-            if followed := bool(np.abs(step).max() < 0.02 * self._blobs.finest):
+            if followed := bool(np.abs(step).max() < 0.02 * self.seen.blobs.finest):
                 break
             self._shifts += step
             model = self._model(spreading, self._offset or 0.0, model.brightness)
@@ -243,24 +178,24 @@ class _Fitter:
 
     def report(self, model: MovieModel, best: Best) -> Fit:
         """The fit with its intervals, its warnings and what it assumed."""
-        movie, imaging = self.movie, self.simulator.experiment.imaging
-        result = finish(model, best)
-        error = np.hypot(METHOD_ERROR, (model.spacing / (self.scene.radius * movie.pixel.min())) ** 2 / 2)
-        result.diffusivity = _with_error(result.diffusivity, error)
-        result.rates = {name: _with_error(rate, 2 * error) for name, rate in result.rates.items()}
-        found = [text for text in doubts(result) if "follow a trend" not in text]
+        movie, result = self.movie, finish(model, best)
+        self.seen.add_method_error(result)
+        found = doubts(result, trend=False)
+        if (rise := model.brightness[-3:].mean()) > _BRIGHTENING and not self._activates:
+            found.append(
+                f"the frames hold {rise - 1:.0%} more light in the end than the model, so molecules come in where the "
+                "geometry has a wall, or the focus drifts, and D may be far off; check the geometry and --origin"
+            )
         result.warnings = (
             self._warnings + result.warnings + found + self._misfit(result) + self._unknown_offset(result)
         )
         drift = np.abs(self._shifts[movie.after[-1]] - self._shifts[movie.after[0]]).max()
         result.assumed = [
             "nothing about the bleach: the starting field is fitted to the frames",
-            "the microscope has " + ("the case's blur" if imaging.blur else "no blur (imaging.blur)"),
-            "a frame is the sum along z (--focal-plane)"
-            if self._view.focal_plane is None
-            else "a frame shows the focal plane",
-            f"the camera's offset is {self._offset or 0:.5g} (--offset)",
-            f"as fitted, the light fades to {model.brightness[-1]:.1%}, and the stage drifts {drift:.2g} pixels",
+            *self.seen.assumed(self._offset or 0.0),
+            *["the sample changes elsewhere, so only the spot's surroundings count"]
+            * (self.seen.weights is not None),
+            f"as fitted, the light ends at {model.brightness[-1]:.1%}, and the stage drifts {drift:.2g} pixels",
         ]
         return result
 
@@ -268,7 +203,7 @@ class _Fitter:
         """Where the model does not hold, see how D depends on the frames that are used, and cover that."""
         model, values = result.models[0], result.values[0]
         excess = np.sqrt((model.solve(values).residuals ** 2).sum() / model.freedom)
-        if model.variance(values) < _POOR:
+        if model.variance(values) < POOR:
             return []
         count, recovery = max(len(model.data) // 3, 4), model.recovery
         early = replace(
@@ -291,27 +226,27 @@ class _Fitter:
         model, values = result.models[0], result.values[0]
         if self._offset is not None or np.ptp(model.brightness) < 0.02 or result.rates:
             return []
-        frames = (self.movie.frames[n].astype(float) for n in self.movie.after[[0, -1]])
-        offset = 0.5 * min(ndimage.gaussian_filter(frame, self.movie.spot_scale).min() for frame in frames)
+        offset = 0.9 * self.movie.darkest()
         other = replace(self._model(model.spreading, offset), age=model.age)
         other = replace(other, drifts=other.drifts[: len(model.drifts)])
         value = self._converge(other, minimise(other, values))[1].values["D"]
         if abs(value / values["D"] - 1) < 0.03:
             return []
+        result.diffusivity = widened(result.diffusivity, max(value / values["D"], values["D"] / value))
         return [
             f"the light fades, and nothing shows the camera's offset: if it is {offset:.4g} and not 0, "
-            f"D is {value:.3g} um^2/s; state it with --offset"
+            f"D is {value:.3g} um^2/s, which the interval covers; state it with --offset"
         ]
 
     def comparison(self, result: Fit) -> Comparison:
         """A few frames and their models, without the offset, the fading and the drift."""
         model, movie = result.models[0], self.movie
         solution = model.solve(result.values[0])
-        shown = np.unique(np.geomspace(1, len(movie.after), _SHOWN).round().astype(int) - 1)
+        shown = self.seen.shown
         timing = np.concatenate([solution.timing[shown], solution.timing.mean(axis=0)[None]])
         starts, spreads = solution.starts @ model.spreading.fields.T, model.spreading.spreads
         moving = self.simulator.ask(
-            model_frames, self._view, self._blobs, self._brightness, spreads, starts, timing
+            model_frames, self.seen.view, self.seen.blobs, self.seen.brightness, spreads, starts, timing
         )
 
         def corrected(k: int) -> np.ndarray:
@@ -321,15 +256,4 @@ class _Fitter:
 
         mean = sum(map(corrected, range(len(movie.after)))) / len(movie.after)
         predicted = mean + moving[:-1] - moving[-1]
-        corner, size = np.array(movie.placement.origin), movie.pixel * self._view.shape[::-1]
-        extent = (corner[0], corner[0] + size[0], corner[1] + size[1], corner[1])
-        return Comparison(self._times[shown], np.array([corrected(k) for k in shown]), predicted, extent)
-
-
-def _with_error(estimate: Estimate, error: float) -> Estimate:
-    """With a further relative ``error`` joined to each side of its interval."""
-    value, lower, upper = estimate
-    down = np.hypot(np.log(value / lower), error) if lower else np.inf
-    return Estimate(
-        value, float(value * np.exp(-down)), float(value * np.exp(np.hypot(np.log(upper / value), error)))
-    )
+        return self.seen.comparison(map(corrected, shown), predicted)

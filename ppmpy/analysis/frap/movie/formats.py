@@ -1,7 +1,6 @@
 """The files that microscopes write, each as one array with its pixel size and time stamps."""
 
 import math
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -43,14 +42,53 @@ def is_movie(path: Path) -> bool:
 
 
 def read_series(path: Path, series: str | None = None) -> Series:
-    """``series`` chooses among several in a file: by its number from 1, or in a LIF file by its name too."""
+    """``series`` chooses among several in a file: by its number from 1, or in a LIF file by its name too.
+
+    A list with commas is joined, since Leica's FRAP wizard stores the frames before and after a bleach apart.
+    """
     with reading(path):
         if path.is_dir():
             return _folder(path)
-        with open_bytes(path, unpacked_limit=MAX_MOVIE_BYTES) as stream:
-            if format_suffix(path) in TIFF_SUFFIXES:
-                return _tiff(path, stream, series)
-        return {".czi": _czi, ".lif": _lif, ".nd2": _nd2}[format_suffix(path)](path, series)
+        names = [None] if series is None else [name.strip() for name in series.split(",")]
+        if len(set(names)) < len(names):
+            raise InputError(f"--series {series} names a series twice")
+        parts = []
+        for name in names:
+            parts.append(_one_series(path, name))
+            _check_size(path, [sum(part.values.nbytes for part in parts)], np.uint8)
+        found = parts[0] if len(parts) == 1 else _join(path, series, parts)
+        if format_suffix(path) == ".lif" and found.times is not None:  # Leica's stamps are dates.
+            return found._replace(times=(found.times - found.times[0]).round(6))
+        return found
+
+
+def _one_series(path: Path, series: str | None) -> Series:
+    with open_bytes(path, unpacked_limit=MAX_MOVIE_BYTES) as stream:
+        if format_suffix(path) in TIFF_SUFFIXES:
+            return _tiff(path, stream, series)
+    return {".czi": _czi, ".lif": _lif, ".nd2": _nd2}[format_suffix(path)](path, series)
+
+
+def _join(path: Path, series: str | None, parts: Sequence[Series]) -> Series:
+    """One after the other. Their times are kept if they are on one clock, and else left to be stated."""
+    arrays = [
+        np.moveaxis(part.values, part.axes.index("T"), 0) if "T" in part.axes else part.values[None]
+        for part in parts
+    ]
+    layouts = {
+        (part.axes.replace("T", ""), one.shape[1:], one.dtype)
+        for part, one in zip(parts, arrays, strict=True)
+    }
+    if len(layouts) > 1:
+        raise InputError(f"{path}: the series {series} differ in size or channels, and cannot be joined")
+    pixels = np.array([[part.voxel.get(axis, 0.0) for axis in "XY"] for part in parts])
+    if not np.allclose(pixels, pixels[0], rtol=1e-3, atol=0):
+        raise InputError(f"{path}: the series {series} differ in zoom; leave out that of the bleach itself")
+    stamps = [part.times for part in parts if part.times is not None]
+    times = np.concatenate(stamps) if len(stamps) == len(parts) else None
+    if times is not None and times[-1] < times[0]:
+        raise InputError(f"{path}: the series {series} are not in the order in which they were recorded")
+    return Series(np.concatenate(arrays), "T" + parts[0].axes.replace("T", ""), parts[0].voxel, times)
 
 
 def _check_size(path: Path, shape: Sequence[int], dtype: Any) -> None:
@@ -178,43 +216,23 @@ def _czi(path: Path, series: str | None) -> Series:
 
 
 def _lif(path: Path, series: str | None) -> Series:
-    """Leica's FRAP wizard stores the frames before and after the bleach apart, so several may be joined."""
     with optional_module("liffile", path).LifFile(path) as lif:
         images = list(lif.images)
         chosen = [one for one in images if "T" in one.sizes] or images
         if series is not None:
-            names = {str(k): one for k, one in enumerate(images, 1)} | {one.name: one for one in images}
-            wanted = [series] if series in names else re.split(r"\s*,\s*", series)
-            chosen = [names[name] for name in wanted] if set(wanted) <= names.keys() else []
-        if not chosen or (series is None and len(chosen) > 1):
+            chosen = [one for k, one in enumerate(images, 1) if series in (str(k), one.name)]
+        if len(chosen) != 1:
             listed = ", ".join(f"{k} {one.name!r}" for k, one in enumerate(images[:30], 1))
             raise InputError(
                 f"{path} holds the series {listed}; choose with --series, such as 2, or 1,3 to join two"
             )
-        if len({(*[item for item in one.sizes.items() if item[0] != "T"], one.dtype) for one in chosen}) > 1:
-            raise InputError(f"{path}: the series {series} differ in size or channels, and cannot be joined")
-        _check_size(path, [sum(math.prod(one.shape) for one in chosen)], chosen[0].dtype)
-        axes = "T" + "".join(axis[0] for axis in chosen[0].sizes if axis != "T")
-        parts = [
-            np.moveaxis(one.asarray(), list(one.sizes).index("T"), 0)
-            if "T" in one.sizes
-            else one.asarray()[None]
-            for one in chosen
-        ]
-        coordinates, times = chosen[0].coords, None
-        voxel = {a: 1e6 * abs(x[1] - x[0]) for a, x in coordinates.items() if a in "XYZ" and len(x) > 1}
-        stamps = [one.timestamps for one in chosen]
-        if all(
-            one is not None and len(one) and len(one) % len(part) == 0
-            for one, part in zip(stamps, parts, strict=True)
-        ):
-            starts = np.concatenate(
-                [one[:: len(one) // len(part)] for one, part in zip(stamps, parts, strict=True)]
-            )
-            times = (starts - starts[0]) / np.timedelta64(1, "s")
-        elif len(chosen) == 1:
-            times = coordinates.get("T")
-    return Series(parts[0] if len(parts) == 1 else np.concatenate(parts), axes, voxel, times)
+        (image,) = chosen
+        _check_size(path, image.shape, image.dtype)
+        voxel = {a: 1e6 * abs(x[1] - x[0]) for a, x in image.coords.items() if a in "XYZ" and len(x) > 1}
+        times, stamps, count = image.coords.get("T"), image.timestamps, image.sizes.get("T", 1)
+        if stamps is not None and len(stamps) and len(stamps) % count == 0:  # There is one for each plane.
+            times = stamps[:: len(stamps) // count].astype("datetime64[us]").astype(np.int64) / 1e6
+        return Series(image.asarray(), "".join(axis[0] for axis in image.sizes), voxel, times)
 
 
 def _nd2(path: Path, series: str | None) -> Series:

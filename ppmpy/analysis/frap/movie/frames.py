@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, label
+from scipy.ndimage import gaussian_filter
 
+from ppmpy.analysis.frap.experiment import Experiment
 from ppmpy.analysis.frap.movie.formats import Series, read_series
-from ppmpy.analysis.frap.recovery import FEWEST_FRAMES, find_bleach
+from ppmpy.analysis.frap.movie.onset import find_onset
+from ppmpy.analysis.frap.recovery import FEWEST_FRAMES
 from ppmpy.runtime.errors import InputError
 
-_COARSE = 128  # pixels along the longer side, of the frames in which the bleach is looked for
-_SCALES = (1.0, 3.0, 8.0)  # in those pixels, over which they are smoothed
 _FEWEST_PIXELS = 8
+FOR_FLIP = "for FLIP, give the case a [bleach] with its region, and with every or duration"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,14 +22,14 @@ class Placement:
     """What a user states about a movie, in µm and s; the rest comes from its file.
 
     Attributes:
-        origin: Where the corner of the first pixel lies in the geometry.
+        origin: Where the corner of the first pixel lies in the geometry. If that is not stated, it is (0, 0).
         focal_plane: Its z. Without one, a frame is the sum along z.
         offset: What the camera shows without light.
         times: Gives the time of each frame, given their number.
     """
 
     pixel: tuple[float, float] | None = None
-    origin: tuple[float, float] = (0.0, 0.0)
+    origin: tuple[float, float] | None = None
     focal_plane: float | None = None
     channel: int | None = None
     series: str | None = None
@@ -44,6 +44,8 @@ class Movie:
     Attributes:
         before, after: The numbers of the frames that are used before the bleach, and after it.
         spot_scale: The smoothing, in pixels, under which the bleach shows best.
+        spot_place: The (row, column) at which it takes most.
+        is_flip: Whether the bleaching goes on among the frames ``after`` its start.
         offset: The camera's, if it was stated or if dark frames show it.
         sources: Where its times, its pixel size and so on came from.
     """
@@ -56,6 +58,8 @@ class Movie:
     before: np.ndarray
     after: np.ndarray
     spot_scale: float
+    spot_place: tuple[int, int]
+    is_flip: bool
     offset: float | None
     sources: dict[str, str]
     warnings: list[str]
@@ -64,9 +68,20 @@ class Movie:
         """Of some frames, without a copy of them all."""
         return sum((self.frames[n].astype(float) for n in numbers), np.zeros(1)) / len(numbers)
 
+    def darkest(self) -> float:
+        """The lowest level in the first and the last frame after the bleach. The camera's offset is no higher."""
+        frames = (self.frames[n].astype(float) for n in self.after[[0, -1]])
+        return float(min(gaussian_filter(frame, max(self.spot_scale, 2)).min() for frame in frames))
 
-def read_movie(path: Path, placement: Placement, *, rises: bool = False) -> Movie:
-    """A movie with a bleach, or with an activation if its signal ``rises``."""
+
+def read_movie(path: Path, placement: Placement, experiment: Experiment | None = None) -> Movie:
+    """A movie with one bleach, or with the activation or the FLIP that the ``experiment`` has."""
+    rises, repeats = (experiment.activates, experiment.repeats) if experiment else (False, False)
+    duration = experiment.light.duration or 0.0 if experiment and experiment.light else 0.0
+    if rises and repeats:
+        raise InputError(
+            f"{path}: a movie is fitted after one activation; for several, measure a table from it"
+        )
     sources: dict[str, str] = {}
     series, warnings = read_series(path, placement.series), []
     channels, rows = _channels(path, series, placement, sources)
@@ -82,13 +97,23 @@ def read_movie(path: Path, placement: Placement, *, rises: bool = False) -> Movi
         numbers = (
             [1] if alike and len(channels) > 1 and "S" in series.axes else list(range(1, len(channels) + 1))
         )
+    times, time_source = (
+        placement.times(len(channels[0])) if placement.times else (series.times, "from the file")
+    )
+    may_go_on = not rises and times is not None and duration > np.ptp(times) / 2
     found = {
-        number: bleach for number in numbers if (bleach := _find_bleach(path, channels[number - 1], rises))
+        number: onset
+        for number in numbers
+        if (
+            onset := find_onset(path, channels[number - 1], rises=rises, repeats=repeats, may_go_on=may_go_on)
+        )
     }
     what = "activation" if rises else "bleach"
     if not found:
         count = len(channels[0])
         cause = f"nowhere does the light {'rise' if rises else 'fall'} suddenly, and far more than in other frames"
+        if repeats or may_go_on:
+            cause = "no spot turns clearly darker than it is in the first frame"
         if count <= FEWEST_FRAMES:
             cause = f"that takes one frame before it and {FEWEST_FRAMES} after, and it has {count} in all"
         raise InputError(f"{path} shows no {what}: {cause}")
@@ -96,8 +121,15 @@ def read_movie(path: Path, placement: Placement, *, rises: bool = False) -> Movi
         raise InputError(
             f"{path}: channels {', '.join(map(str, found))} all show the {what}; choose with --channel"
         )
-    ((channel, (before, after, dark, scale)),) = found.items()
-    frames = channels[channel - 1]
+    ((channel, onset),) = found.items()
+    frames, before, after, dark = channels[channel - 1], onset.before, onset.after, onset.dark
+    if onset.again is not None:
+        again = f"frame {onset.again + 1} shows a second {what}"
+        if len(after) < FEWEST_FRAMES:
+            raise InputError(
+                f"{path}: {again}, {len(after)} frames after the first" + f"; {FOR_FLIP}" * (not rises)
+            )
+        warnings.append(f"{again}, so the frames from there on are left out" + f"; {FOR_FLIP}" * (not rises))
     if len(after) < FEWEST_FRAMES:
         raise InputError(f"{path} has {len(after)} frames after the {what}; a fit needs {FEWEST_FRAMES}")
     if len(channels) > 1:
@@ -118,9 +150,7 @@ def read_movie(path: Path, placement: Placement, *, rises: bool = False) -> Movi
     sources["pixel"] = f"{pixel[0]:.6g} x {pixel[1]:.6g} um, " + (
         "as stated" if placement.pixel else "from the file"
     )
-    times, sources["time"] = (
-        placement.times(len(frames)) if placement.times else (series.times, "from the file")
-    )
+    sources["time"] = time_source
     if times is None or not (np.diff(times) > 0).all():
         raise InputError(
             f"{path} has no rising times; give --interval, such as --interval 50ms, or --times FILE"
@@ -131,7 +161,8 @@ def read_movie(path: Path, placement: Placement, *, rises: bool = False) -> Movi
             warnings.append(
                 f"{(first == top).mean():.0%} of the pixels are saturated, which distorts the spot"
             )
-    return Movie(str(path), frames, times, pixel, placement, before, after, scale, offset, sources, warnings)
+    spot = onset.scale, onset.place, onset.is_flip
+    return Movie(str(path), frames, times, pixel, placement, before, after, *spot, offset, sources, warnings)
 
 
 def _channels(
@@ -171,69 +202,3 @@ def _channels(
         )
     sources["z"] = f"slice {int(number) + 1} of {slices}"
     return list(values[:, :, int(number)]), rows
-
-
-def main_patches(mask: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """The patches of a mask in which much light was ``lost``. Noise makes specks of its own.
-
-    One at the border counts less, since it may be something that has left the frame.
-    """
-    patches = label(mask)[0]
-    losses = np.bincount(patches.ravel(), (lost * mask).ravel()).astype(float)
-    losses[np.r_[patches[0], patches[-1], patches[:, 0], patches[:, -1]]] *= 0.25
-    return mask & (losses[patches] > losses.max() / 2)
-
-
-def _find_bleach(
-    path: Path, frames: np.ndarray, rises: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
-    """The frames before the bleach, after it, and without light; and the scale at which the bleach shows best."""
-    if len(frames) <= FEWEST_FRAMES:
-        return None
-    step = min(-(-max(frames.shape[1:]) // _COARSE), min(frames.shape[1:]))
-    height, width = (n // step for n in frames.shape[1:])
-
-    def coarse(number: Any) -> np.ndarray:
-        cropped = frames[number, : height * step, : width * step]
-        return cropped.reshape(height, step, width, step).mean(axis=(1, 3), dtype=float)
-
-    levels = np.array([frame.mean(dtype=float) for frame in frames])
-    if not np.isfinite(levels).all():
-        raise InputError(
-            f"{path}: frame {np.argmin(np.isfinite(levels)) + 1} holds values that are no numbers"
-        )
-    # A frame with the shutter closed is far darker than a neighbour on each side that it has.
-    around = [np.median(levels[max(n - 5, 0) : n + 6]) for n in range(len(levels))]
-    is_dark = (levels < 0.4 * np.minimum(around, np.median(levels[-5:]))) & (not rises)
-    is_dazzled = levels > 2 * np.maximum(around, np.median(levels[:3]))  # by the bleaching beam itself
-    lit, sign = np.flatnonzero(~is_dark & ~(is_dazzled & (not rises))), -1 if rises else 1
-    if len(lit) <= FEWEST_FRAMES:
-        return None
-    falls, previous = [], coarse(lit[0])
-    for number in lit[1:]:
-        change, previous = sign * (previous - (now := coarse(number))), now
-        falls.append([gaussian_filter(change, scale).max() for scale in _SCALES])
-    strengths = np.array(falls)
-    # A bleach may take a few frames, so the usual change is that of the calmer ones.
-    usual = np.maximum(np.quantile(strengths, 0.7, axis=0), 1e-6 * np.abs(levels).max() + 1e-300)
-    at, which = np.unravel_index((strengths / usual).argmax(), strengths.shape)
-    if strengths[at, which] < 3.5 * usual[which]:
-        return None
-    # The finest scale that shows the bleach clearly blurs its outline least.
-    clear = np.flatnonzero(strengths[at] / usual > min(6, strengths[at, which] / usual[which] * 0.99))[0]
-    change = gaussian_filter(sign * (coarse(lit[at]) - coarse(lit[at + 1])), _SCALES[clear])
-    # A lamp that flickers changes every pixel in proportion to its brightness.
-    earlier, later = (gaussian_filter(coarse(lit[at + k]), _SCALES[1]).ravel() for k in (0, 1))
-    design = np.c_[earlier, np.ones(len(earlier))]
-    unexplained = earlier - later - design @ np.linalg.lstsq(design, earlier - later)[0]
-    if not rises and np.abs(unexplained).max() < 0.08 * np.abs(earlier - later).max():
-        return None
-    spot = main_patches(change > (change.max() + max(change.min(), 0)) / 2, change)
-    curve = np.array([sign * coarse(number)[spot].mean() for number in lit])
-    try:
-        before, first = find_bleach(str(path), curve)
-    except InputError:
-        return None
-    if not before:
-        return None
-    return lit[:before], lit[first:], np.flatnonzero(is_dark), _SCALES[clear] * step

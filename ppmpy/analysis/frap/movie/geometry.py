@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ppmpy.analysis.frap.experiment import Experiment
 from ppmpy.analysis.frap.movie.frames import Movie
@@ -31,22 +31,31 @@ class Outline(NamedTuple):
     note: str
 
 
-def find_outline(scene: Scene, pixel: np.ndarray) -> Outline:
-    """The parts of the sample that the spot touches. Where the frame cuts them, they go on as far as matters."""
+def find_outline(movie: Movie, scene: Scene) -> Outline:
+    """The parts of the sample that the spot touches. Where the frame cuts them, they go on as far as matters.
+
+    FLIP drains a whole cell, so no guess of that serves. Its cell ends with the frame, in which its beam is placed.
+    """
+    pixel = movie.pixel
+    if movie.is_flip and any(movie.placement.origin or ()):
+        raise InputError(
+            "without a geometry, the bleached region counts from the first pixel's corner; drop --origin"
+        )
     labels = ndimage.label(scene.cell)[0]
     mask = np.isin(labels, np.unique(labels[scene.spot]))
     cut = np.array([[mask[0].any(), mask[-1].any()], [mask[:, 0].any(), mask[:, -1].any()]])
     room = np.array(
         [[along.min(), n - along.max()] for along, n in zip(np.nonzero(scene.spot), mask.shape, strict=True)]
     )
-    margins = cut * (1.5 * np.sqrt(scene.reach) - room).clip(max(mask.shape) / 32, max(mask.shape)).astype(
-        int
-    )
+    needed = (1.5 * np.sqrt(scene.reach) - room).clip(max(mask.shape) / 32, max(mask.shape)).astype(int)
+    margins = cut * needed * (not movie.is_flip)
     what = (
         "a sample that fills the frame" if scene.cell.all() else "the outline in the frames before the bleach"
     )
     note = f"the case has no geometry, so the fit takes {what}, as a flat cell of even thickness"
     note += " that goes on beyond the frame's border" * bool(margins.any())
+    if movie.is_flip and cut.any():
+        note += " that ends at the frame's border. If it goes on beyond that, D is wrong; give its geometry"
     width = ndimage.distance_transform_edt(np.pad(mask, 1)).max()
     cells = max(int(min(scene.radius, width / 2) / _CELLS_PER_RADIUS), 1)
     return Outline(
@@ -54,7 +63,7 @@ def find_outline(scene: Scene, pixel: np.ndarray) -> Outline:
     )
 
 
-def within_outline(experiment: Experiment, outline: Outline, folder: Path) -> Experiment:
+def within_outline(experiment: Experiment, outline: Outline, folder: Path, *, is_flip: bool) -> Experiment:
     """The experiment in a flat cell, whose image is kept in ``folder`` until it is sampled."""
     np.save(folder / "outline.npy", outline.mask.astype(np.uint8))
     image = LabelImage(folder / "outline.npy", voxel=[*outline.pixel, outline.spacing], walls="voxel")
@@ -66,7 +75,7 @@ def within_outline(experiment: Experiment, outline: Outline, folder: Path) -> Ex
                 update={"inside": None, "on": None}
             )
         },
-        "regions": {},
+        "regions": plain.regions if is_flip else {},
         "solver": plain.solver.model_copy(update={"spacing": outline.spacing}),
     }
     return experiment._replace(plain=plain.model_copy(update=parts))
@@ -114,11 +123,51 @@ def placement_doubts(
     bright = uniform > 0.5 * np.median(uniform[scene.cell & inside])
     dark = ~ndimage.binary_dilation(scene.cell, iterations=2)
     differing = (scene.cell & ~inside) | (bright & dark)
-    if activates or differing[near].sum() <= 0.2 * scene.cell[near].sum():
+    if activates:
+        return []
+    if (shift := _misplacement(scene, uniform)).any():
+        x, y = origin + shift * movie.pixel
+        return [f"the frames match the geometry better with --origin {x:.4g},{y:.4g}; D may hang on it"]
+    if differing[near].sum() <= 0.2 * scene.cell[near].sum():
         return []
     return [
         "around the spot, the geometry and the frames before the bleach differ in shape; "
         "check the geometry, --origin and --pixel"
+    ]
+
+
+def _misplacement(scene: Scene, uniform: np.ndarray) -> np.ndarray:
+    """By how many pixels (x, y) the frames should move to match the geometry; 0 unless that is clearly better."""
+    if scene.cell.all():
+        return np.zeros(2)
+    # Something bright in or beside the cell must not pull the match to itself.
+    lit = ndimage.gaussian_filter(scene.lit, 1.0)
+    lit = lit.clip(max=np.quantile(lit[scene.spot], 0.99)) - np.median(lit[~scene.cell])
+    shape = ndimage.gaussian_filter(uniform, 1.0)
+    shape, size = shape.clip(max=np.quantile(shape[scene.spot], 0.99)), 2 * np.array(lit.shape)
+
+    def overlap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return fft.irfft2(fft.rfft2(one, size) * fft.rfft2(other, size).conj(), size)
+
+    # What the geometry leaves unexplained of the light, for each shift, where it is known.
+    whole = np.ones(lit.shape)
+    norms = overlap(shape**2, whole) * overlap(whole, lit**2)
+    left = 1 - overlap(shape, lit).clip(min=0) ** 2 / np.maximum(norms, 0.5 * norms[0, 0] + 1e-300)
+    best = np.array(np.unravel_index(left.argmin(), left.shape))
+    shift = np.where(best > size // 2, best - size, best)[::-1]
+    is_clear = np.abs(shift).max() >= 2 and left.min() < 0.7 * left[0, 0]
+    return shift * is_clear
+
+
+def unplaced(movie: Movie, scene: Scene, lower: np.ndarray, upper: np.ndarray) -> list[str]:
+    """A warning if nothing says where the frames lie in a geometry, with these corners, that is larger than they."""
+    size = movie.pixel * scene.lit.shape[::-1]
+    beyond = np.maximum(-lower[:2], upper[:2] - size) > 0.1 * size
+    if movie.placement.origin is not None or not scene.cell.all() or not beyond.any():
+        return []
+    return [
+        f"the frames show {size[0]:.4g} x {size[1]:.4g} um of a larger geometry, and no outline that would place them. "
+        "They are taken to start at (0, 0), and D hangs on how near the walls are; state it with --origin"
     ]
 
 

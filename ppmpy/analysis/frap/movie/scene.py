@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ppmpy.analysis.frap.movie.frames import Movie, main_patches
+from ppmpy.analysis.frap.movie.frames import Movie
+from ppmpy.analysis.frap.movie.onset import main_patches
 from ppmpy.runtime.errors import InputError
 
 #: Of the brightest part. A simulation is no more exact than this.
 _LEAST_NOISE = 2e-3
+#: The pixels inside an outline that its blur and its wobble reach, and the spot's surroundings, in its radii.
+_RIM, _SURROUNDINGS = 4.0, 3.0
 
 
 @dataclass
@@ -42,9 +45,18 @@ def survey(movie: Movie, *, rises: bool) -> Scene:
     # The median is for dust and hot pixels.
     smooth = ndimage.gaussian_filter(ndimage.median_filter(lit, 3), 1.0)
     # After an activation only part of the cell is bright, but all of it may glow faintly before.
-    cell, background = _outline(
-        (ndimage.gaussian_filter(before, 2.0) if rises else smooth) - (movie.offset or 0)
-    )
+    glow = (ndimage.gaussian_filter(before, 2.0) if rises else smooth) - (movie.offset or 0)
+    cell, background = _outline(glow)
+    # If the bleach took light from what seems to be background, the bright part is an aggregate or another cell.
+    if not rises and ndimage.distance_transform_edt(~cell)[movie.spot_place] > 2 * movie.spot_scale:
+        cell, background = _outline(
+            np.minimum(glow, ndimage.gaussian_filter(glow, movie.spot_scale)[movie.spot_place])
+        )
+    if movie.offset is not None and not rises and movie.offset >= np.median(lit[cell]):
+        raise InputError(
+            f"{movie.name}: the sample shows about {np.median(lit[cell]):.5g}, which is no more than the offset of "
+            f"{movie.offset:.5g}; check --offset"
+        )
     offset = movie.offset if movie.offset is not None else background
 
     def smoothed(image: np.ndarray) -> np.ndarray:
@@ -83,6 +95,18 @@ def unrest(movie: Movie, scene: Scene) -> np.ndarray:
     # What is no more than in most of the sample is noise, or the recovery itself.
     usual = np.median(variance[scene.cell & ~near]) if (scene.cell & ~near).any() else np.inf
     return np.where(near, 0.0, np.maximum(variance - 3 * usual, 0))
+
+
+def interior(scene: Scene) -> np.ndarray | None:
+    """Weights that keep to the spot's surroundings, clear of the outline; None if the sample has no room for that.
+
+    A slow change anywhere else, as where an outline shrinks or a neighbour arrives, would pass for slow diffusion.
+    """
+    if scene.cell.all():
+        return None
+    depth, away = ndimage.distance_transform_edt(scene.cell), ndimage.distance_transform_edt(~scene.spot)
+    weights = ((depth - _RIM) / 2).clip(0, 1) * (_SURROUNDINGS + 1 - away / scene.radius).clip(0, 1)
+    return weights if weights[scene.spot].mean() > 0.9 else None
 
 
 def is_false_drift(movie: Movie, scene: Scene, shifts: np.ndarray) -> bool:
