@@ -1,5 +1,7 @@
 """FRAP experiments computed without ppmpy: by cosine series in a flat cell, and by SciPy in any mask of voxels."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.fft import dctn, idctn
@@ -53,6 +55,30 @@ class Voxels:
     def blur(self, field, sigma):
         """In x and y."""
         return ndimage.gaussian_filter(field, (sigma / self.h, sigma / self.h, 0), mode="nearest")
+
+
+class Packed:
+    """Some ``Voxels`` whose fields hold the mask's values alone, and diffuse exactly, by a dense eigendecomposition."""
+
+    def __init__(self, voxels):
+        self.voxels, self.ones = voxels, np.ones(voxels.mask.sum())
+
+    @cached_property
+    def modes(self):
+        return np.linalg.eigh(-self.voxels.laplacian.toarray())
+
+    def spread(self, field, spread):
+        rates, vectors = self.modes
+        used = np.searchsorted(rates, 25 / spread)
+        return vectors[:, :used] @ (field @ vectors[:, :used] * np.exp(-rates[:used] * spread))
+
+
+def least_error(by_log_d, by_others):
+    """The Cramér-Rao bound on the relative standard error of D, from the data's derivatives over their noise."""
+    others = by_others.reshape(len(by_others), -1).T
+    return 1 / np.linalg.norm(
+        by_log_d.ravel() - others @ np.linalg.lstsq(others, by_log_d.ravel(), rcond=1e-6)[0]
+    )
 
 
 def experiment(
@@ -157,3 +183,7 @@ def half_time(cell, region, d):
             times,
         )
     )
+
+
+#: The lengths of some bleaches, in half times, and their doses.
+BLEACHES = ((0.01, 2), (0.1, 2), (1, 3), (10, 6))

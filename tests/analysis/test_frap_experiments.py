@@ -12,7 +12,17 @@ from ppmpy.analysis.frap.table_fit import fit_table
 from ppmpy.case.reader import read_case
 from ppmpy.runtime.mpi import MPI
 from ppmpy.workflows.fit import pool_all
-from tests.frap import FlatCell, experiment, flat_case, half_time, means, real_er
+from tests.frap import (
+    BLEACHES,
+    FlatCell,
+    Packed,
+    experiment,
+    flat_case,
+    half_time,
+    least_error,
+    means,
+    real_er,
+)
 
 CELL = FlatCell(6.0, 72)
 DISC = CELL.disc()
@@ -234,43 +244,49 @@ def test_binding_intervals_cover_the_truth(plain):
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize("place", ["flat", "er"])
 def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
-    cell, region, tables, beam_blur, blur = CELL, DISC, flat_case(6.0), 0.2, 0.15
+    """200 frames, until the recovery has levelled off. The noise is that of 40,000 photons in the region."""
+    cell, region, tables, beam_blur, blur, noise = CELL, DISC, flat_case(6.0), 0.2, 0.15, 0.005
     if place == "er":
-        (cell, region, tables), beam_blur, blur = (
-            real_er(request.getfixturevalue("data"), tmp_path),
-            0.05,
-            0.06,
+        cell, region, tables = real_er(request.getfixturevalue("data"), tmp_path, 0.0125)
+        beam_blur, blur = 0.05, 0.06
+    half, beam, seen, estimates = (
+        half_time(cell, region, 1),
+        cell.blur(region, beam_blur),
+        cell.blur(region, blur),
+        [],
+    )
+    if place == "er":
+        cell, beam, seen = Packed(cell), beam[cell.mask], seen[cell.mask]
+    times = half / 3 * np.arange(200)
+    for ratio, dose in BLEACHES:
+        duration, truth = ratio * half, {"d": 1, "dose": dose, "mobile": 0.85}
+        curve, *changed = (
+            np.r_[
+                np.ones(10),
+                means(cell, experiment(cell, beam, duration + times, duration=duration, **keys), seen),
+            ]
+            for keys in (truth, *(truth | {name: 1.01 * value} for name, value in truth.items()))
         )
-    half, estimates = half_time(cell, region, 1), []
-    times = half / 6 * np.arange(80)
-    for ratio, dose in ((0.01, 2), (0.1, 2), (1, 3), (10, 6)):
-        duration = ratio * half
-        fields = experiment(
-            cell,
-            cell.blur(region, beam_blur),
-            duration + times,
-            d=1,
-            dose=dose,
-            duration=duration,
-            mobile=0.85,
-        )
-        curve = means(cell, fields, cell.blur(region, blur))
+        slopes = np.array([*((changed - curve) / 0.01), curve]) / noise
         keys = {
             "bleach": {"region": "spot", "duration": duration, "blur": beam_blur},
-            "imaging": {"blur": blur, "delay": 0},
+            "imaging": {"blur": blur, "delay": 0, "fading": 0},
         }
         simulator = Simulator(find_experiment(read_case(tables | keys)), MPI.COMM_SELF)
         exact, *noisy = (
             fitted(
-                simulator, table(curve, times=times, gap=duration, noise=0.01 * (seed > 0), seed=seed)
+                simulator, table(curve[10:], times=times, gap=duration, noise=noise * (seed > 0), seed=seed)
             ).diffusivity
             for seed in range(51)
         )
-        errors = np.abs([one.value - 1 for one in noisy])
+        errors, least = np.array([one.value - 1 for one in noisy]), least_error(slopes[0], slopes[1:])
         print(
-            f"table, {place}, {ratio} half times: {exact.value - 1:+.2%}; median with noise {np.median(errors):.1%}"
+            f"table, {place}, {ratio} half times: {exact.value - 1:+.2%} without noise; with it a scatter of "
+            f"{errors.std():.1%}, where the bound is {least:.1%}, and at most {abs(errors).max():.1%}"
         )
         assert exact.value == pytest.approx(1, rel=0.02)
+        assert abs(errors).max() < 0.1
+        assert errors.std() < 1.3 * least  # The scatter of 50 is known to 10 %.
         estimates += noisy
     print(f"table, {place}: covered in {covered(estimates, 1):.1%} of {len(estimates)}")
     assert covered(estimates, 1) >= 0.9

@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 from ppmpy.analysis.frap.experiment import find_experiment
 from ppmpy.analysis.frap.movie import formats
@@ -16,7 +17,17 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI
 from ppmpy.simulation.progress import Progress
 from ppmpy.workflows.fit import Recordings, fit_in_one_geometry
-from tests.frap import FlatCell, Voxels, experiment, flat_case, half_time, real_er
+from tests.frap import (
+    BLEACHES,
+    FlatCell,
+    Packed,
+    Voxels,
+    experiment,
+    flat_case,
+    half_time,
+    least_error,
+    real_er,
+)
 from tests.movies import record, save
 from tests.support import launch
 
@@ -279,43 +290,79 @@ def test_real_recordings(data):
     ]
     print(f"wide field: {found}; droplets: {drops}")
     assert 18 <= found.value <= 19
-    assert max(one.lower for one in drops) < min(one.upper for one in drops)  # They are of one sample.
+    # They are of one sample, though neighbours move through two of them.
+    assert max(one.lower for one in drops) < min(one.upper for one in drops)
+    assert max(one.value for one in drops) < 1.15 * min(one.value for one in drops)
 
 
-def long_bleaches(cell, region, tables, folder, *, beam_blur, blur, step):
-    """For each duration in half times, a function that records and fits a movie, with ``step`` cells a pixel."""
-    half, tables = half_time(cell, region, 1), tables | {"bleach": None, "imaging": {"blur": blur}}
+class ErCamera:
+    """Sums packed fields along z, blurs them by 60 nm, and bins them into pixels of 3 × 3 voxels."""
 
-    def image(field):
-        seen = cell.blur(field.sum(axis=2, keepdims=True) if field.ndim == 3 else field, blur)
-        rows, columns = (n // step for n in seen.shape[:2])
-        return seen[: rows * step, : columns * step].reshape(rows, step, columns, step).mean(axis=(1, 3))
+    def __init__(self, voxels):
+        self.x = np.argwhere(voxels.mask)[:, :2]
+        blurs = [ndimage.gaussian_filter1d(np.eye(n), 0.06 / voxels.h, axis=0) for n in voxels.mask.shape[:2]]
+        across, down = (blur[: len(blur) // 3 * 3].reshape(-1, 3, len(blur)).sum(axis=1) for blur in blurs)
+        self.matrix = across[:, None, self.x[:, 0]] * down[:, self.x[:, 1]]
 
-    def fit_of(images, photons, seed):
-        frames = record(images / images.max(), photons=photons, fading=0.002, seed=seed)
-        return fitted(save(folder / "m.tif", frames, step * cell.h, half / 5), tables, offset=100).diffusivity
+    def __call__(self, field):
+        return self.matrix @ field
 
-    for ratio, dose in ((0.01, 2), (0.1, 2), (1, 3), (10, 6)):
-        times, beam = half * (ratio + np.arange(40) / 5), cell.blur(region, beam_blur)
-        fields = experiment(cell, beam, times, d=1, dose=dose, duration=ratio * half, mobile=0.85)
-        yield ratio, partial(fit_of, np.array([image(cell.ones)] * 5 + [image(field) for field in fields]))
+    def least_error(self, cell, mobile, times, images, photons):
+        """The bound on D if the start is any sum of Gaussians as wide as the blur, beside any pattern that stays."""
+        rates, vectors = cell.modes
+        centres = np.unique(self.x // 6, axis=0) * 6 + 3
+        starts = np.exp(-((self.x - centres[:, None]) ** 2).sum(axis=2) / (2 * 4.8**2)) @ vectors
+        used = images[0] > 0.01 * images.max()
+        seen, light = (
+            self.matrix[used] @ vectors * photons / images.max(),
+            images[:, used] * photons / images.max(),
+        )
+        decays, weights = np.exp(-np.outer(times, rates)), (light + 9) ** -0.5
+        rising = -rates * (mobile @ vectors)
+        changes = np.array(
+            [np.vstack([t * rising, starts]) * decays[k] @ seen.T for k, t in enumerate(times)]
+        )
+        # The pattern takes each pixel's mean over the frames.
+        changes -= np.average(changes, axis=0, weights=np.broadcast_to(weights[:, None] ** 2, changes.shape))
+        changes = (changes * weights[:, None]).transpose(1, 0, 2)
+        return least_error(changes[0], changes[1:])
 
 
 @LONG
-@pytest.mark.timeout(3000)
+@pytest.mark.timeout(1000)
+@pytest.mark.parametrize(("ratio", "dose"), BLEACHES)
 @pytest.mark.parametrize("place", ["flat", "er"])
-def test_bleaches_from_a_hundredth_to_ten_half_times(place, request, tmp_path):
-    setup, optics, covers = (CELL, CELL.disc(), FLAT), {"beam_blur": 0.2, "blur": 0.15, "step": 1}, []
+def test_bleaches_from_a_hundredth_to_ten_half_times(place, ratio, dose, request, tmp_path):
+    """100 frames, until the recovery has levelled off, with 2,000 photons in the brightest pixel."""
+    cell, region, tables, pixel, blur, photons = CELL, CELL.disc(), FLAT, CELL.h, 0.15, 2000
+    beam, image = CELL.blur(region, 0.2), partial(CELL.blur, sigma=blur)
     if place == "er":
-        setup = real_er(request.getfixturevalue("data"), tmp_path, 0.0125)
-        optics = {"beam_blur": 0.05, "blur": 0.06, "step": 3}
-    for ratio, fit_of in long_bleaches(*setup, tmp_path, **optics):
-        bright, found = fit_of(50_000, 0).value - 1, [fit_of(2000, seed) for seed in range(50)]
-        errors = np.array([one.value - 1 for one in found])
-        print(
-            f"movie, {place}, {ratio}: {bright:+.1%}; dim {errors.mean():+.1%}, at most {abs(errors).max():.1%}"
+        cell, region, tables = real_er(request.getfixturevalue("data"), tmp_path, 0.0125)
+    half = half_time(cell, region, 1)
+    if place == "er":
+        beam, image, pixel, blur = cell.blur(region, 0.05)[cell.mask], ErCamera(cell), 3 * cell.h, 0.06
+        cell = Packed(cell)
+    tables, times = tables | {"bleach": None, "imaging": {"blur": blur}}, half / 3 * np.arange(100)
+    fields = list(
+        experiment(cell, beam, ratio * half + times, d=1, dose=dose, duration=ratio * half, mobile=0.85)
+    )
+    images, found = np.array([image(field) for field in [cell.ones] * 5 + fields]), []
+    for seed in range(50):
+        frames = record(images / images.max(), photons=photons, fading=0.002, seed=seed)
+        found.append(
+            fitted(save(tmp_path / "m.tif", frames, pixel, half / 3), tables, offset=100).diffusivity
         )
-        covers += [lower < 1 < upper for _, lower, upper in found]
-        assert max(abs(bright), abs(errors.mean())) < 0.05
-    print(f"movie, {place}: covered in {np.mean(covers):.1%} of {len(covers)}")
-    assert np.mean(covers) >= 0.9
+    errors, covered = (
+        np.array([one.value - 1 for one in found]),
+        np.mean([low < 1 < up for _, low, up in found]),
+    )
+    print(
+        f"movie, {place}, {ratio}: {errors.mean():+.1%} with a scatter of {errors.std():.1%}, "
+        f"at most {abs(errors).max():.1%}; covered in {covered:.0%}"
+    )
+    assert abs(errors).max() < 0.05
+    assert covered >= 0.9
+    if place == "er":
+        least = image.least_error(cell, fields[0] - 0.15 * np.exp(-dose * beam), times, images[5:], photons)
+        print(f"movie, {place}, {ratio}: the bound is {least:.1%}")
+        assert errors.std() < 2 * least  # The bound knows each frame's brightness, and has no fading.
