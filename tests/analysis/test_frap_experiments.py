@@ -98,6 +98,18 @@ def test_the_spot_as_the_first_frame_shows_it():
     assert fitted(simulator_of(), recovery).diffusivity.value < 1.4
 
 
+def test_a_wide_spot_that_was_not_stated_is_named():
+    """The recovery is slow beside the frames and the bleach is deep, so only the curve's shape gives it away."""
+    spot = np.exp(-2 * ((CELL.x[:, None] - 3) ** 2 + (CELL.x - 3) ** 2) / 2.0**2)
+    simulator, disc = simulator_of(), 1.0 * (DISC > 0.5)
+    curves = (means(CELL, experiment(CELL, beam, TIMES, d=1, dose=1.2), disc) for beam in (spot, disc))
+    wide, sharp = (fitted(simulator, table(curve, noise=0.004)) for curve in curves)
+    assert wide.diffusivity.upper < 0.8
+    assert any("may have been wider" in text and "bleach.effective_radius" in text for text in wide.warnings)
+    assert not any("wider" in text for text in sharp.warnings)
+    assert any("no wider than its region" in text and "five times" in text for text in sharp.assumed)
+
+
 def test_the_delay_and_the_fading_of_the_case():
     curve = means(CELL, experiment(CELL, DISC, 0.04 + TIMES, d=1, dose=0.3), DISC)
     recovery = table(curve)

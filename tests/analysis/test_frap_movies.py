@@ -28,7 +28,7 @@ from tests.frap import (
     least_error,
     real_er,
 )
-from tests.movies import record, save
+from tests.movies import record, save, save_lif, save_lsm
 from tests.support import launch
 
 CELL = FlatCell(5.0, 40)
@@ -168,7 +168,7 @@ def test_recordings_with_their_own_geometries_share_d(tmp_path):
     assert "assumed: t.csv: the bleach was instant" in said
 
 
-@pytest.mark.parametrize("kind", ["ome", "hyperstack", "folder", "shutter"])
+@pytest.mark.parametrize("kind", ["ome", "hyperstack", "folder", "shutter", "lif", "lsm", "ome series"])
 def test_ways_to_store_a_movie(tmp_path, kind):
     frames, times, path, placement = (
         record(flat_images()),
@@ -187,6 +187,22 @@ def test_ways_to_store_a_movie(tmp_path, kind):
         )
         metadata = {"axes": "TZCYX", "unit": "um", "finterval": 50, "tunit": "ms"}
         tifffile.imwrite(path, stack, imagej=True, resolution=(8, 8), metadata=metadata)
+    elif kind == "lif":  # as the FRAP wizard stores it, with a last frame on its own
+        times[4:] += 0.25
+        parts = {"Pre": slice(4), "Pb1": slice(4, 33), "Pb2": slice(33, None)}
+        series = {name: (frames[part], 0.125, times[part]) for name, part in parts.items()}
+        path = save_lif(tmp_path / "m.lif", {"Bleach": (frames[:2], 0.02, [0.2, 0.3])} | series)
+        placement = Placement(series="2, Pb1,4")
+    elif kind == "lsm":
+        times[4:] += 1000.25
+        path = save_lsm(tmp_path / "m.lsm", frames, 0.125, times)
+    elif kind == "ome series":
+        with tifffile.TiffWriter(path, ome=True) as tiff:
+            for part in (slice(4), slice(4, None)):
+                sizes = {"PhysicalSizeX": 0.125, "PhysicalSizeY": 0.125}
+                metadata = {"axes": "TYX", "Plane": {"DeltaT": times[part].tolist()}} | sizes
+                tiff.write(frames[part], photometric="minisblack", metadata=metadata)
+        placement = Placement(series="1,2")
     elif kind == "folder":
         for number, frame in enumerate(frames):
             tifffile.imwrite(tmp_path / f"t{number}.tif", frame)
@@ -199,6 +215,29 @@ def test_ways_to_store_a_movie(tmp_path, kind):
     assert (len(movie.before), movie.offset) == (4, 97 if kind == "shutter" else None)
     np.testing.assert_array_equal(movie.frames[used], frames)
     np.testing.assert_allclose([*movie.times[used], *movie.pixel], [*times, 0.125, 0.125])
+
+
+@pytest.mark.parametrize(
+    ("series", "message"),
+    [
+        (None, "holds the series 1 'Pre', 2 'Bleach'"),
+        ("1,9", "holds the series"),
+        ("1,2,3", "differ in zoom"),
+        ("1,4", "differ in size"),
+        ("3,1", "not in the order"),
+        ("1,3,3", "twice"),
+    ],
+)
+def test_series_that_cannot_be_joined(tmp_path, series, message):
+    frames, times = record(flat_images()), 0.05 * np.arange(34)
+    parts = {
+        "Pre": (frames[:4], 0.125, times[:4]),
+        "Bleach": (frames[4:6], 0.02, times[4:6]),
+        "Pb1": (frames[6:], 0.125, times[6:]),
+        "Crop": (frames[6:, :20].copy(), 0.125, times[6:]),
+    }
+    with pytest.raises(InputError, match=message):
+        read_series(save_lif(tmp_path / "m.lif", parts), series)
 
 
 def test_bad_movies_name_their_cause(tmp_path, monkeypatch):

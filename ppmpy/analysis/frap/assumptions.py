@@ -177,9 +177,9 @@ def _wider_spot(single: Fit, experiment: Experiment) -> list[tuple[str, bool]]:
 def _is_misshapen(single: Fit) -> bool:
     """A wide spot recovers later at first, and then more fully. A fit bends to that with whatever it has."""
     model, values = single.models[0], single.values[0]
-    if values.get("delay") or follows_a_trend(single):
+    if values.get("delay", 0.0) > 0.01 * half_time(single) or follows_a_trend(single):
         return True
-    if single.mobile_fraction and single.mobile_fraction.lower > 1:
+    if single.mobile_fraction and single.mobile_fraction.lower > 1.02:
         return True
     # A spot that has spread before the first frame is like an earlier bleach, whether or not there was time for one.
     delays = half_time(single) * np.array([0.03, 0.2])

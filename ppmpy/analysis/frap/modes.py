@@ -35,7 +35,7 @@ class Pulses(NamedTuple):
     starts: np.ndarray
     duration: float
 
-    def count(self, times: np.ndarray) -> np.ndarray:
+    def done_by(self, times: np.ndarray) -> np.ndarray:
         """How many there have been by each time. One that is under way counts in part."""
         since = times[:, None] - self.starts
         return ((since / self.duration).clip(0, 1) if self.duration else since >= 0).sum(axis=1)
@@ -71,7 +71,7 @@ class Modes:
 
     def fixed_loss(self, region: str, pulses: Pulses, times: np.ndarray, dose: float) -> np.ndarray:
         """The share of a region's immobile molecules that are dark at ``times``, with ``dose`` in each pulse."""
-        counts, which = np.unique(pulses.count(times), return_inverse=True)
+        counts, which = np.unique(pulses.done_by(times), return_inverse=True)
         intensities, shares = self.exposure[region]
         return (-np.expm1(-dose * np.outer(counts, intensities)) @ shares)[which]
 

@@ -13,7 +13,7 @@ from ppmpy.analysis.frap.movie.model import MovieModel
 from ppmpy.analysis.frap.movie.observation import POOR, Observation
 from ppmpy.analysis.frap.movie.scene import interior, is_false_drift, unrest
 from ppmpy.analysis.frap.result import Comparison, Fit, Fits, doubts, finish, widened
-from ppmpy.analysis.frap.search import Best, best_of, log_grid, minimise
+from ppmpy.analysis.frap.search import Best, Estimate, best_of, log_grid, minimise
 from ppmpy.runtime.errors import InputError
 
 _CLEAR_DRIFT, _CLEAR_AGE = 25.0, 9.0  # variances, by which the misfit must fall
@@ -28,7 +28,7 @@ def fit_movie(seen: Observation, *, binding: bool) -> Fits:
     fitter = _Fitter(seen)
     reach = 100 * seen.simulator.size**2 if binding else seen.scene.reach * seen.movie.pixel.max() ** 2
     while True:
-        model, best = fitter.settle(reach)
+        model, best = fitter.settle(reach, binding=binding)
         if model.spreading.settled or best.values["D"] < model.ranges["D"][1] / 2:
             break
         reach = 16 * model.spreading.spreads[-1]
@@ -128,12 +128,14 @@ class _Fitter:
                 break
         return model, best
 
-    def settle(self, reach: float) -> tuple[MovieModel, Best]:
+    def settle(self, reach: float, *, binding: bool) -> tuple[MovieModel, Best]:
         """The best fit of diffusion alone, with those of the model's options that the frames ask for."""
         model, best, followed = self._follow_drift(spreading := self._spreading(reach))
         if model.variance(best.values) > POOR and self._excess == 1:
-            restless = unrest(self.movie, self.scene)
-            self.seen.weigh(interior(self.scene) if restless.any() else None, _LASTING * restless)
+            # Where molecules bind, diffusion alone is expected to fit poorly, and the outline must show the drift.
+            self.seen.weigh(
+                None if binding else interior(self.scene), _LASTING * unrest(self.movie, self.scene)
+            )
             if self.seen.weights is not None:
                 spreading = self._spreading(reach)
             for _ in range(2):
@@ -193,7 +195,7 @@ class _Fitter:
         result.assumed = [
             "nothing about the bleach: the starting field is fitted to the frames",
             *self.seen.assumed(self._offset or 0.0),
-            *["the sample changes elsewhere, so only the spot's surroundings count"]
+            *["all pixels fit poorly, so only the spot's surroundings count"]
             * (self.seen.weights is not None),
             f"as fitted, the light ends at {model.brightness[-1]:.1%}, and the stage drifts {drift:.2g} pixels",
         ]
@@ -226,13 +228,17 @@ class _Fitter:
         model, values = result.models[0], result.values[0]
         if self._offset is not None or np.ptp(model.brightness) < 0.02 or result.rates:
             return []
-        offset = 0.9 * self.movie.darkest()
+        first, last = (self.movie.frames[n].mean(dtype=float) for n in self.movie.after[[0, -1]])
+        # Nor is it so high that the light would have faded to under a quarter.
+        darkest = self.movie.darkest()
+        offset = float(np.clip((4 * last - first) / 3, darkest / 2, darkest)) if darkest > 0 else 0.0
         other = replace(self._model(model.spreading, offset), age=model.age)
         other = replace(other, drifts=other.drifts[: len(model.drifts)])
         value = self._converge(other, minimise(other, values))[1].values["D"]
-        if abs(value / values["D"] - 1) < 0.03:
+        (found, lower, upper), factor = result.diffusivity, value / values["D"]
+        result.diffusivity = Estimate(found, lower * min(factor, 1), upper * max(factor, 1))
+        if abs(factor - 1) < 0.03:
             return []
-        result.diffusivity = widened(result.diffusivity, max(value / values["D"], values["D"] / value))
         return [
             f"the light fades, and nothing shows the camera's offset: if it is {offset:.4g} and not 0, "
             f"D is {value:.3g} um^2/s, which the interval covers; state it with --offset"

@@ -86,10 +86,11 @@ def fit_flip(seen: Observation, *, binding: bool) -> Fits:
     """For rank 0, within ``Simulator.serve``."""
     model, best = _settle(seen)
     other = None
-    if model.trend(best.values) > POOR and not binding:
+    away = ndimage.distance_transform_edt(~seen.scene.spot) / seen.scene.radius
+    if model.trend(best.values) > POOR and not binding and (away[seen.scene.cell] > 1).mean() > 0.3:
         # Away from the beam, only how much it takes matters, and not its shape.
-        other, away = best.values["D"], ndimage.distance_transform_edt(~seen.scene.spot) / seen.scene.radius
-        seen.weigh(away.clip(1e-4, 1) ** 4)
+        other = best.values["D"]
+        seen.weigh((4 * away - 3).clip(0, 1))
         model, best = _settle(seen)
     chosen = alone = _report(seen, model, best, other)
     if binding:
@@ -192,7 +193,7 @@ def _report(seen: Observation, model: FlipModel, best: Best, with_the_spot: floa
         )
         result.warnings.append(
             f"the frames differ from the model along a trend, so the spot is left out. With it, D is "
-            f"{with_the_spot:.3g} um^2/s, which the interval covers; look at the residuals, and check the geometry, "
+            f"{with_the_spot:.3g} um^2/s, and both may be off; look at the residuals, and check the geometry, "
             "the bleach's region, duration and blur, whether the cell moves, and whether the molecule binds "
             "(--model binding)"
         )
@@ -220,7 +221,7 @@ def _comparison(seen: Observation, result: Fit) -> Comparison:
     pulses, times = model.timing(model.given["duration"], values["delay"])
     rates, mobile = (values["on"], values["off"]) if "on" in values else None, values.get("mobile", 1.0)
     dark = mobile * model.modes.dark_modes(pulses, times[shown], values["D"], values["dose"], rates)
-    doses, lit = values["dose"] * pulses.count(times[shown]), seen.scene.lit - offset
+    doses, lit = values["dose"] * pulses.done_by(times[shown]), seen.scene.lit - offset
     lost = seen.simulator.ask(_lost_light, seen.view, lit, dark, 1 - mobile, doses)
     frames = (seen.movie.frames[seen.used[shown]] - float(offset)) / model.fading(values)[shown, None, None]
     return seen.comparison(frames, lit - lost)

@@ -112,6 +112,7 @@ def read_movie(path: Path, placement: Placement, experiment: Experiment | None =
     if not found:
         count = len(channels[0])
         cause = f"nowhere does the light {'rise' if rises else 'fall'} suddenly, and far more than in other frames"
+        cause += f"; {FOR_FLIP}" * (not rises)
         if repeats or may_go_on:
             cause = "no spot turns clearly darker than it is in the first frame"
         if count <= FEWEST_FRAMES:

@@ -31,7 +31,8 @@ class Observation:
         offset: The camera's; None if nothing shows it.
         weights: How much each pixel counts; None while all count alike.
         whiten: From sums under the blobs to combinations whose noise is independent and of variance 1.
-        spot: The weights on those combinations that come closest to the spot's outline.
+        spot: The weights on those combinations that come closest to the spot's outline, or to the rest of the
+            cell if the spot is left out.
         used: The numbers of the frames that are fitted, and ``shown`` the places of a few among ``movie.after``.
     """
 
@@ -72,7 +73,8 @@ class Observation:
             covariance = self.blobs.covariance(self.weighted(self.weighted(variance)))
             squares, turn = np.linalg.eigh(self.whiten @ covariance @ self.whiten.T)
             self.whiten = (turn / np.sqrt(squares)).T @ self.whiten
-        self.spot = self.whiten @ self.sums_of(self.scene.spot * variance)
+        measured = self.scene.spot if self.weighted(self.scene.spot).any() else self.scene.cell
+        self.spot = self.whiten @ self.sums_of(measured * variance)
 
     def weighted(self, image: np.ndarray) -> np.ndarray:
         return image if self.weights is None else image * self.weights

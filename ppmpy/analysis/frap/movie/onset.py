@@ -106,7 +106,7 @@ class _Search:
         first, scale = self._coarse(self.lit[0]), _SCALES[1]
         start = gaussian_filter(first, scale)
 
-        def lost(number: int) -> np.ndarray:
+        def lost(number: int | np.integer) -> np.ndarray:
             return -_unexplained(gaussian_filter(self._coarse(number), scale), start)
 
         depths = np.array([lost(number).max() for number in self.lit])
@@ -144,7 +144,7 @@ class _Search:
         )
         return earlier, later, _SCALES[clear]
 
-    def _coarse(self, number: int) -> np.ndarray:
+    def _coarse(self, number: int | np.integer) -> np.ndarray:
         step = self._step
         height, width = (n // step for n in self._frames.shape[1:])
         cropped = self._frames[number, : height * step, : width * step]
