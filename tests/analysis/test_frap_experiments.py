@@ -98,6 +98,7 @@ def test_the_spot_as_the_first_frame_shows_it():
     assert fitted(simulator_of(), recovery).diffusivity.value < 1.4
 
 
+@LONG
 def test_a_wide_spot_that_was_not_stated_is_named():
     """The recovery is slow beside the frames and the bleach is deep, so only the curve's shape gives it away."""
     spot = np.exp(-2 * ((CELL.x[:, None] - 3) ** 2 + (CELL.x - 3) ** 2) / 2.0**2)
