@@ -15,7 +15,9 @@ from ppmpy.runtime.checks import one_of
 from ppmpy.runtime.errors import InputError, refer
 from ppmpy.runtime.jit import FAST, jit
 from ppmpy.runtime.jit.messages import one_line
-from ppmpy.runtime.jit.pair_values import MAX, MIN, SUM, neutral
+from ppmpy.runtime.jit.pair_values import MAX, MIN, SUM, Particle, neutral
+from ppmpy.runtime.jit.powers import with_float_exponents
+from ppmpy.runtime.jit.small_arrays import Small, is_whole
 from ppmpy.runtime.jit.tables import TOTALS
 from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective
 
@@ -52,9 +54,7 @@ class Kernel:
         for name, operation in self.totals.items():
             refer(f"the totals of {self.title}", "parameter", name, self.parameters.parameters)
             one_of("kind of total", operation, _OPERATIONS)
-        self.function = jit(fastmath=FAST, forceinline=True, no_cpython_wrapper=True, boundscheck=True)(
-            function
-        )
+        self.function = _inlined(function)
         # A table goes on after a bad index, which a loop in the kernel might then never leave.
         self._takes_tables = not any("BACKWARD" in one.opname for one in dis.get_instructions(function))
         self._loops: dict[tuple[Any, ...], Any] = {}
@@ -73,7 +73,11 @@ class Kernel:
     def loop(self, make: Callable[..., Any], *shape: Any) -> Any:
         """``make(function, *shape)``, made once."""
         if (make, shape) not in self._loops:
-            self._loops[make, shape] = make(self.function, *shape)
+            function = self.function
+            # Only kernels that may need it pay for the slower power of floats.
+            if _has_whole_vectors(shape):
+                function = _inlined(with_float_exponents(function.py_func))
+            self._loops[make, shape] = make(function, *shape)
         return self._loops[make, shape]
 
     def bind(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -201,6 +205,16 @@ class Kernel:
 
 class KernelIndexError(InputError, IndexError):
     """A kernel has used an index out of range."""
+
+
+def _inlined(function: Any) -> Any:
+    return jit(fastmath=FAST, forceinline=True, no_cpython_wrapper=True, boundscheck=True)(function)
+
+
+def _has_whole_vectors(shape: Any) -> bool:
+    if isinstance(shape, Particle):
+        return any(isinstance(kind, Small) and is_whole(kind) for kind in shape.reads.values())
+    return isinstance(shape, tuple) and any(map(_has_whole_vectors, shape))
 
 
 def _each_array(convert: Callable[[np.ndarray], np.ndarray], value: Any) -> Any:

@@ -144,6 +144,10 @@ def test_flags_settle_what_is_not_clear(read):
     ("content", "message"),
     [
         (with_line(3, "0.25,12O0,1600,100"), "line 3: '12O0' in column 2 'ROI1' is not a number"),
+        (
+            "t [s],A,B\n0,5-,3-\n1,5-,3-\n2,5-,3-\n" + "".join(f"{t},{t},3\n" for t in range(3, 30)),
+            "line 2: '5-'",
+        ),
         (with_line(2, "about 0,2100,1600,100"), "line 2: 'about 0'"),
         (with_line(9, "#DIV/0!,1200,1600,100"), "line 9"),
         (with_line(9, "1.75,1,200.5,1600,100"), "line 9 has 5 cells"),

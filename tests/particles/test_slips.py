@@ -410,3 +410,16 @@ def test_bad_bonds_states_and_cutoffs_are_named_on_all_ranks(comm):
             ppm.Neighbours(particles, **options)
     with pytest.raises(ppm.InputError, match="not an angle kernel"):
         ppm.Angles(particles).apply(tabled)
+
+
+def test_a_component_of_a_whole_vector_has_negative_powers():
+    @ppm.pair_kernel(reads="n", adds="c")
+    def weigh(p, q, dx, r2):
+        count = p.n[-1]
+        p.c += count**-1
+        q.c += q.n[-1] ** -1
+
+    particles = cloud(n=np.full((60, 2), 4), c=np.zeros(60))
+    ppm.Neighbours(particles, 0.2).apply(weigh)
+    dx = particles.x - particles.x[:, None]
+    assert np.allclose(particles["c"], ((((dx - dx.round()) ** 2).sum(axis=2) < 0.2**2).sum(axis=1) - 1) / 4)

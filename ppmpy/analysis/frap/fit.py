@@ -74,7 +74,7 @@ def timing_and_fading(recovery: Recovery, delay: float, *, fades: bool) -> list[
     if delay and recovery.is_flip:
         start = recovery.bleach_time - delay
         found.append(f"the fit puts the start of the bleaching at {start:.4g} s; --bleach-time states it")
-    elif delay:
+    elif delay > 1e-3 * recovery.interval:
         found.append(
             f"the fit puts the end of the bleach {delay:.3g} s before the first frame after it; "
             "imaging.delay or --bleach-time states it"

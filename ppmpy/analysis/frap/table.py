@@ -78,6 +78,13 @@ def read_table(path: Path, *, sheet: str | None = None, decimal: str | None = No
     # A row of numbers whose first cell is unreadable is still data, if a header stands above it.
     if start > 1 and numbers[start - 1] and not numbers[start - 2] and len(rows[start - 2].cells) > used[-1]:
         start -= 1
+    # So are rows whose cells all begin as numbers do, such as "0.28-". To pass over them would lose frames.
+    while (
+        start
+        and all(re.match(r"[-+]?[.,]?\d", _cell(rows[start - 1], i)) for i in used)
+        and used[0] in numbers[start - 1]
+    ):
+        start -= 1
     stop = len(rows)
     while (
         not numbers[stop - 1] & set(used)
