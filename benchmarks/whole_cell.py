@@ -1,17 +1,17 @@
 """A minute of FRAP in the ER of a whole flat cell, on 2 ranks: the multilevel stepper beside the series.
 
-Name parts on the command line to run only those. "setup" compares with the first release, and needs the git history.
+Name parts on the command line to run only those. "setup" and "small_er" compare with the first release, and need
+the git history.
 """
 
 import json
-import os
 import resource
 import subprocess
 import sys
 import tempfile
 import time
 
-from cases import frap
+from cases import frap, real_er
 from harness import HERE, measure, record
 
 FIRST_RELEASE = "d999d13"
@@ -69,7 +69,19 @@ def setting_up(side, _):
     for size in (2, side):
         with tempfile.TemporaryDirectory() as folder:
             summary = ppm.run(flat_cell(size, 1e-6), MPI.COMM_WORLD.bcast(folder)).summary
-    return summary["seconds"]["setup"]
+    return {"setup": summary["seconds"]["setup"]}
+
+
+def small_er(spacing, _):
+    """The best of several runs of the real ER's curve, with the default stepper and tolerance."""
+    import ppmpy as ppm
+
+    case, runs = real_er(spacing) | {"solver": {"spacing": spacing}}, []
+    for _ in range(6):
+        simulation = ppm.prepare(ppm.load_case(case))
+        simulation.needs_final_state = False
+        runs.append(simulation.run().summary["seconds"])
+    return {phase: min(one[phase] for one in runs) for phase in ("setup", "solve")}
 
 
 def iterations(side, _):
@@ -100,21 +112,30 @@ def job(work, side, tolerance=0, ranks=2, **options):
     return measure(__file__, "--job", work.__name__, side, tolerance, ranks=ranks, **options)
 
 
-def setup():
+def beside_the_first_release(work, *sizes, ranks):
+    """For each size and each of the seconds that ``work`` gives: the first release's, today's, and their ratio."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
             ["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        before = job(setting_up, 20, env={"PYTHONPATH": folder, "PPMPY_CACHE": os.path.join(folder, "cache")})
-    now = job(setting_up, 20)
-    return {"first_release_s": before, "now_s": now, "speedup": before / now}
+        old, figures = {"PYTHONPATH": folder}, {}
+        for size in sizes:
+            before, now = job(work, size, ranks=ranks, env=old), job(work, size, ranks=ranks)
+            for name in now:
+                figures[f"{name} at {size}"] = {
+                    "first_release_s": before[name],
+                    "now_s": now[name],
+                    "speedup": before[name] / now[name],
+                }
+    return figures
 
 
 PARTS = {
     "loose": lambda: job(curve, 20, 1e-4),
     "default": lambda: job(curve, 20, 1e-6),
-    "setup": setup,
+    "setup": lambda: beside_the_first_release(setting_up, 20, ranks=2),
+    "small_er": lambda: beside_the_first_release(small_er, 0.004, 0.016, ranks=1),
     "iterations": lambda: [
         job(iterations, side, ranks=ranks) for side, ranks in ((1, 1), (1, 4), (4, 2), (20, 2))
     ],
@@ -122,7 +143,7 @@ PARTS = {
 }
 
 if sys.argv[1:2] == ["--job"]:
-    work = {one.__name__: one for one in (curve, setting_up, iterations)}[sys.argv[2]]
+    work = {one.__name__: one for one in (curve, setting_up, small_er, iterations)}[sys.argv[2]]
     figures = work(*map(float, sys.argv[3:]))
     from mpi4py import MPI
 
