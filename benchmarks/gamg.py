@@ -29,6 +29,7 @@ class Gamg(ShiftedSolver):
         self.operator = self._operator = operator
         self._grid, self.comm, self._petsc, self.iterations = self, world(), load(world()), 0
         self._smoothings, self._keep, self._preconditioners = smoothings, keep, {}
+        self._visits, self._trusts_cycle = [1], True
         self._scale = 1 / operator.sizes.mean()
         self._stiffness = self._matrix(-operator.matrix())
         self.residual, self.spare, self._x, self._other = (

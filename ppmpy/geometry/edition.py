@@ -28,8 +28,3 @@ def keeps_fault(fault: str, *, mended_in: int) -> bool:
         return False
     in_use[1].add(fault)
     return True
-
-
-def keeps_rule(*, changed_in: int) -> bool:
-    """As ``keeps_fault``, for a change within the error of the spacing, which the user need not be told of."""
-    return keeps_fault("", mended_in=changed_in)

@@ -131,7 +131,8 @@ class Checkpoint:
         ours, theirs = np.argsort(present.ids), np.argsort(loaded.ids)
         unmoved = all(np.array_equal(present[key][ours], loaded[key][theirs]) for key in ("ids", "x"))
         if allreduce(present.comm, int(not unmoved)):
-            present.take_over(loaded)
+            if not _fill_split_cells(present, loaded):
+                present.take_over(loaded)
             return present
         present.links, present.next_id = loaded.links, loaded.next_id
         # The particles of a sampled geometry must keep their order.
@@ -149,6 +150,24 @@ class Checkpoint:
                 f"{self._archive.path} holds no {kind} {name!r}; {suggestion(name, list(known))}"
             )
         return known[name]
+
+
+def _fill_split_cells(present: Particles, loaded: Particles) -> bool:
+    """The first release had one particle in each cell of a sampled geometry. Collective.
+
+    If those were ``loaded``, give each cell's values to all its ``present`` pieces, which keeps every amount.
+    """
+    cells, order = present.ids % (present.lattice_size or 1), np.argsort(loaded.ids)
+    fits = bool(present.lattice_size) and np.array_equal(np.unique(cells), loaded.ids[order])
+    if allreduce(present.comm, int(not fits)) or present.count() == loaded.count():
+        return False
+    rows = order[np.searchsorted(loaded.ids[order], cells)]
+    for key in set(present.properties) - {"volume"}:
+        del present[key]
+    for key in loaded.properties:
+        if key != "volume":
+            present[key] = loaded[key][rows]
+    return True
 
 
 def particle_table(particles: Particles) -> Table:

@@ -82,7 +82,7 @@ def diffusion_costs(model: SampledModel, refinement: float = 1.0, growth: float 
         for duration, span in stretches if one.diffusivity else ():
             stiffness = duration * one.diffusivity * one.operator.bound * refinement**2
             by_series = series_cost(count, one.operator.sweep_cost, stiffness, tolerance, is_squared)
-            projected = projection_cost(count, one.operator.sweep_cost, span, tolerance, is_squared)
+            projected = projection_cost(count, one.operator, span, tolerance, is_squared)
             series, multilevel = (
                 series + by_series,
                 multilevel + (projected if is_forced else min(projected, by_series)),

@@ -34,7 +34,10 @@ class Particles:
         links: The bonds, angles and state of pairs, by name.
         state_passes: How often a kernel has advanced the state of their pairs.
         next_id: New ids start here or higher, so that none is that of a particle which this rank has removed.
+        lattice_size: If they were sampled, the cells of their lattice, by which ids in one cell differ; else 0.
     """
+
+    lattice_size = 0
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology

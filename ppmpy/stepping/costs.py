@@ -22,6 +22,8 @@ _ROUGHNESS = 1e-15
 _SWEEP_CALL, _ITERATION_CALLS, _LOADING = 500.0, 1e5, 8e7
 #: In such products: building the levels, and a pass over one vector of the basis.
 _LEVELS, _PASS = 20.0, 0.05
+#: Where the diffusivity has contrast, solves take at least this many times the iterations.
+_FOR_CONTRAST = 3.0
 
 
 def basis_accuracy(tolerance: float, is_squared: bool) -> float:
@@ -53,13 +55,14 @@ def series_cost(
 
 
 def projection_cost(
-    count: float, per_particle: float, span: float, tolerance: float, is_squared: bool
+    count: float, operator: SymmetricOperator, span: float, tolerance: float, is_squared: bool
 ) -> float:
     """As ``series_cost``, for times whose last is ``span`` times the first, once the levels are built."""
     accuracy = basis_accuracy(tolerance, is_squared)
     vectors = expected_vectors(accuracy, span)
     # An operator that is not in strips takes longer over an iteration.
-    iteration = (3.0 if per_particle < 1 else 9.0) * count + _ITERATION_CALLS
+    iteration = (3.0 if operator.sweep_cost < 1 else 9.0) * count + _ITERATION_CALLS
+    iteration *= _FOR_CONTRAST if operator.has_contrast else 1
     return vectors * ((1.2 + 0.25 * math.log(1 / accuracy)) * iteration + 1.5 * vectors * _PASS * count)
 
 
@@ -82,4 +85,4 @@ def saving(
     """By how much a projection for τ from ``first`` to ``last`` is cheaper than the series. Collective."""
     size = float(allreduce(operator.ghosts.comm, len(operator.sizes))), operator.sweep_cost
     series = series_cost(*size, last * operator.bound, tolerance, is_squared)
-    return series - projection_cost(*size, last / first, tolerance, is_squared)
+    return series - projection_cost(size[0], operator, last / first, tolerance, is_squared)

@@ -31,6 +31,8 @@ _LOW, _HIGH = 1.5, 35.0
 _ANGLE = 1.7  # of the complex shifts, which lie on a contour that gives exp(τ A)
 _SHIFT_APART = 3.0  # in the logarithm: a round has shifts no farther apart than this
 _LEAST_FACTOR = 0.15  # by which a round is believed to lower the error
+#: Some rounds change less than they leave, if there are many, as below this tolerance, or if D has contrast.
+_LOOSE, _CONTRAST_MARGIN = 1e-5, 4.0
 _SOLVE_MARGIN = 0.1  # a solve's error, beside what is allowed of the whole
 _PEAK_MARGIN = 0.2  # for single particles, whose error falls more slowly and less steadily
 _ROUNDING = 1e-12
@@ -172,6 +174,8 @@ class Projection:
         return basis_accuracy(self._tolerance, self._is_squared())
 
     def _precision(self) -> Any:
+        if self._operator.has_contrast:
+            return np.float64
         return precision_for(self._accuracy(), self._span[1] * self._operator.bound)
 
     def _make_room(self, dtype: Any, expected: float) -> None:
@@ -291,10 +295,12 @@ class Projection:
         latest = max(size(now - before), _LEAST_CHANGE * previous)
         factor = 2 * latest / previous
         error = latest * min(max(factor, _LEAST_FACTOR if self._is_squared() else 1.0), 3.0)
+        error *= np.clip((_LOOSE / self._tolerance) ** 0.3, 1, 30)
         if not error <= 1 or self._field_at is None:
             return error
         # Slivers and small bodies hardly count in a mean square, so the field is also looked at point by point.
         peak = basis.largest(self._vectors, now[-1] - before[-1])
+        peak *= _CONTRAST_MARGIN if self._operator.has_contrast else 1
         return float(allreduce(self._comm, peak, MPI.MAX)) / (_PEAK_MARGIN * self._tolerance * self._spread)
 
     def _amounts_in(self, values: np.ndarray) -> list[float]:

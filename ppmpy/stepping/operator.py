@@ -17,6 +17,7 @@ class SymmetricOperator(Protocol):
     ghosts: GhostPlan
     sizes: np.ndarray
     sweep_cost: float
+    has_contrast: bool
     losses: np.ndarray | None
 
     @property

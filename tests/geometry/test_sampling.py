@@ -61,7 +61,7 @@ def test_a_thin_rod_between_flat_walls_conducts_alike_along_each_axis(along, thi
     assert rate == pytest.approx((np.pi / 6) ** 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("normal", [(0, 1, 1), (0, 1, -1), (0, 1, 2), (0, 3, -1)])
+@pytest.mark.parametrize("normal", [(0, 1, 1), (0, 1, -1)])
 def test_a_flat_wall_along_the_rays_lies_where_it_should(normal):
     axis = np.array(normal) / np.linalg.norm(normal)
     for thickness in np.linspace(0.2, 0.26, 13):

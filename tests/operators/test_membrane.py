@@ -157,7 +157,7 @@ def test_a_membrane_too_large_for_the_memory_is_refused(monkeypatch):
 
 def test_a_wall_that_the_lattice_misses_is_refused():
     with pytest.raises(InputError, match="too coarse"):
-        Membrane(sample(Ball((0.06, 0.66, 0.91), 0.04), spacing=1.0))
+        Membrane(sample(Ball((0.02, 0.81, 0.91), 0.04), spacing=1.0))
 
 
 @pytest.mark.parametrize("kind", KINDS)

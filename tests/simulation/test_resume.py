@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ppmpy as ppm
+from ppmpy.geometry.edition import using_edition
 from ppmpy.io import archive
 from ppmpy.runtime.mpi import MPI
 from tests.cases import NETWORK, changed, read_curves, table
@@ -137,3 +138,28 @@ def test_every_released_format_resumes(comm, shared_path, version, solver):
         shutil.copy(stored / "checkpoint.h5", shared_path)
     results = ppm.run(stored / "case.toml", shared_path, resume=True, comm=comm)
     assert table(results) == pytest.approx(read_curves(stored), abs=1e-10)
+
+
+@pytest.mark.ranks(1, 3)
+def test_an_own_solver_resumes_on_cells_that_are_now_split(comm, shared_path):
+    class Spreading(ppm.Solver):
+        def __init__(self):
+            super().__init__(1e-3, comm=comm)
+            self.er = ppm.geometry.sample(ppm.geometry.Reticulum(0.6, pitch=0.1), spacing=0.03, comm=comm)
+            self.er.particles["u"] = self.er.particles.x[:, 0]
+            self.diffusion = ppm.operators.Diffusion(self.er)
+
+        def take_step(self):
+            self.diffusion.advance("u", self.dt)
+
+        def observe(self):
+            particles = self.er.particles
+            return {"amount": self.comm.allreduce(particles["u"] @ particles["volume"])}
+
+    with using_edition(1):
+        old = Spreading()
+    ppm.Simulation(old, end=2e-3, out=shared_path, checkpoint_every="1 h").run()
+    new = Spreading()
+    ppm.Simulation(new, end=4e-3, out=shared_path, resume=True).run()
+    assert new.er.particles.count() > old.er.particles.count()
+    assert new.observe() == pytest.approx(old.observe(), rel=1e-7)

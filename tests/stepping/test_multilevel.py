@@ -251,3 +251,23 @@ def test_a_long_run_says_so_at_its_start_and_names_what_would_shorten_it(monkeyp
     simulation.run()
     (notice,) = [line for line in capsys.readouterr().out.splitlines() if "long run" in line]
     assert 'a wider solver.spacing, solver.stepper = "auto" or more ranks' in notice
+
+
+@pytest.mark.parametrize(("slow", "tolerance"), [(1e-6, 1e-5), (1e-3, 1e-3)])
+def test_fast_blobs_in_a_slow_matrix_keep_the_tolerance(slow, tolerance):
+    """Against the eigenvectors, since a series would take too long."""
+    slab = sample(Cuboid((0, 0, 0), (5, 3, 0.125)), spacing=0.125)
+    x, y, _ = slab.particles.x.T
+    is_fast = np.sin(9 * x + 3 * np.sin(4 * y)) * np.sin(8 * y + 2 * np.sin(5 * x)) > 0.1
+    operator, spot = (
+        exchange_on(slab, np.where(is_fast, 1, slow), "compact"),
+        slab.region(Cuboid((0, 0, 0), (2.5, 3, 1))),
+    )
+    dark, taus = spot.dense(len(x)), np.array([0.01, 0.1, 1]) / slow
+    rates, modes = np.linalg.eigh(operator.matrix().toarray() / slab.lattice.cell_volume)
+    projection = Projection(Multigrid(operator), dark.copy(), [spot], tolerance)
+    list(projection.extend(taus[0], taus[-1]))
+    exact = np.exp(np.outer(taus, rates)) @ (dark @ modes) ** 2 / dark.sum()
+    assert projection.amounts(taus)[:, 1] / spot.local_size(operator.sizes) == pytest.approx(
+        exact, abs=tolerance
+    )

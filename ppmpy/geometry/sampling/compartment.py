@@ -72,6 +72,7 @@ class SampledCompartment:
         split = self.pieces.shared(lattice)
         x[np.searchsorted(keys, split.ids)] = split.centroids(lattice)
         self.particles = Particles.from_owned(topology, x, keys, volume=volumes)
+        self.particles.lattice_size = lattice.size
         self.ghosts = GhostPlan(comm, len(keys), targets)
         by_rays = not geometry.has_voxels
         self._kept_faces: Faces | None = find_faces(

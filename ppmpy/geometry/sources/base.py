@@ -12,6 +12,7 @@ from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_points, gradient
 from ppmpy.geometry.sources.level_probe import cells_with_a_ridge, level_crossings
 from ppmpy.geometry.sources.probes import Probe
+from ppmpy.geometry.sources.rays import are_diagonal
 from ppmpy.geometry.sources.voxels.mask import Mask
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
@@ -146,6 +147,10 @@ class Geometry(ABC):
     def holds_an_image(self) -> bool:
         """Whether it is an image, or is made of one."""
         return self.has_voxels
+
+    def has_diagonal_walls(self) -> bool:
+        """Whether much of its wall is flat, along x, and at 45° to y and z."""
+        return not self.holds_an_image() and are_diagonal(self.implicit().wall_normals())
 
     def lattice_spacing(self, wanted: float | None) -> np.ndarray:
         """The lattice spacing along x, y and z that comes closest to the one wanted, or the natural one."""

@@ -13,7 +13,7 @@ from ppmpy.geometry.sources.facets import BLOCK_SIDE, Facets, reach_of, split
 from ppmpy.geometry.sources.marching import Level, grid_points, march, on_grid
 from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.thin_parts import thin_cells, with_thin_parts
-from ppmpy.geometry.vectors import bounding_box
+from ppmpy.geometry.vectors import bounding_box, unit
 from ppmpy.runtime.checks import real_array
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
@@ -211,6 +211,15 @@ class Implicit:
 
         for block, _ in split(blocks, BLOCK_SIDE // nodes, crossed, True):
             yield block, march(*self.on_nodes(lattice, (block[0] - 1) * nodes - 1, block[1] * nodes, nodes))
+
+    def wall_normals(self) -> np.ndarray:
+        """Unit normals at the points of a coarse grid that lie near the wall."""
+        x, gap = (
+            grid_points(np.linspace(self.bounds[0], self.bounds[1], 18)[1:-1].T),
+            np.ptp(self.bounds, axis=0).max() / 17,
+        )
+        x = x[np.abs(self.distance(x)) < gap / 2]
+        return unit(gradient(self.distance, x, np.full(3, 1e-4 * gap))) if len(x) else x
 
     def cell_overlap(self, centres: np.ndarray, size: np.ndarray) -> np.ndarray:
         """As ``Geometry.cell_overlap``. A subcell of a cut cell counts by a ramp in its distance from the wall."""

@@ -6,11 +6,13 @@ crossings and of cells inside, never with the empty part of the bounding box.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.edition import keeps_rule
+from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.runtime.jit import jit
 
@@ -30,16 +32,37 @@ def _offsets(places: np.ndarray) -> np.ndarray:
     return np.r_[inner, np.c_[0 * m, m], np.c_[m, 0 * m]] + np.array([1.37e-4, 0.83e-4])
 
 
-#: (y, z) of each ray within its column, in cells. A lattice modulo a prime has no rows along a diagonal, where they
-#: would misplace a flat wall alike in all its cells.
-OFFSETS = _offsets(9 * np.arange(1, INNER_RAYS + 1) % (INNER_RAYS + 1) - 1)
-_FIRST_OFFSETS = _offsets((11 * np.arange(INNER_RAYS) + 5) % INNER_RAYS)
-RAYS = len(OFFSETS)
+#: (y, z) of each ray within its column, in cells. Stored particles were made with these, so they must stay.
+_USUAL = _offsets((11 * np.arange(INNER_RAYS) + 5) % INNER_RAYS)
+#: Those lie in rows along the diagonals, and misplace a flat wall that does so too, by up to a tenth of a cell. A
+#: lattice modulo a prime has no such rows.
+_FOR_DIAGONALS = _offsets(9 * np.arange(1, INNER_RAYS + 1) % (INNER_RAYS + 1) - 1)
+RAYS = len(_USUAL)
+_in_use = ContextVar("rays", default=_USUAL)
 
 
 def ray_offsets() -> np.ndarray:
-    """``OFFSETS``, or those of the edition in use, as two rows."""
-    return (_FIRST_OFFSETS if keeps_rule(changed_in=2) else OFFSETS).T.copy()
+    """The y and the z of the rays in use, as two rows."""
+    return _in_use.get().T.copy()
+
+
+@contextmanager
+def rays_for(has_diagonal_walls: bool) -> Iterator[None]:
+    """Geometries that are sampled together must meet the same rays."""
+    fault = "flat walls at 45 degrees to y and z are misplaced by up to a tenth of a spacing"
+    token = _in_use.set(
+        _FOR_DIAGONALS if has_diagonal_walls and not keeps_fault(fault, mended_in=2) else _USUAL
+    )
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+
+
+def are_diagonal(normals: np.ndarray) -> bool:
+    """Whether a tenth of a wall lies along x and a diagonal, given the normals of its parts times their areas."""
+    areas, (x, y, z) = np.linalg.norm(normals, axis=1), np.abs(normals).T
+    return bool(areas[np.maximum(x, np.abs(y - z)) < 0.01 * areas].sum() > 0.1 * areas.sum())
 
 
 class Column(NamedTuple):

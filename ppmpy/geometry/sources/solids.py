@@ -42,6 +42,10 @@ class SolidUnion(Geometry):
     def implicit(self) -> Implicit:
         return Implicit(self.distance, self.bounds, slope=1.0)
 
+    def has_diagonal_walls(self) -> bool:
+        """The solids of a network face all ways."""
+        return len(self._solids.radius) == 1 and super().has_diagonal_walls()
+
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         from ppmpy.geometry.sources.solid_rays import fill_tile
 

@@ -18,7 +18,7 @@ from ppmpy.geometry.sources.folds import folded_share
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Probe
-from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
+from ppmpy.geometry.sources.rays import are_diagonal, trace_triangles, traced_cells
 from ppmpy.geometry.sources.shells import find_shells, orient_alike, rims, weld
 from ppmpy.geometry.sources.triangle_probe import cells_of_several_patches, triangle_probe
 from ppmpy.geometry.vectors import bounding_box, triangle_normals
@@ -164,6 +164,9 @@ class Surface(Geometry):
             return trace_triangles(corners, spans, found, 0)
 
         return traced_cells(bounding_box(self.vertices[self.faces]), trace, lattice, part, parts)
+
+    def has_diagonal_walls(self) -> bool:
+        return are_diagonal(triangle_normals(self.vertices[self.faces[:: len(self.faces) // 5000 + 1]]))
 
     def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
         return cells_of_several_patches(self.vertices, self.faces, lattice, keys)

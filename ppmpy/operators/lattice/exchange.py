@@ -57,6 +57,8 @@ class Exchange:
     sweep_cost = 1.0
     #: If particles also lose what they hold, each one's size times its rate.
     losses: np.ndarray | None = None
+    #: Whether the diffusivity varies so much, by place or direction, that a multigrid may overlook slow modes.
+    has_contrast = False
     #: The search for ``bound`` stops once it is this low.
     _good_bound = 0.0
 

@@ -14,6 +14,7 @@ class LeakyExchange(Exchange):
     def __init__(self, closed: Exchange, rates: np.ndarray) -> None:
         self.ghosts, self.sizes, self._closed = closed.ghosts, closed.sizes, closed
         self.placement, self.losses = closed.placement, closed.sizes * rates
+        self.has_contrast = closed.has_contrast
         self._rows = np.flatnonzero(rates)
         self._rates = rates[self._rows]
         self.bound = closed.bound + float(allreduce(self.ghosts.comm, rates.max(initial=0.0), MPI.MAX))

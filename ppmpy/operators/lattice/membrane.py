@@ -8,7 +8,7 @@ from ppmpy.geometry.membrane.membrane import Membrane
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.lattice.exchange import Exchange, Links, Placement
-from ppmpy.operators.lattice.tensor import harmonic_mean
+from ppmpy.operators.lattice.tensor import harmonic_mean, has_contrast
 
 #: The most that a particle's gradient may weigh, against its links. Only thin slivers would exceed it.
 _GRADIENT_CAP = 4.0
@@ -25,6 +25,7 @@ class MembraneExchange(Exchange):
         graph, weight = membrane.graph, membrane.graph.values[:, 0]
         if diffusivity is not None:
             least = per_particle(membrane.particles, diffusivity)
+            self.has_contrast = has_contrast(membrane.particles.comm, least)
             if least.ndim > 1:
                 least, excess, direction = _principal(least, membrane.normals)
                 isotropic = weight * harmonic_mean(least[graph.one], graph.across(least))

@@ -12,9 +12,11 @@ from ppmpy.operators.diffusivity import per_particle
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.operators.lattice.exchange import Exchange, Links, Placement
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import MPI, Comm, allreduce
 from ppmpy.runtime.route import Route
 
 _ROUNDING = 1e-12
+_MILD_CONTRAST = 10.0
 _TRIALS, _RESISTANCES = 8, (0.0, 0.25, 1.0)
 #: At an oblique wall, a face may weigh this many times what it would. More would make slivers stiff.
 _STIFFEST = 4.0
@@ -30,6 +32,7 @@ class TensorExchange(Exchange):
     def __init__(self, compartment: SampledCompartment, diffusivity: ArrayLike) -> None:
         ghosts, particles = compartment.ghosts, compartment.particles
         values = per_particle(particles, diffusivity)
+        self.has_contrast = has_contrast(ghosts.comm, values)
         starts, other, weight = CompactExchange(compartment).links()
         values = ghosts.extended(values)
         if values.ndim == 1:
@@ -63,6 +66,13 @@ def _tensor_links(compartment: SampledCompartment, compact: Links, tensors: np.n
         np.insert(other, starts[rows + 1], find_rows(index, two)),
         np.insert(weight, starts[rows + 1], added[:, 0]),
     )
+
+
+def has_contrast(comm: Comm, diffusivities: np.ndarray) -> bool:
+    """As ``Exchange.has_contrast``, from a number or a tensor for each particle. Collective."""
+    values = diffusivities[diffusivities > 0]
+    largest, negated = allreduce(comm, [values.max(initial=0.0), -values.min(initial=np.inf)], MPI.MAX)
+    return diffusivities.ndim > 1 or bool(largest > -_MILD_CONTRAST * negated)
 
 
 def harmonic_mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -90,7 +90,6 @@ class SampledModel:
         self.warnings += [
             f"the run goes on with a fault of the release that began it: {fault}; start it again to be rid of that"
             for fault in faults
-            if fault
         ]
         spacing = next(iter(self.compartments.values())).spacing
         if edition < 2 and (

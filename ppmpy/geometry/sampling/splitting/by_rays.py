@@ -13,16 +13,9 @@ from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sampling.splitting.parts import Dissection, Grains, Openings, are_misjudged
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.probes import written
-from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, OFFSETS
+from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, ray_offsets
 from ppmpy.runtime.jit import jit
 
-#: (y, z) of the rays through a cell, and then of those in its lower and upper y faces, and z faces.
-_RAYS = np.r_[
-    OFFSETS[: INNER_RAYS + FACE_RAYS],
-    OFFSETS[INNER_RAYS : INNER_RAYS + FACE_RAYS] + np.array([1, 0]),
-    OFFSETS[INNER_RAYS + FACE_RAYS :],
-    OFFSETS[INNER_RAYS + FACE_RAYS :] + np.array([0, 1]),
-]
 _BEYOND = 1e-5  # cells by which rays overshoot, so that a wall which lies in an x face closes it
 _DUST = 1e-6  # of a line: a stretch or a gap this short is what rounding leaves where two walls coincide
 _NEAR = 0.3  # cells: stretches this close are neighbours
@@ -57,17 +50,24 @@ class Body:
         return clear
 
 
+def _cell_rays() -> np.ndarray:
+    """(y, z) of the rays through a cell, and then of those in its lower and upper y faces, and z faces."""
+    inner, in_y, in_z = np.split(ray_offsets().T, [INNER_RAYS, INNER_RAYS + FACE_RAYS])
+    return np.r_[inner, in_y, in_y + np.array([1, 0]), in_z, in_z + np.array([0, 1])]
+
+
 def dissect_by_rays(
     geometry: Geometry, holes: Sequence[Geometry], lattice: Lattice, cells: Cells
 ) -> Dissection:
     body, count = Body(geometry, holes, lattice, cells.keys), len(cells.keys)
-    ends = (np.tile(np.c_[np.full(len(_RAYS), x), _RAYS], (count, 1)) for x in (-_BEYOND, 1 + _BEYOND))
-    line, low, high = body.stretches(np.arange(count).repeat(len(_RAYS)), *ends)
+    rays = _cell_rays()
+    ends = (np.tile(np.c_[np.full(len(rays), x), rays], (count, 1)) for x in (-_BEYOND, 1 + _BEYOND))
+    line, low, high = body.stretches(np.arange(count).repeat(len(rays)), *ends)
     through = np.c_[low <= _DUST, high >= 1 - _DUST]
     low, high = ((x * (1 + 2 * _BEYOND) - _BEYOND).clip(0, 1) for x in (low, high))
     kept = high - low > _BEYOND
-    (cell, ray), low, high, through = np.divmod(line[kept], len(_RAYS)), low[kept], high[kept], through[kept]
-    part, inner = _join(body, cell, ray, low, high), ray < INNER_RAYS
+    (cell, ray), low, high, through = np.divmod(line[kept], len(rays)), low[kept], high[kept], through[kept]
+    part, inner = _join(body, rays, cell, ray, low, high), ray < INNER_RAYS
 
     ending, side = np.nonzero(through & inner[:, None])
     lying = np.flatnonzero(~inner)
@@ -90,7 +90,7 @@ def dissect_by_rays(
         cell,
         part,
         length / INNER_RAYS,
-        np.c_[low, _RAYS.take(ray, 0)],
+        np.c_[low, rays.take(ray, 0)],
         np.c_[length, np.zeros((len(ray), 2))],
     )
     return Dissection(
@@ -101,12 +101,14 @@ def dissect_by_rays(
     )
 
 
-def _join(body: Body, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _join(
+    body: Body, rays: np.ndarray, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
     """For each stretch, the first one of its part. They come in the order of their cells."""
-    middles, links = np.c_[(low + high) / 2, _RAYS.take(ray, 0)], []
+    middles, links = np.c_[(low + high) / 2, rays.take(ray, 0)], []
     alone = np.ones(len(cell), bool)
     # Most of a part sees its longest stretch near the cell's middle, which leaves few pairs to try.
-    merit = high - low - 0.1 * np.abs(_RAYS - 0.5).max(axis=1)[ray]
+    merit = high - low - 0.1 * np.abs(rays - 0.5).max(axis=1)[ray]
     for _ in range(_HUBS):
         best = np.full(cell.max(initial=0) + 1, -np.inf)
         np.maximum.at(best, cell[alone], merit[alone])
@@ -118,7 +120,9 @@ def _join(body: Body, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: 
         links.append((one[seen], other[seen]))
         alone[one[seen]] = False
     part = component_roots(len(cell), links)
-    one, other = written(lambda pairs: _neighbours(cell, ray, low, high, part, pairs), 4 * len(cell), 2).T
+    one, other = written(
+        lambda pairs: _neighbours(rays, cell, ray, low, high, part, pairs), 4 * len(cell), 2
+    ).T
     for share in (0.5, 0.1, 0.9):
         # Two stretches are tried where they run side by side, or else between their nearest ends.
         first, last = np.maximum(low[one], low[other]), np.minimum(high[one], high[other])
@@ -126,7 +130,7 @@ def _join(body: Body, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: 
         for rows in (one, other):
             margin = 0.1 * (high[rows] - low[rows])
             x = (first + share * (last - first)).clip(low[rows] + margin, high[rows] - margin)
-            ends.append(np.c_[x, _RAYS[ray[rows]]])
+            ends.append(np.c_[x, rays[ray[rows]]])
         seen = body.clear(cell[one], *ends)
         links.append((one[seen], other[seen]))
         part = component_roots(len(cell), links)
@@ -145,7 +149,13 @@ def _placed(corners: np.ndarray, cell: np.ndarray, x: np.ndarray, spacing: np.nd
 
 @jit
 def _neighbours(
-    cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray, part: np.ndarray, pairs: np.ndarray
+    rays: np.ndarray,
+    cell: np.ndarray,
+    ray: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    part: np.ndarray,
+    pairs: np.ndarray,
 ) -> int:
     """The pairs of stretches that lie near each other, and are not yet known to hang together."""
     count, first, several = 0, 0, False
@@ -154,9 +164,7 @@ def _neighbours(
         for a in range(first, b if several else first):
             if part[a] != part[b]:
                 gap = max(low[a] - high[b], low[b] - high[a], 0.0)
-                apart = (_RAYS[ray[a], 0] - _RAYS[ray[b], 0]) ** 2 + (
-                    _RAYS[ray[a], 1] - _RAYS[ray[b], 1]
-                ) ** 2
+                apart = (rays[ray[a], 0] - rays[ray[b], 0]) ** 2 + (rays[ray[a], 1] - rays[ray[b], 1]) ** 2
                 if apart > 0 and apart + gap**2 < _NEAR**2:
                     if count < len(pairs):
                         pairs[count, 0], pairs[count, 1] = a, b

@@ -139,6 +139,7 @@ class ShiftedSolver:
             self._visits.append(2 if size * _SHRINK_FOR_TWO_VISITS <= last else 1)
             last = size if self._visits[-1] == 2 else last
         self._visits.append(1)
+        self._trusts_cycle = not self._operator.has_contrast
 
     def vector(self) -> np.ndarray:
         return self._grid.vector(0, self._dtype)
@@ -168,6 +169,19 @@ class ShiftedSolver:
 
         Returns the energy at the start, or None if the iteration has failed.
         """
+        first = self._iterate(x, enough)
+        if first is None and max(self._visits) > 1:
+            # Where aggregates hardly grow, as in a maze, corrections overshoot, and a second visit makes that worse.
+            self._visits, self._trusts_cycle = [1] * len(self._visits), False
+            first = self._iterate(x, enough)
+        return first
+
+    def _energy_bound(self) -> float:
+        """r · (s V)⁻¹ r, which the energy cannot exceed. It is far above it, and so takes several more iterations."""
+        local = _weighted_square(self.residual, self._operator.sizes)
+        return float(allreduce(self._grid.comm, local)) / self._shift
+
+    def _iterate(self, x: np.ndarray, enough: Callable[[float], bool]) -> float | None:
         owned, comm, direction = self._operator.ghosts.owned, self._grid.comm, self.spare
         first = before = np.inf
         for iteration in range(_MOST_ITERATIONS):
@@ -184,7 +198,9 @@ class ShiftedSolver:
             # The next energy would cost a cycle, so it is foretold from the gains so far. The worse those are, the
             # more of the energy a cycle fails to see.
             gain = float(np.clip((energy / first) ** (1 / iteration), *_GAINS)) if iteration else _FIRST_GAIN
-            if enough(energy * gain / (1 - gain) ** 2):
+            # An aggregate may join fast blobs through the slow matrix between them, and then none of the energy
+            # of their difference is seen.
+            if enough(energy * gain / (1 - gain) ** 2 if self._trusts_cycle else self._energy_bound()):
                 return first
             before = energy
         return None
@@ -269,3 +285,11 @@ def _step(
     for row in range(len(direction)):
         x[row] += length * direction[row]
         residual[row] -= length * product[row]
+
+
+@jit(fastmath=FAST)
+def _weighted_square(residual: np.ndarray, sizes: np.ndarray) -> float:
+    total = 0.0
+    for row in range(len(sizes)):
+        total += np.float64(residual[row]) ** 2 / sizes[row]
+    return total
