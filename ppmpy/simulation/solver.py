@@ -14,7 +14,7 @@ from ppmpy.mesh.field import Field
 from ppmpy.particles import Particles
 from ppmpy.runtime.checks import not_negative, positive
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import MPI, Comm, collective, world
+from ppmpy.runtime.mpi import MPI, Comm, allreduce, collective, world
 from ppmpy.simulation.attributes import (
     attribute_state,
     attributes_of,
@@ -183,7 +183,7 @@ class Solver:
             settings[name] = (
                 repr(item.mesh)
                 if isinstance(item, Field)
-                else f"{item.count()} particles in {item.topology.box}"
+                else f"{_count_of(item)} particles in {item.topology.box}"
             )
         return settings
 
@@ -264,3 +264,10 @@ class Solver:
             nearest = " and ".join(f"{time + n * dt:.12g}" for n in (math.floor(steps), math.ceil(steps)))
             raise InputError(f"steps of {dt:g} do not land on {until:g}; the nearest times are {nearest}")
         return round(steps)
+
+
+def _count_of(particles: Particles) -> int:
+    """The pieces of a sampled cell count as one, as they did before cells were split. Collective."""
+    if not particles.lattice_size:
+        return particles.count()
+    return int(allreduce(particles.comm, np.count_nonzero(particles.ids < particles.lattice_size)))

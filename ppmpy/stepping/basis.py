@@ -69,6 +69,21 @@ def source_overlap(
 
 
 @jit(fastmath=FAST)
+def settled_and_rest(
+    sizes: np.ndarray, field: np.ndarray, means: np.ndarray, rows: np.ndarray
+) -> tuple[float, float]:
+    """Σ V means[rows], and Σ V (field - means[rows])²."""
+    total = square = 0.0
+    for first in range(0, len(sizes), _BLOCK):
+        part = part_square = 0.0
+        for i in range(np.uint64(first), np.uint64(min(first + _BLOCK, len(sizes)))):
+            mean = means[np.uint32(rows[i])]
+            part, part_square = part + sizes[i] * mean, part_square + sizes[i] * (field[i] - mean) ** 2
+        total, square = total + part, square + part_square
+    return total, square
+
+
+@jit(fastmath=FAST)
 def subtract_from_source(
     sizes: np.ndarray,
     field: np.ndarray,

@@ -148,11 +148,12 @@ class Projection:
         self._leaks = operator.losses is not None
         # What leaks has a total that changes, and so is one more region.
         self._depth = 0.0 if self._leaks else level_and_depth(operator, field, regions)[1]
-        settled = self._means[self._bodies]
-        self._settled = allreduce(self._comm, self._amounts_in(settled))
+        total, square = basis.settled_and_rest(self._sizes, field, self._means, self._bodies)
+        within = [
+            one.fraction @ (self._sizes[one.rows] * self._means[self._bodies[one.rows]]) for one in regions
+        ]
+        self._settled = allreduce(self._comm, [total, *within])
         self._start = allreduce(self._comm, self._amounts_in(field))
-        np.subtract(field, settled, out=settled)
-        square = basis.source_overlap(self._sizes, field, self._means, self._bodies, settled)
         self._norm = math.sqrt(allreduce(self._comm, square))
         volumes = allreduce(
             self._comm, [self._sizes.sum(), *(one.local_size(self._sizes) for one in regions)]

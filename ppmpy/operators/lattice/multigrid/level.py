@@ -116,9 +116,10 @@ def _sweep(
         prefetch(u, strips[s, SIDES - 1] + _AHEAD * LANES)
         own, source, weight = load(u, first), load(b, first), shift * load(mass, first)
         residual = c * source + unit * strip_flux(strips, patterns, s, u, zero - own) - weight * own
-        new = blend(
-            following - first, keep * own + (p / (load(diagonal, first) + tiny + weight) + q) * residual, zero
-        )
+        factor = q
+        if numbers[3]:  # A residual or a product needs neither the diagonal nor the division.
+            factor = p / (load(diagonal, first) + tiny + weight) + q
+        new = blend(following - first, keep * own + factor * residual, zero)
         store(out, first, new)  # The lanes beyond the strip are overwritten by the next one.
         with_b, with_u = with_b + new * source, with_u + new * own
     total_b, total_u = sum(lanes(with_b)), sum(lanes(with_u))

@@ -52,11 +52,13 @@ class Multigrid:
         plans = [self.levels[depth].ghosts, *([self.transfers[depth - 1].ghosts] if depth else [])]
         return np.zeros(plans[0].owned + max(plan.count for plan in plans) + PADDING, dtype)
 
-    def restrict(self, depth: int, values: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """The sum of a level's ``values`` over each aggregate."""
+    def restrict(
+        self, depth: int, values: np.ndarray, out: np.ndarray, factors: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The sum of a level's ``values``, times any ``factors``, over each aggregate."""
         group, ghosts = self.transfers[depth]
         out[:] = 0
-        _restrict(group, values, out)
+        _restrict(group, values, factors, out)
         ghosts.put(out)
         return out
 
@@ -83,14 +85,16 @@ class Multigrid:
         """
         from scipy.sparse.csgraph import connected_components
 
-        def coarsest(amounts: np.ndarray) -> np.ndarray:
+        def coarsest(amounts: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:
             for depth in range(len(self.transfers)):
-                amounts = self.restrict(depth, amounts, self.vector(depth + 1, float))
+                amounts = self.restrict(
+                    depth, amounts, self.vector(depth + 1, float), None if depth else factors
+                )
             return amounts[: len(body)]
 
         sizes, losses = self.operator.sizes, self.operator.losses
         body = connected_components(self._coarsest)[1] if self._coarsest.shape[0] else np.empty(0, int)
-        means = np.bincount(body, coarsest(sizes * values)) / np.bincount(body, coarsest(sizes))
+        means = np.bincount(body, coarsest(sizes, values)) / np.bincount(body, coarsest(sizes))
         if losses is not None:
             means *= np.bincount(body, coarsest(losses)) == 0
         found = self.vector(len(self.transfers), float)
@@ -253,9 +257,9 @@ def _matrix(level: Level) -> Any:
 
 
 @jit
-def _restrict(group: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+def _restrict(group: np.ndarray, values: np.ndarray, factors: np.ndarray | None, out: np.ndarray) -> None:
     for row in range(len(group)):
-        out[np.uint32(group[row])] += values[row]
+        out[np.uint32(group[row])] += values[row] if factors is None else values[row] * factors[row]
 
 
 @jit
