@@ -78,9 +78,8 @@ def small_er(spacing, _):
 
     case, runs = real_er(spacing) | {"solver": {"spacing": spacing}}, []
     for _ in range(6):
-        simulation = ppm.prepare(ppm.load_case(case))
-        simulation.needs_final_state = False
-        runs.append(simulation.run().summary["seconds"])
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append(ppm.run(case, folder).summary["seconds"])
     return {phase: min(one[phase] for one in runs) for phase in ("setup", "solve")}
 
 
