@@ -28,8 +28,10 @@ _MOST_AREA = 12.0  # The most wall that one particle exchanges with, in units of
 #: A particle with more than this share of a cell may take so many times more, as in a sheet thinner than a cell.
 _CRUMB, _SPARE = 0.02, 10.0
 _REACHES = (0.05, 0.3, 0.6)  # spacings behind the wall at which a particle is looked for
-#: Of a divided element: the distance that its near part is left with, in spacings, and the least share of that part.
-_NEAR_DISTANCE, _LEAST_NEAR_SHARE = 0.15, 0.2
+#: The distance that the near part of a divided element is left with, in spacings: on a wall along the lattice, and on
+#: an oblique one. There detours scatter the distances, and any that is raised to the least errs at first order.
+_NEAR_DISTANCES = (0.15, 0.3)
+_LEAST_NEAR_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ def contacts_of(
     share = np.where(is_near, near_share[element], 1.0)
     share[1:] -= (share * is_near)[:-1]
     # On a wall that lies along the lattice the flux goes straight on, and makes no detour.
-    oblique = (np.abs(wall.normal).max(axis=1, initial=0) < 1 - 1e-9)[element]
+    oblique = _is_oblique(wall)[element]
     sides = []
     for compartment, behind, own_share in zip(compartments, found, wanted, strict=True):
         sound, first, depth, first_depth = (column[element] for column in behind)
@@ -111,6 +113,10 @@ def contacts_of(
         whole = Contact(compartment.ghosts, rows, wall.area[element] * share * (rows >= 0), depth)
         sides.append(_refined(whole, compartment, first, oblique, crossed[element]))
     return Contacts(element, share, sides)
+
+
+def _is_oblique(wall: Wall) -> np.ndarray:
+    return np.abs(wall.normal).max(axis=1, initial=0) < 1 - 1e-9
 
 
 def _behind(wall: Wall, compartment: SampledCompartment) -> _Behind:
@@ -149,12 +155,12 @@ def _behind(wall: Wall, compartment: SampledCompartment) -> _Behind:
 def _near_share(wall: Wall, compartment: SampledCompartment, behind: _Behind) -> np.ndarray:
     """The share of each element that its first particle may take beside the sound one, or else 1. Collective."""
     sound, first, depth, first_depth = behind
-    spacing = compartment.spacing.min()
+    spacing, distance = compartment.spacing.min(), np.take(_NEAR_DISTANCES, _is_oblique(wall))
     volume = _read(
         first, compartment.particles["volume"], compartment.ghosts.fetch(compartment.particles["volume"])
     )
     share = np.minimum(
-        1 - (_NEAR_DISTANCE * spacing - first_depth) / (depth - first_depth).clip(min=1e-3 * spacing),
+        1 - (distance * spacing - first_depth) / (depth - first_depth).clip(min=1e-3 * spacing),
         volume / (2 * _LEAST_DEPTH * spacing * wall.area),
     )
     is_shallow = (first != sound) & (first_depth < _LEAST_OWN_DEPTH * spacing)
