@@ -26,7 +26,7 @@ from .simulation.model.species import Species
 from .simulation.simulation import Simulation
 from .simulation.solver import Solver
 from .simulation.triggers import At, Every, WallClock
-from .workflows.run import prepare, run
+from .workflows.run import prepare, run, steady
 
 __version__: str
 
@@ -78,6 +78,7 @@ __all__ = [
     "prepare",
     "random",
     "run",
+    "steady",
     "stencil_kernel",
     "stepping",
     "timers",

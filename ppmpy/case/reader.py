@@ -38,6 +38,13 @@ def read_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     return _to_model(*_tables(source, settings))
 
 
+def read_case_without_time(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Model:
+    """As ``read_case``, for a steady state, which needs no ``[time]``."""
+    tables, folder, name = _tables(source, settings)
+    tables.setdefault("time", {"end": 1})
+    return _to_model(tables, folder, name)
+
+
 def read_case_to_fit(source: CaseSource, settings: Mapping[str, Any] | None = None) -> tuple[Model, bool]:
     """As ``read_case``, and whether the case has a geometry. What a fit finds or ignores may be left out.
 

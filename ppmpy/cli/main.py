@@ -116,6 +116,12 @@ def _parser() -> argparse.ArgumentParser:
         "--walltime", metavar="TIME", help="stop with a checkpoint within this time, such as 50min"
     )
 
+    steady = command("steady", "find the steady state that a case's initial values lead to")
+    steady.add_argument(
+        "--out", type=Path, metavar="DIR", help="the results' folder (default: steady, beside CASE)"
+    )
+    steady.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
     scale = command("scale", "measure how a case scales with the number of ranks")
     scale.add_argument("--ranks", metavar="1,2,4", help="the rank counts")
     scale.add_argument("--weak", action="store_true", help="grow the case with the ranks")

@@ -43,10 +43,10 @@ def make_solver(model: SampledModel, stepper: str | None = None) -> ModelSolver:
         from ppmpy.methods.continuum.multilevel import MultilevelSolver
 
         return MultilevelSolver(model)
-    if stepper == "stabilised":
-        from ppmpy.methods.continuum.stabilised import StabilisedSolver
+    if stepper == "stabilised" or (stepper == "implicit" and model.description.processes()):
+        from ppmpy.methods.continuum.reacting import ReactingSolver
 
-        return StabilisedSolver(model)
+        return ReactingSolver(model, stepper)
     from ppmpy.methods.continuum.one_step import ExplicitSolver, ImplicitSolver
 
     return ImplicitSolver(model) if stepper == "implicit" else ExplicitSolver(model, stepper)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ppmpy.reactions.reaction import concentration, quantum
 from ppmpy.runtime.expression import Call, Tree, evaluate, variables_of
-from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit import FAST, jit
 
 Kernel = Callable[..., None]
 
@@ -94,13 +94,21 @@ class Compiler:
         return self._loop(name, [f"out[{row}, i] = {result or '0.0'}" for row, result in enumerate(results)])
 
     def for_sums(self, name: str, trees: Sequence[Tree], weights: np.ndarray) -> Kernel:
-        """As ``for_blocks``, where row r of ``out`` is the sum over the trees j, each times ``weights[j, r]``."""
+        """As ``for_blocks``, where row r of ``out`` is the sum over the trees j, each times ``weights[j, r]``.
+
+        It takes two more arguments, ``sizes`` and ``totals``, and adds Σ size × tree j to ``totals[j]``.
+        """
         self._names, self._lines = {}, []
         values, stores = [self._value(tree) for tree in trees], []
         for row, column in enumerate(weights.T):
             terms = [f"{float(weight)} * {one}" for weight, one in zip(column, values, strict=True) if weight]
             stores.append(f"out[{row}, i] = {' + '.join(terms) or '0.0'}")
-        return self._loop(name, stores)
+        rows = range(len(trees))
+        stores += [f"s{row} = add_product(s{row}, own_sizes[i], {values[row]})" for row in rows]
+        before = ["own_sizes = sizes[first:]", *(f"s{row} = 0.0" for row in rows)]
+        return self._loop(
+            name, stores, before, [f"totals[{row}] += s{row}" for row in rows], ", sizes, totals"
+        )
 
     def for_bounds(self, name: str, outputs: Sequence[tuple[Tree, Mapping[str, int]]]) -> Kernel:
         """As ``for_blocks``, but ``out`` has one number for each tree: the largest at any site of
@@ -133,17 +141,22 @@ class Compiler:
         return self._compile(name, "t, k, fields, i, n, q, out", body, forceinline=True)
 
     def _loop(
-        self, name: str, stores: list[str], before: Sequence[str] = (), after: Sequence[str] = ()
+        self,
+        name: str,
+        stores: list[str],
+        before: Sequence[str] = (),
+        after: Sequence[str] = (),
+        more: str = "",
     ) -> Kernel:
         head = [f"y{s} = y[starts[{s}] :]" for s in range(self._count)]
         head += [f"f{f} = fields[{f}, first:]" for f in range(len(self._fields))]
         loop = [f"c{s} = y{s}[i]" for s in range(self._count)] + self._lines + stores
         body = [*head, *before, "for i in range(count):", *(f"    {line}" for line in loop), *after]
-        return self._compile(name, "t, k, fields, first, y, starts, count, out", body)
+        return self._compile(name, "t, k, fields, first, y, starts, count, out" + more, body)
 
     def _compile(self, name: str, parameters: str, body: list[str], **options: Any) -> Kernel:
         constants = [f"k{number} = k[{number}]" for number in range(len(self._constants))]
-        scope: dict[str, Any] = {"math": math, "np": np, "__name__": __name__}
+        scope: dict[str, Any] = {"math": math, "np": np, "add_product": _add_product, "__name__": __name__}
         exec("\n    ".join([f"def {name}({parameters}):", *constants, *body]), scope)
         return jit(**options)(scope[name])
 
@@ -178,6 +191,12 @@ class Compiler:
                     terms.append(f"({outer.format(*values, v=own)}) * {inner}")
             self._names[tree, by] = self._assign(" + ".join(terms)) if terms else ""
         return self._names[tree, by]
+
+
+@jit(fastmath=FAST, forceinline=True)
+def _add_product(total: float, a: float, b: float) -> float:
+    """The one sum of a kernel that may be reordered, without which its loop would not vectorise."""
+    return total + a * b
 
 
 def _rule(tree: Call) -> tuple[str, ...]:

@@ -61,25 +61,81 @@ class Kinetics:
         """The places of those whose rate had to be held back so far, on this rank."""
         return []
 
-    def gains(self, time: float, y: np.ndarray, starts: np.ndarray, sites: range, out: np.ndarray) -> None:
-        """What all reactions add to du/dt at some sites, with a row for each species. ``starts`` are for site 0."""
-        self._gains(time, *self._tables, sites.start, y, starts + sites.start, len(sites), out)
+    def gains(
+        self,
+        time: float,
+        y: np.ndarray,
+        starts: np.ndarray,
+        turnover: np.ndarray,
+        sites: range,
+        out: np.ndarray,
+    ) -> None:
+        """What all reactions add to du/dt at some sites, with a row for each species. ``starts`` are for site 0.
 
-    def add(self, time: float, y: np.ndarray, layout: Layout, out: np.ndarray, weights: np.ndarray) -> None:
-        """Add to ``out`` what the reactions do to du/dt, each times its one of ``weights``."""
+        Adds Σ size × rate to each reaction's ``turnover``.
+        """
+        where = sites.start, y, starts + sites.start, len(sites)
+        self._gains(time, *self._tables, *where, out, self.sites.sizes, turnover)
+
+    def add(
+        self,
+        time: float,
+        y: np.ndarray,
+        layout: Layout,
+        out: np.ndarray,
+        weights: np.ndarray,
+        rates: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Add to ``out`` what the reactions do to du/dt, each times its one of ``weights``.
+
+        Returns their weighted turnover, Σ size × rate over this rank's sites. ``rates`` gets each site's.
+        """
         values, starts = self._at_sites(y, layout)
-        changes = self.network.changes * weights[:, None]
+        changes, turnover = self.network.changes * weights[:, None], np.zeros(len(weights))
         target = np.zeros_like(values) if self._couplings else out
         for block in self.blocks():
             here = starts + block.start
             self.rates(time, block, values, here, self.scratch)
             _spread(changes, self.scratch, len(block), target, here)
+            self.add_turnover(block, self.scratch, turnover)
+            if rates is not None:
+                rates[:, block.start : block.stop] = self.scratch[: len(weights), : len(block)]
         for coupling, name, start, column in zip(
             self._couplings, self.network.species, starts, changes.T, strict=False
         ):
             if column.any():
                 amounts = target[start : start + self.count] * self.sites.sizes
                 coupling.deposit(amounts, out[layout[name] :])
+        return weights * turnover
+
+    def add_turnover(self, sites: range, rates: np.ndarray, turnover: np.ndarray) -> None:
+        """Add to each entry of ``turnover`` Σ size × rate, for its row of ``rates`` at some sites."""
+        _add_sums(self.sites.sizes[sites.start : sites.stop], rates, turnover)
+
+    def concentrations(self, y: np.ndarray, layout: Layout) -> list[np.ndarray]:
+        """Each species' values at the sites."""
+        values, starts = self._at_sites(y, layout)
+        return [values[start : start + self.count] for start in starts]
+
+    @property
+    def jacobian_entries(self) -> np.ndarray:
+        """The (reaction, species) of each row of ``jacobian``."""
+        return self.entries
+
+    def jacobian(
+        self, time: float, y: np.ndarray, layout: Layout, rates: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Set ``out`` to size × ∂ rate / ∂ concentration, or 0 where that is no number. ``rates`` are those at y."""
+        values, starts = self._at_sites(y, layout)
+        for block in self.blocks():
+            slopes = self._exact_slopes(time, block, values, starts + block.start, rates)
+            _weigh(self.sites.sizes[block.start : block.stop], slopes, out, block.start)
+
+    def _exact_slopes(
+        self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, rates: np.ndarray
+    ) -> np.ndarray:
+        self.slopes(time, sites, y, starts, self.scratch)
+        return self.scratch
 
     def local_stiffness(self, time: float, y: np.ndarray, layout: Layout) -> np.ndarray:
         """For each reaction, the fastest rate at which it relaxes at any of this rank's sites, in 1/s.
@@ -145,6 +201,23 @@ def _spread(changes: np.ndarray, rates: np.ndarray, count: int, out: np.ndarray,
             for i in range(length):
                 target[i] += total[i]
                 total[i] = 0.0
+
+
+@jit(fastmath=FAST)
+def _add_sums(sizes: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(sums)):
+        total, values = 0.0, rows[row]
+        for i in range(len(sizes)):
+            total += sizes[i] * values[i]
+        sums[row] += total
+
+
+@jit
+def _weigh(sizes: np.ndarray, slopes: np.ndarray, out: np.ndarray, first: int) -> None:
+    for row in range(len(out)):
+        values, target = slopes[row], out[row, first:]
+        for i in range(len(sizes)):
+            target[i] = sizes[i] * values[i] if abs(values[i]) < 1e300 else 0.0
 
 
 @jit(fastmath=FAST)

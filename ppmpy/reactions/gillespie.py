@@ -40,6 +40,8 @@ class Gillespie:
             _PatchShares(sites.couplings[name], sites) for name in network.species if sites.couplings
         ]
         self._vessels = np.array([shares.sizes for shares in self._shares] or [sites.sizes])
+        #: For each reaction, the events forwards less those backwards on this rank, in the last step.
+        self.events = np.zeros(len(network.reactions), np.int64)
 
     def advance(
         self, time: float, dt: float, key: int, counts: np.ndarray, layout: Layout
@@ -53,9 +55,9 @@ class Gillespie:
         if self._shares:
             portions = [one.split(stream(key, -1 - s), parts[s]) for s, one in enumerate(self._shares)]
             held, starts = np.concatenate(portions), count * np.arange(len(portions))
-        outcome = self._react(
-            time, dt, key, *self._tables, self.sites.ids, self.sites.sizes, self._vessels, held, starts
-        )
+        self.events[:] = 0
+        sites = self.sites.ids, self.sites.sizes, self._vessels
+        outcome = self._react(time, dt, key, *self._tables, *sites, held, starts, self.events)
         for s, shares in enumerate(self._shares):
             change = held[starts[s] : starts[s] + count] - portions[s]
             np.add.at(parts[s], shares.coupling.rows, shares.coupling.to_particles(change))
@@ -158,6 +160,7 @@ def _direct_method(propensities: Kernel) -> Callable[..., tuple[int, int]]:
         vessels: np.ndarray,
         counts: np.ndarray,
         starts: np.ndarray,
+        events: np.ndarray,
     ) -> tuple[int, int]:
         n, quanta, rates = np.empty(len(starts), np.int64), np.empty(len(starts)), np.empty(2 * len(changes))
         for i in range(len(ids)):
@@ -180,6 +183,7 @@ def _direct_method(propensities: Kernel) -> Callable[..., tuple[int, int]]:
                     passed += rates[way]
                 if event == MOST_EVENTS or not total < np.inf:
                     return i, way // 2
+                events[way // 2] += 1 - 2 * (way % 2)
                 for s in range(len(n)):
                     n[s] += changes[way // 2, s] * (1 - 2 * (way % 2))
                     counts[starts[s] + i] = n[s]

@@ -30,14 +30,16 @@ class ImplicitKinetics:
         layout: Layout,
         floors: np.ndarray,
         precision: tuple[float, np.ndarray],
-    ) -> None:
+    ) -> np.ndarray:
         """Solve y - R(y) = ``given`` by Newton's method, from the guess in ``y``. A failure leaves NaN.
 
         R sees no species below its one of ``floors``. With floors of 0, mass action has only one root.
         ``precision`` is the relative change, and per species the absolute one, at which it has converged.
+        Returns each reaction's weighted turnover at the solution.
         """
         kinetics, network = self._kinetics, self._kinetics.network
         changes, starts = network.changes * weights[:, None], kinetics.starts(layout)
+        turnover = np.zeros(len(weights))
         for block in kinetics.blocks():
             here, active = starts + block.start, np.ones(len(block), bool)
             for _ in range(_ITERATIONS):
@@ -49,16 +51,30 @@ class ImplicitKinetics:
                     break
             else:
                 y[here[0] + np.flatnonzero(active)] = np.nan
+            _clip(y, here, len(block), floors, self._seen)
+            kinetics.rates(time, block, self._seen.ravel(), self._seen_starts, kinetics.scratch)
+            kinetics.add_turnover(block, kinetics.scratch, turnover)
+        return weights * turnover
 
     def damp(
         self, time: float, weights: np.ndarray, y: np.ndarray, error: np.ndarray, layout: Layout
-    ) -> None:
-        """Multiply ``error`` by (1 - R'(y))⁻¹, which takes out the part that the reactions soon forget."""
+    ) -> np.ndarray:
+        """Multiply ``error`` by (1 - R'(y))⁻¹, which takes out the part that the reactions soon forget.
+
+        Returns each reaction's weighted turnover that makes this change.
+        """
         kinetics, network = self._kinetics, self._kinetics.network
         changes, starts = network.changes * weights[:, None], kinetics.starts(layout)
+        (reactions, species), sums = kinetics.entries.T, np.zeros(len(kinetics.entries))
         for block in kinetics.blocks():
             kinetics.slopes(time, block, y, starts + block.start, self._slopes)
             _damp(changes, kinetics.entries, self._slopes, error, starts + block.start, len(block))
+            for slopes, start in zip(
+                self._slopes[:, : len(block)], starts[species] + block.start, strict=True
+            ):
+                slopes *= error[start : start + len(block)]
+            kinetics.add_turnover(block, np.nan_to_num(self._slopes, copy=False, posinf=0, neginf=0), sums)
+        return weights * np.bincount(reactions, sums, len(weights))
 
 
 @jit

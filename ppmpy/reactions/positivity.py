@@ -27,26 +27,37 @@ def remove_negatives(
     deficits: np.ndarray,
     slight: np.ndarray,
     changes: np.ndarray,
-) -> None:
+) -> np.ndarray:
     """Lift the negative values of the species marked ``slight`` to zero, and scale the rest down to keep the amount.
 
     Where a species is used up, one of the reactions in ``changes`` is taken back by as much instead.
-    Every sum of amounts that the reactions conserve stays as it is.
+    Every sum of amounts that the reactions conserve stays as it is. Returns how far each reaction was run on.
     """
-    totals = gains - deficits
+    totals, extents = gains - deficits, np.zeros(len(changes))
     for species in np.flatnonzero(slight).tolist():
-        for change in changes[changes[:, species] != 0] if totals[species] < 0 else ():
-            after = totals - change * (totals[species] / change[species])
+        for reaction in np.flatnonzero(changes[:, species]) if totals[species] < 0 else ():
+            change = changes[reaction]
+            extent = -totals[species] / change[species]
+            after = totals + change * extent
             after[species] = 0.0
             touched = change != 0
             if (after[touched] >= 0).all() and (slight & (gains + deficits > 0))[touched].all():
                 totals = after
+                extents[reaction] += extent
                 break
     for species in np.flatnonzero(slight & (totals >= 0) & ((deficits > 0) | (totals != gains))).tolist():
         if gains[species] > 0:
             _rescale(parts[species], totals[species] / gains[species], 0.0)
         else:
             _rescale(parts[species], 0.0, totals[species] / deficits[species])
+    return extents
+
+
+@jit
+def keep_signs(known: np.ndarray, guess: np.ndarray) -> None:
+    """Lift a guess to 0 where the ``known`` state is not negative, since below 0 a rate may have false roots."""
+    for i in range(len(guess)):
+        guess[i] = max(guess[i], 0.0) if known[i] >= 0 else guess[i]
 
 
 @jit

@@ -20,6 +20,10 @@ def concentration(species: str) -> str:
     return f"[{species}]"
 
 
+def is_concentration(variable: str) -> bool:
+    return variable.startswith("[")
+
+
 def quantum(species: str) -> str:
     """The variable for the concentration that one molecule makes."""
     return f"<{species}>"
@@ -128,7 +132,7 @@ class Reaction:
 
     def reads(self) -> list[str]:
         """The species that its rate depends on."""
-        return [name[1:-1] for name in variables_of(self.net()) if name.startswith("[")]
+        return [name[1:-1] for name in variables_of(self.net()) if is_concentration(name)]
 
     def species(self) -> list[str]:
         """The species that it changes or reads."""

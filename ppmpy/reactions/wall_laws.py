@@ -25,6 +25,7 @@ from ppmpy.reactions.reaction import Reaction, concentration, product, quantum
 from ppmpy.reactions.sites import Sites
 from ppmpy.runtime.expression import Call, Tree, substitute
 from ppmpy.runtime.jit import jit
+from ppmpy.stepping.blocks import invert_each
 
 _ITERATIONS = 200
 _MOST_GAIN = 2.0
@@ -66,6 +67,33 @@ class WallKinetics(Kinetics):
         """Each reaction's slopes behind the resistances, as if the others' rates stayed as they are."""
         where = self._resistances, sites.start, y, starts, self._last_step
         self._solve(time, *self._law_tables, *where, np.arange(len(sites)), True, out, self._limited)
+
+    @property
+    def jacobian_entries(self) -> np.ndarray:
+        """Through the concentrations on the wall, each rate may depend on all that any of them reads."""
+        read = np.unique(self.entries[:, 1])
+        return np.array([(row, s) for row in range(len(self.network.reactions)) for s in read], int)
+
+    def _exact_slopes(
+        self, time: float, sites: range, y: np.ndarray, starts: np.ndarray, rates: np.ndarray
+    ) -> np.ndarray:
+        """dr/du = (1 - f' ρ changesᵀ)⁻¹ f', with f' at the wall's concentrations."""
+        changes, count, here = self.network.changes, len(sites), slice(sites.start, sites.stop)
+        u, resistances = np.array([y[start : start + count] for start in starts]), self._resistances[:, here]
+        wall = np.maximum(u + resistances * (changes.T @ rates[:, here]), np.minimum(u, 0))
+        super().slopes(time, sites, wall.ravel(), count * np.arange(len(u)), self._plain_slopes)
+        plain = self._plain_slopes[: len(self.entries), :count]
+        plain[~(np.abs(plain) < 1e300)] = 0.0
+        matrices, read = np.zeros((len(changes), len(changes), count)), np.unique(self.entries[:, 1])
+        for (row, s), slope in zip(self.entries, plain, strict=True):
+            matrices[row] -= changes[:, s, None] * (slope * resistances[s])
+        for row in range(len(changes)):
+            matrices[row, row] = 1 + np.maximum(matrices[row, row], -0.5)  # as when the rates are solved for
+        invert_each(matrices, count)
+        slopes = np.zeros((len(changes), len(read), count))
+        for (row, s), slope in zip(self.entries, plain, strict=True):
+            slopes[:, np.searchsorted(read, s)] += matrices[:, row] * slope
+        return slopes.reshape(-1, count)
 
     def limited_reactions(self) -> list[str]:
         return [

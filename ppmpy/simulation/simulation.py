@@ -127,8 +127,9 @@ class Simulation:
             self.solver.synchronise()
             row = None if isinstance(trigger, WallClock) else self.row_now()
             before = self.solver.observed_row() if row else {}
-            operation(self)
-            self.solver.check_operation()
+            with self.solver.booking_changes("operations"):
+                operation(self)
+                self.solver.check_operation()
             if row:
                 # What has not changed stays as recorded, which may be more exact than a fresh look.
                 after, columns = self.solver.observed_row(), self.timeline.curves.columns

@@ -1,5 +1,6 @@
 """What a method must offer to be run by a ``Simulation``."""
 
+import contextlib
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -143,6 +144,11 @@ class Solver:
                         f"observe() gives {name!r} another value on each rank; sum it over all, as Particles.sum does"
                     )
         return {name: float(value) for name, value in values.items()}
+
+    @contextlib.contextmanager
+    def booking_changes(self, cause: str) -> Iterator[None]:
+        """A block in which something other than the steps may change the state."""
+        yield
 
     def check_operation(self) -> None:
         """Refuse what a user's operation has just done to the state, if the run cannot go on from it."""

@@ -61,7 +61,8 @@ class Run:
         simulation, self.lowest = ppm.prepare(model, comm=comm), np.inf
         self.solver, self.model = simulation.solver, simulation.solver.model
         simulation.add(self._look, ppm.At(model.output.snapshots))
-        self.curves = simulation.run().curves
+        results = simulation.run()
+        self.curves, self.summary = results.curves, results.summary
         self.times = self.curves["time_s"]
 
     def _look(self, simulation):

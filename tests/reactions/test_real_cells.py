@@ -1,9 +1,13 @@
 """Membranes and nested compartments of real cells, from the case file. Run with -s to see the figures."""
 
+import functools
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 
-from tests.cases import real_case
+import ppmpy as ppm
+from tests.cases import real_case, table
 from tests.reactions.cases import Run
 
 pytestmark = pytest.mark.validate
@@ -45,3 +49,31 @@ def test_the_er_inside_its_plasma_membrane_trades_with_the_cytosol(data):
     assert volume == pytest.approx(0.4173, rel=0.002)
     assert np.ptp(total) < 1e-10 * total[0]
     assert area == pytest.approx(0.850654, rel=0.02)
+
+
+@functools.cache
+def calcium_by_stabilised_steps(case, spacing):
+    settings = {"solver": {"spacing": spacing, "stepper": "stabilised", "tolerance": 1e-6}}
+    return table(
+        ppm.prepare(ppm.load_case(case, settings=settings, comm=MPI.COMM_SELF), comm=MPI.COMM_SELF).run()
+    )
+
+
+@pytest.mark.parametrize("spacing", ["40 nm", "20 nm"])
+def test_implicit_steps_follow_a_calcium_release_through_a_resume(
+    data, comm, shared_path, stop_after, spacing
+):
+    case, settings = data.parent / "cases" / "astrocyte_calcium.toml", {"solver.spacing": spacing}
+    exact = comm.bcast(calcium_by_stabilised_steps(case, spacing) if comm.rank == 0 else None)
+    settings["solver.stepper"] = "implicit"
+    stop_after(60)
+    assert not ppm.run(case, shared_path, settings=settings, resume=True, comm=comm).finished
+    stop_after(0)
+    results = ppm.run(case, shared_path, settings=settings, resume=True, comm=comm)
+    error = (np.abs(table(results) - exact).max(axis=0) / exact.max(axis=0)).max()
+    calcium = results.summary["balance"]["ca + cabuf + ca_er"]
+    print(
+        f"{spacing} on {comm.size} ranks: off by {error:.2g} of the peak, {calcium['unaccounted']:.2g} unaccounted"
+    )
+    assert error < 0.005
+    assert abs(calcium["unaccounted"]) < 1e-12 * calcium["initial"]

@@ -63,6 +63,7 @@ class BrownianSolver(ModelSolver):
                 f"where {free / 1e9:.3g} GB are free"
             )
         self.dt = settings.step or min(_default_step(one) for one in model.species)
+        self.dt = min(self.dt, settings.max_step or np.inf)
         self.warnings += [
             f"solver.step: in {self.dt:.3g} s, {one.name} moves further than the details of its compartment, which "
             f'slows its way through necks and bends; step = "{_default_step(one):.2g} s" would do'
@@ -90,6 +91,10 @@ class BrownianSolver(ModelSolver):
                 [np.bincount(molecules["origin"], one, len(self.amounts)).astype(float) for one in weights]
             )
         return self.model.observe(list(allreduce(self.model.comm, counts) @ self.amounts))
+
+    def totals(self) -> np.ndarray:
+        row = self.observe()
+        return np.array([row[f"{name}.total"] for name in self._sets])
 
     def observed_row(self) -> dict[str, float]:
         """The molecules are counted as they are, so the concentrations need not be worked out."""

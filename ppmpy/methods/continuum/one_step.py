@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ppmpy.reactions.pulses.course import MARGIN
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.simulation.sampled.solver import ModelSolver
-from ppmpy.stepping.explicit import STABILITY_LIMIT, euler, rk4
+from ppmpy.stepping.explicit import STABILITY_LIMIT, Derivative, euler, rk4
 from ppmpy.stepping.implicit import Implicit
 
 _LARGEST = 1e100
@@ -25,7 +26,8 @@ class ImplicitSolver(ModelSolver):
 
     def step_to(self, target: float) -> Iterator[None]:
         while self.time < target:
-            self.move_time(self._stepper.step(self.time, self.model.state, target - self.time), target)
+            longest = min(target - self.time, self.model.description.solver.max_step or np.inf)
+            self.move_time(self._stepper.step(self.time, self.model.state, longest), target)
             yield
 
     def get_state(self) -> dict[str, Any]:
@@ -52,21 +54,39 @@ class ExplicitSolver(ModelSolver):
         stiffness = model.stiffness(0.0, model.state, model.layout)
         rate = 2 * model.bound / STABILITY_LIMIT[method] + 10 * float(f"{stiffness.sum():.3g}")
         self.dt = dt or 1 / max(rate, (1000 if model.reactions else 1) / end)
+        self.dt = min(self.dt, model.description.solver.max_step or np.inf)
         self._check(0.0, self.dt, stiffness)
+        self._pulses = self.guard_pulses(is_fixed=True)
 
     def step_to(self, target: float) -> Iterator[None]:
         model, state = self.model, self.model.state
         while self.time < target:
             dt = min(self.dt, target - self.time)
+            if (end := self._pulses.step_end(self.time, self.time + dt)) < self.time + dt:
+                dt = end - self.time
             with np.errstate(all="ignore"):
-                new = self._method(model.rates, self.time, state, dt)
+                new = self._method(
+                    self._slope_within(dt), self.time, np.r_[state, self.balance.local_extents], dt
+                )
             if model.reactions:
                 if allreduce(model.comm, np.count_nonzero(~(np.abs(new) < _LARGEST))):
                     raise model.blow_up(self.time, state, model.layout)
                 self._check(self.time, dt, model.stiffness(self.time, state, model.layout))
-            state[:] = new
+            state[:], self.balance.local_extents[:] = np.split(new, [len(state)])
             self.move_time(dt, target)
             yield
+
+    def _slope_within(self, dt: float) -> Derivative:
+        """Of the state, followed by the extents of the reactions. It looks at the rates inside the next step alone."""
+        early, late = self.time * (1 + MARGIN) + 1e-300, (self.time + dt) * (1 - MARGIN)
+        if self._method is euler and self._pulses.is_finer_than(self.dt):
+            early = late = self.time + dt / 2  # the rate at a step's start would deliver a pulse only roughly
+
+        def slope(time: float, values: np.ndarray) -> np.ndarray:
+            state, turnover = values[: len(self.model.state)], np.zeros(len(self.model.reactions))
+            return np.r_[self.model.rates(max(min(time, late), early), state, turnover), turnover]
+
+        return slope
 
     def _check(self, time: float, dt: float, stiffness: np.ndarray) -> None:
         model, bound = self.model, self.model.bound + stiffness.sum()

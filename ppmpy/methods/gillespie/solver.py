@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ppmpy.methods.gillespie.hops import Hops
-from ppmpy.reactions.breakpoints import Breakpoints
 from ppmpy.reactions.gillespie import MOST_EVENTS, Gillespie, binomial
 from ppmpy.reactions.reaction import MOLECULES_PER_AMOUNT
 from ppmpy.runtime.errors import InputError
@@ -45,7 +44,7 @@ class GillespieSolver(ModelSolver):
         self._counts = np.zeros(len(model.state), np.int64)
         self._parts = dict(zip(model.species, model.split(self._counts), strict=True))
         self._networks = [Gillespie(one.network, one.sites) for one in model.kinetics]
-        self._breakpoints = Breakpoints(reaction.net() for reaction in model.reactions)
+        self._pulses = self.guard_pulses(is_fixed=True)
         mobile = {one.operator: one for one in model.species if one.diffusivity}
         self._hops = {operator: Hops(one) for operator, one in mobile.items()}
         rates = [
@@ -105,7 +104,7 @@ class GillespieSolver(ModelSolver):
 
     def _step(self, target: float) -> None:
         time, model = self.time, self.model
-        end = self._breakpoints.first_between(time, min(target, time + self.dt))
+        end = self._pulses.step_end(time, min(target, time + self.dt))
         dt = target - time if target - end < 1e-9 * self.dt else end - time
         failure = None
         for number, gillespie in enumerate(self._networks):
@@ -116,6 +115,10 @@ class GillespieSolver(ModelSolver):
         if self._networks and allreduce(model.comm, int(failure is not None)):
             place, x = min(filter(None, model.comm.allgather(failure)))
             raise runaway(place, time, x, f"is no number or fires over {MOST_EVENTS:,} times in a step")
+        if self._networks:
+            self.balance.local_extents += (
+                np.concatenate([one.events for one in self._networks]) / MOLECULES_PER_AMOUNT
+            )
         for one, counts in self._parts.items():
             if one.diffusivity:
                 own = key(self._seed, f"hops of {one.name}", self.steps)

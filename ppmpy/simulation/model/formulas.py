@@ -11,6 +11,13 @@ from ppmpy.runtime.expression import Call, Expression, Tree, evaluate, substitut
 from ppmpy.runtime.units import Dimension, convert, dimension_of, measured, number_or_formula, unit_of
 
 _COORDINATES: dict[str, Dimension] = {"x": (0, 1, 0), "y": (0, 1, 0), "z": (0, 1, 0), "t": (0, 0, 1)}
+#: What a name means where no species has it.
+_BUILT_IN = {axis: "the coordinate" for axis in "xyz"} | {
+    "t": "the time",
+    "noise": "the random number",
+    "e": "Euler's number",
+    "pi": "the number",
+}
 _ALIKE = ("add", "subtract", "minimum", "maximum", "hypot", "mod", "abs", "negative", "positive", "where")
 _COMPARED = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
@@ -38,15 +45,23 @@ class Formulas:
             return []
         return [name for name in variables_of(tree) if name in self._species]
 
-    def read(self, given: float | str, unit: str, kind: str, variables: Sequence[str]) -> Tree:
-        """A quantity in ``unit``, or an expression in ``variables`` with the parameters filled in."""
-        given, known = number_or_formula(given, unit, kind), [*variables, *self._values]
+    def read(
+        self, given: float | str, unit: str, kind: str, variables: Sequence[str], *, of_species: bool = False
+    ) -> Tree:
+        """A quantity in ``unit``, or an expression in ``variables`` with the parameters filled in.
+
+        Only an expression ``of_species`` may use those too.
+        """
+        text, known = str(given), [*variables, *self._values, *(self._species if of_species else ())]
+        given = number_or_formula(given, unit, kind)
         if not isinstance(given, str):
+            self._refuse_parameters_as_units(text)
             return given
         names = re.findall(r"(?<![\w.])[^\W\d]\w*", given)
         if re.fullmatch(r"[\s\d.eE+-]+/[\w\s/^*()-]+", given) and names and not {*names} & {*known, "pi"}:
             return convert(given, unit, kind)  # it is a quantity, and this says what is wrong with it
-        expression = Expression(given, known)
+        expression = Expression(given, [*known, *(name for name in self._species if name in _BUILT_IN)])
+        self._refuse_misread_species(expression, of_species)
         used = [self._dimensions[name] for name in expression.variables & self._values.keys()]
         if used and None not in used:
             self._check_units(expression, unit, kind)
@@ -56,6 +71,35 @@ class Formulas:
         if not np.isfinite(value := float(evaluate(tree, {}))):
             raise InputError(f"{given!r} is {value}")
         return value
+
+    def _refuse_parameters_as_units(self, text: str) -> None:
+        """With a parameter h, "2 / h" could be either."""
+        try:
+            names = Expression(text, list(self._values)).variables if "/" in text else set()
+        except InputError:
+            return
+        if names:
+            raise InputError(
+                f"in {text!r}, {min(names)} could be the unit or the parameter; put the number in brackets "
+                "for the parameter, or rename that"
+            )
+
+    def _refuse_misread_species(self, expression: Expression, may_use_species: bool) -> None:
+        """The name of a species means that species, or the expression is refused."""
+        for name in self._species:
+            if name in expression.variables and not may_use_species:
+                raise InputError(
+                    f"cannot use the expression {expression.text!r}: {name} is a species, which has no place "
+                    f"here; rename the species if {_BUILT_IN.get(name, name)} is meant"
+                )
+            is_unreadable = name in ("True", "False") or (
+                not name.isidentifier() and re.search(r"[-+]", name)
+            )
+            if is_unreadable and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", expression.text):
+                raise InputError(
+                    f"in {expression.text!r}, the species {name} would be read as arithmetic; rename it with "
+                    "letters, digits and _ alone, or put spaces around the sign if arithmetic is meant"
+                )
 
     def _check_units(self, expression: Expression, unit: str, kind: str) -> None:
         """A bare number could have any unit, so only what is known for certain is compared."""

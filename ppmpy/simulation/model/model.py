@@ -111,6 +111,8 @@ class Model(ModelKeys):
             for key, value in flattened(tables)
             if not (key.startswith("compartments.") and key.endswith(".file"))
         }
+        if self.time.start != "initial":
+            keys["time.start"] = self.time.start
         for name, region in self.regions.items():
             if type(region) not in (Ball, Cuboid, Cylinder):  # whose keys say all
                 keys[f"the checksum of regions.{name}"] = shape_checksum(region)
@@ -184,11 +186,10 @@ class Model(ModelKeys):
         return first | {f"events[{k}]": table for k, table in enumerate(self.events)}
 
     def stepper(self) -> str:
-        """The stepper, or the method if that has its own. It is "auto" only for pure diffusion."""
+        """The stepper, or the method if that has its own. With rates, "auto" gives the one that it begins with."""
         if self.solver.method != "deterministic":
             return self.solver.method
-        open_choice = self.solver.stepper in ("auto", "implicit")
-        return "stabilised" if open_choice and self.processes() else self.solver.stepper
+        return "stabilised" if self.solver.stepper == "auto" and self.processes() else self.solver.stepper
 
     def rescaling_obstacle(self, species: str) -> str | None:
         """Why a species' curves are not a function of D t alone, for one number D; or None if they are."""
@@ -279,6 +280,10 @@ class Model(ModelKeys):
         if self.solver.molecules is None:
             raise InputError(
                 'solver.molecules: method = "brownian" needs their number, such as molecules = 10000'
+            )
+        if self.time.start == "steady":
+            raise InputError(
+                'time.start: method = "brownian" places its molecules by the initial values; remove it'
             )
         if self.solver.operator != "compact":
             raise InputError('solver.operator: method = "brownian" moves molecules, and uses none; remove it')

@@ -175,6 +175,7 @@ class RateReader:
                 if not str(error).startswith("cannot use") or not (used := self.formulas.species_in(given)):
                     raise
                 way = "flux" if key.endswith("value") else "law"
+                way += ", or rename the species if the variable is meant" * (used[0] in ("y", "z", "t"))
                 raise InputError(
                     f"it cannot depend on the species {used[0]}; give the whole rate as {way}"
                 ) from None
@@ -182,5 +183,5 @@ class RateReader:
 
     def _law(self, key: str, given: float | str, unit: str, kind: str) -> Tree:
         with at(key):
-            tree = self.formulas.read(given, unit, kind, [*self.species, *"xyzt"])
+            tree = self.formulas.read(given, unit, kind, "xyzt", of_species=True)
         return substitute(tree, {name: concentration(name) for name in self.species})

@@ -13,6 +13,7 @@ _DEFAULT_RECORDS = 100
 class TimeSettings(Table):
     end: Duration
     record: list[Time] | None = None
+    start: Literal["initial", "steady"] = "initial"
 
     def records(self) -> list[float]:
         """The times after 0 that get a row. By default they crowd at the start, where a curve is steep."""
@@ -32,6 +33,7 @@ class SolverSettings(Table):
     stepper: Literal["auto", "chebyshev", "multilevel", "stabilised", "implicit", "euler", "rk4"] = "auto"
     tolerance: float = Field(1e-6, ge=1e-14, le=0.1)
     step: Duration | None = None
+    max_step: Duration | None = None
     seed: Annotated[int, BeforeValidator(_plain)] = Field(0, strict=True)
     molecules: int | None = Field(None, ge=1)
 

@@ -19,7 +19,7 @@ def add_events(simulation: Simulation, solver: ModelSolver) -> None:
         solver.warnings += _doubts(place, event, solver)
         if event.duration is None:  # One that lasts is among the model's reactions.
             for repeat, time in enumerate(event.times(model.time.end)):
-                simulation.schedule(Flash(solver, event, order << 32 | repeat), At(time))
+                simulation.schedule(Flash(solver, place, event, order << 32 | repeat), At(time))
 
 
 def _doubts(place: str, event: Bleach, solver: ModelSolver) -> list[str]:
@@ -44,6 +44,7 @@ class Flash:
     """One flash of an event's light. ``number`` tells the flashes of a run apart, for their random numbers."""
 
     solver: ModelSolver
+    place: str
     event: Bleach
     number: int
 
@@ -53,13 +54,9 @@ class Flash:
         into = event.into if isinstance(event, Event) else None
         row = simulation.row_now()
         before = solver.observe() if row else {}
-        for name in species:
-            solver.convert(
-                model.named(name),
-                model.named(into) if into else None,
-                event,
-                self.number,
-            )
+        with solver.booking_changes(self.place):
+            for name in species:
+                solver.convert(model.named(name), model.named(into) if into else None, event, self.number)
         if row:
             row[1:] = self._row(dict(zip(before, row[1:], strict=True)), before, species, into).values()
 

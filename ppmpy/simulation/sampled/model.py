@@ -70,6 +70,7 @@ class SampledModel:
         layout: Where each species begins in ``state``.
         edition: That of the rules by which its files became particles.
         kinetics: The terms of R: the reactions of each compartment, membrane and wall.
+        changes: The stoichiometric matrix of all their ``reactions``, indexed [reaction, species].
         locations: All compartments, and then the membranes on which species live.
     """
 
@@ -128,11 +129,20 @@ class SampledModel:
                 one.regions = as_imaged(description, one.compartment, one.regions)
                 self._set_initial_values(one)
         self.reactions = [reaction for one in self.kinetics for reaction in one.network.reactions]
+        changes = [[reaction.changes().get(name, 0) for name in used] for reaction in self.reactions]
+        self.changes = np.array(changes, float).reshape(-1, len(used))
         self.layout = {name: int(start) for name, start in zip(used, [0, *self._ends], strict=False)}
         spacing = next(iter(self.compartments.values())).spacing
         self.warnings += narrow_channel_warnings(
             description, self.kinetics, self.state, self.layout, spacing, comm
         )
+        self.warnings += [
+            f"{reaction.place}: {name} in its law is the species {name}, not the "
+            f"{'time' if name == 't' else 'coordinate'}; rename the species to leave no doubt"
+            for reaction in self.reactions
+            for name in reaction.reads()
+            if name in ("y", "z", "t") and name not in reaction.changes()
+        ]
         if description.solver.method == "gillespie":
             self.warnings += stochastic_wall_warnings(self.kinetics, self.state, self.layout, comm)
         self._region_sizes = [one.region_sizes() for one in self.species]
@@ -153,6 +163,15 @@ class SampledModel:
             for text in cut_within_reach(home, self.compartments[home], model.regions, reach[home])
         ]
 
+    def unresolved_warnings(self) -> list[str]:
+        """Of the laws on walls that had to be held back so far. Collective."""
+        limited = [place for one in self.kinetics for place in one.limited_reactions()]
+        return [
+            f"{place}: it feeds itself faster than diffusion crosses half a spacing, so its rise is not resolved; "
+            "refine solver.spacing until the curves stay as they are"
+            for place in sorted(set().union(*self.comm.allgather(limited)))
+        ]
+
     def named(self, name: str) -> SampledSpecies:
         return self.species[list(self.layout).index(one_of("species", name, self.layout))]
 
@@ -165,13 +184,17 @@ class SampledModel:
         """An upper bound on the fastest rate of diffusion, in 1/s. Collective."""
         return max(one.diffusivity * one.operator.bound for one in self.species)
 
-    def rates(self, time: float, state: np.ndarray) -> np.ndarray:
-        """du/dt. Collective."""
+    def rates(self, time: float, state: np.ndarray, turnover: np.ndarray | None = None) -> np.ndarray:
+        """du/dt. ``turnover`` gets Σ size × rate of each of ``reactions`` on this rank. Collective."""
         rates = np.zeros_like(state)
         for one, values, out in zip(self.species, self.split(state), self.split(rates), strict=True):
             one.operator.sweep(one.operator.vector(values), out, one.diffusivity)
-        for kinetics in self.kinetics:
-            kinetics.add(time, state, self.layout, rates, np.ones(len(kinetics.network.reactions)))
+        sums = [
+            one.add(time, state, self.layout, rates, np.ones(len(one.network.reactions)))
+            for one in self.kinetics
+        ]
+        if turnover is not None:
+            turnover[:] = np.concatenate([[], *sums])
         return rates
 
     def stiffness(self, time: float, y: np.ndarray, layout: Layout) -> np.ndarray:

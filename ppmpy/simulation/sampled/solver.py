@@ -1,5 +1,6 @@
 """What the solvers of a model share."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,12 +10,14 @@ from ppmpy.io.archive import Archive, Table
 from ppmpy.io.checkpoint import load_particles, particle_table
 from ppmpy.mesh.field import Field
 from ppmpy.particles import Particles
+from ppmpy.reactions.pulses.guard import PulseGuard
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import collective
+from ppmpy.runtime.mpi import allreduce, collective
 from ppmpy.simulation.model.optics import is_resolved
 from ppmpy.simulation.model.processes import Bleach
 from ppmpy.simulation.model.settings import TimeSettings
 from ppmpy.simulation.sampled import storage
+from ppmpy.simulation.sampled.balance import Balance
 from ppmpy.simulation.sampled.light import Home, flash_shares, seen_blur
 from ppmpy.simulation.sampled.model import SampledModel, SampledSpecies
 from ppmpy.simulation.solver import Solver
@@ -44,7 +47,7 @@ class ModelSolver(Solver):
             model.comm,
             model.warnings + model.cut_warnings(),
         )
-        self._advancing = False
+        self._advancing, self.balance = False, Balance(model)
         self._flashes: dict[tuple[str, Home], tuple[np.ndarray, np.ndarray]] = {}
 
     def concentration(self, species: str) -> np.ndarray:
@@ -71,18 +74,53 @@ class ModelSolver(Solver):
         self, until: float, curves: Curves | None = None, need_state: bool = True
     ) -> Iterator[float]:
         self.read_model()
+        # A checkpoint without a balance may lie halfway through a series, and then the balance begins later.
+        with contextlib.suppress(InputError):
+            self._open_balance()
         self._advancing = True
         try:
             yield from self.step_through(until, curves, need_state)
         finally:
             self._advancing = False
-        limited = [place for one in self.model.kinetics for place in one.limited_reactions()]
-        for place in sorted(set().union(*self.comm.allgather(limited))):
-            warning = (
-                f"{place}: it feeds itself faster than diffusion crosses half a spacing, so its rise is not resolved; "
-                "refine solver.spacing until the curves stay as they are"
-            )
-            self.warnings += [warning] * (warning not in self.warnings)
+        for warning in self.model.unresolved_warnings():
+            self.warn(warning)
+
+    def warn(self, warning: str) -> None:
+        """Once in a run."""
+        self.warnings += [warning] * (warning not in self.warnings)
+
+    def guard_pulses(self, *, is_fixed: bool) -> PulseGuard:
+        """What bounds this solver's steps, which are of a fixed length or else have error control."""
+        model, description = self.model, self.model.description
+        return PulseGuard(
+            model.kinetics,
+            model.state,
+            model.layout,
+            model.comm,
+            end=description.time.end,
+            max_step=description.solver.max_step,
+            is_fixed=is_fixed,
+            warn=self.warn,
+        )
+
+    def totals(self) -> np.ndarray:
+        """The amount of each species."""
+        local = [one.operator.sizes @ self.concentration(one.name) for one in self.model.species]
+        return allreduce(self.comm, local)
+
+    @contextlib.contextmanager
+    def booking_changes(self, cause: str) -> Iterator[None]:
+        if self._advancing:  # and so the state can only be read
+            yield
+            return
+        self._open_balance()
+        before = self.totals()
+        yield
+        self.balance.book(cause, self.totals() - before)
+
+    def _open_balance(self) -> None:
+        if self.balance.initial is None:
+            self.balance.open(self.time, self.totals())
 
     def check_operation(self) -> None:
         with collective(self.comm):
@@ -200,12 +238,14 @@ class ModelSolver(Solver):
 
     def summary_entries(self) -> dict[str, Any]:
         compartments = self.model.compartments
+        self._open_balance()
         return {
             "spacing_um": next(iter(compartments.values())).lattice.spacing.tolist(),
             "compartments": {
                 name: {"volume_um3": one.volume, "area_um2": one.area, "components": one.components}
                 for name, one in compartments.items()
             },
+            "balance": self.balance.report(self.totals()),
             "case": self.model.description.describe(),
         }
 
@@ -237,13 +277,15 @@ class ModelSolver(Solver):
             "geometry": storage.geometry_fingerprint(self.model),
             "solver": self.get_state(),
         }
-        values["edition"] = self.model.edition
+        values["edition"], values["balance"] = self.model.edition, self.balance.get_state()
         sets = {f"set.{name}": particle_table(one) for name, one in self.particle_sets().items()}
         return storage.pack_arrays(self.model, self.work_arrays()) | sets, values
 
     def load_checkpoint(self, archive: Archive) -> None:
         storage.check_geometry(self.model, archive.values["geometry"])
         self.set_state(archive.values["solver"])
+        if "balance" in archive.values:
+            self.balance.set_state(archive.values["balance"])
         storage.unpack_arrays(self.model, self.work_arrays(), archive)
         for name, one in self.particle_sets().items():
             one.take_over(load_particles(archive, f"set.{name}", one.topology))

@@ -102,6 +102,8 @@ def bytes_per_particle(model: Model) -> float:
     """An estimate of the peak memory."""
     stepper, count = model.stepper(), len(model.species)
     total = BYTES_PER_PARTICLE + _BYTES_PER_SPECIES * (count - 1) + _STEPPER_BYTES.get(stepper, 0) * count
+    if stepper == "implicit" and model.processes():
+        total += sum(implicit_bytes(model, name) - _STEPPER_BYTES[stepper] for name in model.species)
     for one in model.species.values():
         if not one.on and not isinstance(one.diffusivity, float):
             total += _BYTES_FOR_FIELD if isinstance(one.diffusivity, str) else _BYTES_FOR_TENSOR
@@ -110,6 +112,11 @@ def bytes_per_particle(model: Model) -> float:
 
         total += pse_compartment.BYTES_PER_PARTICLE
     return total + _BYTES_FOR_HOPS * (stepper == "gillespie")
+
+
+def implicit_bytes(model: Model, species: str) -> int:
+    """For each particle of a species, what implicit steps with rates need: their vectors, and a row of its block."""
+    return 300 + 10 * sum(model.location(other) == model.location(species) for other in model.species)
 
 
 def _sample_compartments(

@@ -20,6 +20,7 @@ from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.model.processes import Boundary, OpenBorder
 from ppmpy.simulation.model.rates import PlacedReaction, conductance_of, open_part, share_of
 from ppmpy.simulation.model.species import Location
+from ppmpy.simulation.sampled.fixed_values import narrowest_first
 from ppmpy.simulation.sampled.space import SampledSpace
 
 #: A fixed value is a law that is this many times faster than the diffusion from the wall to its particle.
@@ -130,6 +131,22 @@ def _on_wall(
             values[f"contact of {number}"] = area / areas.clip(min=1e-300)
             reactions[number] = reaction.with_rates(partial(_scaled, f"contact of {number}"))
 
+    # For each species, the share of each site on which it has a fixed value.
+    held = {}
+    for species in model.species:
+        holding = {
+            number: values.get(share_of(one.region), np.ones(len(ids)))
+            for number, one in enumerate(reactions)
+            if conductance_of(species) in variables_of(one.net())
+        }
+        held[species] = sum(holding.values(), np.zeros(len(ids)))
+        if len(holding) > 1:
+            shares = {reactions[number].place: share for number, share in holding.items()}
+            kept = narrowest_first(species, shares, areas, space.comm)
+            for number, share in holding.items():
+                values[f"precedence of {number}"] = kept[reactions[number].place] / share.clip(min=1e-300)
+                reactions[number] = reactions[number].with_rates(partial(_scaled, f"precedence of {number}"))
+
     network = Network(reactions)
     diffusing = [
         one for one in network.species if model.location(one) != own and model.species[one].diffusivity != 0
@@ -141,10 +158,8 @@ def _on_wall(
         tensors = model.diffusivity_at(species, x - distance[:, None] / 2 * outward * normals)
         across = np.einsum("pi,pij,pj->p", normals, tensors, normals) if tensors.ndim > 1 else tensors
         values[resistance_of(species)] = np.divide(distance, across, np.zeros(len(ids)), where=across > 0)
-        holding = [one for one in reactions if conductance_of(species) in variables_of(one.net())]
-        held = sum(values.get(share_of(one.region), 1.0) for one in holding)
         # In series with the resistance, this leaves the plain conductance on the share of a site that is held.
-        values[conductance_of(species)] = across / distance / (np.maximum(1 - held, 0) + 1 / _HELD)
+        values[conductance_of(species)] = across / distance / (np.maximum(1 - held[species], 0) + 1 / _HELD)
     couplings = {
         side: Coupling(contact, np.flatnonzero(used), space.at(side).particles["volume"])
         for side, contact in contacts.items()

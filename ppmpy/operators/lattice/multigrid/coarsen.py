@@ -67,7 +67,7 @@ class Blocks(NamedTuple):
         return topology.owner(corners) // stride * stride
 
 
-def coarsen(fine: Level, names: np.ndarray, blocks: Blocks) -> Coarser:
+def coarsen(fine: Level, names: np.ndarray, blocks: Blocks, coarsest: int | None = None) -> Coarser:
     """Collective."""
     ghosts, comm = fine.ghosts, fine.ghosts.comm
     block, diagonal = blocks.keys(names), fine.diagonal
@@ -81,7 +81,7 @@ def coarsen(fine: Level, names: np.ndarray, blocks: Blocks) -> Coarser:
     keys, has_rows = blocks.keys(labels), np.arange(len(labels)) <= fragment[: ghosts.owned].max(initial=-1)
     heads = _count_heads(names, labels, fragment, diagonal)
     linked = int(allreduce(comm, heads))
-    is_last = linked <= COARSEST
+    is_last = linked <= (coarsest or COARSEST)
     stride = comm.size if is_last else 1 << int(comm.size * _FEWEST_PER_RANK // linked).bit_length()
     owners = blocks.owners(keys, stride)
 

@@ -34,13 +34,13 @@ class Multigrid:
         sizes: The particles on each level, over all ranks.
     """
 
-    def __init__(self, operator: Exchange) -> None:
+    def __init__(self, operator: Exchange, coarsest: int | None = None) -> None:
         self.operator, self.comm, placement = operator, operator.ghosts.comm, operator.placement
         self.levels, self.transfers, names = [_finest(operator)], list[Transfer](), placement.ids
         is_last = False
         while not is_last:
             level, names, transfer, is_last = coarsen(
-                self.levels[-1], names, Blocks(placement, len(self.levels))
+                self.levels[-1], names, Blocks(placement, len(self.levels)), coarsest
             )
             self.levels.append(level)
             self.transfers.append(transfer)
