@@ -1,7 +1,8 @@
 """Two compartments of a 3D label image with a flux between them, against Spatial Model Editor's two solvers.
 
 Times are CPU times on one core, from the label image to the curves; ppmpy's kernels are compiled already. The error is
-the largest of either compartment's amount, beside its peak.
+the largest of either compartment's amount, beside its peak. It is taken against the Pixel solver, which alone keeps the
+box's sharp edges: the others take the labels for a smooth body, and so give the membrane less area.
 """
 
 import tempfile
@@ -15,7 +16,7 @@ from harness import HERE, PEER_PYTHON, measure, record
 
 import ppmpy as ppm
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-2
 
 
 def solve(image, tolerance):
@@ -44,10 +45,11 @@ def solve(image, tolerance):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         tifffile.imwrite(image := Path(folder) / "labels.tif", problem.labels(), photometric="minisblack")
-        exact = np.array(solve(image, 1e-6)["curves"])
+        solve(image, TOLERANCE)  # which compiles the kernels
         figures = {"ppmpy": solve(image, TOLERANCE)}
     for solver in ("Pixel", "DUNE"):
         figures[solver] = measure(HERE / "peers" / "sme_nucleus.py", solver, ranks=None, python=PEER_PYTHON)
+    exact = np.array(figures["Pixel"]["curves"])
     for one in figures.values():
         one["error"] = float((np.abs(one.pop("curves") - exact).max(axis=1) / exact.max(axis=1)).max())
     ratios = {

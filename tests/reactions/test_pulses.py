@@ -53,7 +53,7 @@ def test_bounds_hold_every_value(formula, seed):
     values = evaluate(tree, {name: random.uniform(*pair, (200, 300)) for name, pair in bounds.items()})
     slack = 1e-12 * np.abs(values)
     assert not ((values < low - slack) | (values > high + slack)).any()
-    assert np.isfinite(high - low).mean() > 0.4
+    assert (np.isfinite(low) & np.isfinite(high)).mean() > 0.4
 
 
 def test_a_course_has_its_jumps_and_turns():
