@@ -17,6 +17,8 @@ from ppmpy.runtime.units import duration
 from ppmpy.simulation.sampled.model import SampledSpecies
 from ppmpy.simulation.sampled.solver import ModelSolver
 
+#: A field that varies by less than this share is drawn as even.
+_EVEN = 1e-4
 _MAX_FIELDS = 4
 _WIDE = 50  # curves whose peaks differ by more get a logarithmic axis
 _WALLS = ((0.55, 0.72, 0.86), (0.90, 0.75, 0.50), (0.60, 0.80, 0.60), (0.80, 0.65, 0.85))
@@ -45,6 +47,9 @@ def write_report(path: Path, solver: ModelSolver, curves: Mapping[str, np.ndarra
                 interpolation="nearest",
                 alpha=None if one.on_membrane else view.cover,
             )
+            low, high = image.get_clim()
+            if high - low < _EVEN * abs(high):  # or the colours would show nothing but the solver's error
+                image.set_clim(low - _EVEN * abs(high), high + _EVEN * abs(high))
             label = (
                 "on the nearest membrane (µM µm)" if one.on_membrane else f"mean along {'xyz'[along]} (µM)"
             )

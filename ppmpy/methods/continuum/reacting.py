@@ -151,7 +151,7 @@ class ReactingSolver(ModelSolver):
         needed = sum(
             len(one.concentration) * implicit_bytes(model.description, one.name) for one in model.species
         )
-        needed, free = float(allreduce(self.comm, needed)), available_bytes(self.comm)
+        needed, free = int(allreduce(self.comm, needed)), available_bytes(self.comm)
         if needed > free:
             self.warn(
                 f"solver.stepper: implicit steps would be faster, but need {needed / 1e9:.2g} GB of memory where "

@@ -52,6 +52,7 @@ class GillespieSolver(ModelSolver):
         ]
         fastest = float(f"{1.007 * max(rates, default=0.0):.3g}")  # rounded up: the same on any rank count
         self.dt = dt or 1 / max(1.25 * fastest, _FEWEST_STEPS / end)
+        self.dt = min(self.dt, model.description.solver.max_step or np.inf)
         if self.dt * fastest > 1:
             raise InputError(
                 f"solver.step: {self.dt:.4g} s is beyond the limit for hops at this spacing, "
