@@ -49,7 +49,7 @@ def write_report(path: Path, solver: ModelSolver, curves: Mapping[str, np.ndarra
             )
             low, high = image.get_clim()
             if high - low < _EVEN * abs(high):  # or the colours would show nothing but the solver's error
-                image.set_clim(low - _EVEN * abs(high), high + _EVEN * abs(high))
+                image.set_clim(low - abs(high) / 2, high + abs(high) / 2)
             label = (
                 "on the nearest membrane (µM µm)" if one.on_membrane else f"mean along {'xyz'[along]} (µM)"
             )
