@@ -67,6 +67,7 @@ def test_amounts_that_fast_kinetics_move_are_counted():
     )
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("solver", [{}, {"method": "brownian", "molecules": 100}])
 def test_light_is_booked_without_any_rate(solver, tmp_path):
     light = {"region": "left", "species": "dark", "fraction": 0.5}

@@ -90,6 +90,7 @@ def test_a_buffer_a_billion_times_faster_than_its_leak_agrees_with_radau():
     assert_balanced(run)
 
 
+@pytest.mark.validate
 def test_the_work_grows_slowly_as_the_error_falls():
     case = vessel({"a": 1.0}, [reaction("a ->", 1)], end=3, solver={"stepper": "implicit"})
     coarse, fine = (Run(case, settings={"solver.tolerance": tolerance}) for tolerance in (1e-4, 1e-10))
@@ -98,6 +99,7 @@ def test_the_work_grows_slowly_as_the_error_falls():
     assert steps(fine) < 15 * steps(coarse)  # at order 2 it would be 100 times
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("rate", [1e4, 1e9])
 def test_fast_annihilation_stays_non_negative_and_loses_no_mass(rate):
     run = Run(fast_front(rate, "2.0 * (x > 0.5)"), settings=IMPLICIT)
@@ -255,6 +257,7 @@ def pulsed():
     return vessel({"a": 0.01}, network, solver={"spacing": 0.1, "tolerance": 1e-4}, **options)
 
 
+@pytest.mark.validate
 def test_auto_changes_to_implicit_steps_and_back(changeable):
     simulation, used = ppm.prepare(ppm.load_case(pulsed())), []
     simulation.add(lambda _: used.append(simulation.solver.method_name), ppm.At([0, 0.9, 1.029, 19]))
@@ -271,6 +274,7 @@ def test_auto_changes_to_implicit_steps_and_back(changeable):
     assert_balanced(results)
 
 
+@pytest.mark.validate
 def test_auto_stays_with_stabilised_steps_where_memory_is_short(changeable, monkeypatch):
     monkeypatch.setattr("ppmpy.methods.continuum.reacting.available_bytes", lambda comm: 1e3)
     run = Run(pulsed(), settings={"time": {"end": 0.9}})
@@ -278,7 +282,7 @@ def test_auto_stays_with_stabilised_steps_where_memory_is_short(changeable, monk
     assert "implicit steps would be faster" in run.summary["warnings"][0]
 
 
-@pytest.mark.ranks(2, 3, 4)
+@pytest.mark.ranks(2, 4)
 def test_the_steps_do_not_depend_on_the_ranks(comm):
     settings = IMPLICIT | {"solver.tolerance": 1e-3}
     serial, parallel = Run(crossing(), settings=settings), Run(crossing(), comm, settings)
@@ -302,6 +306,7 @@ def test_varying_diffusivities_and_empty_ranks_do_not_change_the_steps(comm):
         np.testing.assert_allclose(parallel.field("b"), serial.field("b"), atol=1e-8)
 
 
+@pytest.mark.validate
 @pytest.mark.ranks(3)
 @pytest.mark.parametrize("stepper", ["implicit", "auto"])
 def test_legs_on_other_rank_counts_take_the_same_steps(comm, shared_path, stop_after, changeable, stepper):
@@ -331,6 +336,7 @@ def test_a_failure_of_newtons_method_shortens_the_step(monkeypatch):
     assert steps(run) > 50
 
 
+@pytest.mark.validate
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("law", "message"),

@@ -59,6 +59,7 @@ def held(*values):
     })  # fmt: skip
 
 
+@pytest.mark.validate
 @pytest.mark.ranks(1, 3)
 def test_the_narrower_of_two_fixed_values_holds(comm):
     apart = Run(held((1, "left"), (0.2, "rest")))

@@ -77,7 +77,7 @@ def assert_delivered(run, stepper, error):
 
 
 #: Each pulse compiles kernels of its own, so most are left to the validations.
-QUICK = {("wave", "stabilised"), ("wave", "implicit"), *(("bell", stepper) for stepper in STEPPERS)}
+QUICK = {("wave", "stabilised"), ("bell", "gillespie"), ("bell", "euler")}
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_a_kinase_on_the_wall_of_a_sphere_meets_its_closed_form(comm):
     np.testing.assert_allclose(run.field("p") + run.field("u"), 1, atol=1e-6)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 def test_amounts_are_held_across_walls_and_membranes(comm):
     run = at_rest(crossing(), comm, **{"reactions.1.rate": 0})
     start = Run(crossing(), settings={"time": {"end": 1e-12}, "events": []})
@@ -120,6 +120,7 @@ def test_a_fast_cycle_beside_a_slow_leak_comes_to_rest():
     np.testing.assert_allclose([run[f"{name}.total"][0] for name in "abcd"], [4, 2, 1, 4], rtol=1e-6)
 
 
+@pytest.mark.validate
 def test_a_source_without_a_sink_is_named():
     with pytest.raises(ppm.InputError, match=r"no steady state.*a still changes.*look in reactions\[0\]"):
         at_rest(vessel({"a": 0}, [reaction("-> a", 1)]))
