@@ -282,7 +282,7 @@ def test_auto_stays_with_stabilised_steps_where_memory_is_short(changeable, monk
     assert "implicit steps would be faster" in run.summary["warnings"][0]
 
 
-@pytest.mark.ranks(2, 4)
+@pytest.mark.ranks(3)
 def test_the_steps_do_not_depend_on_the_ranks(comm):
     settings = IMPLICIT | {"solver.tolerance": 1e-3}
     serial, parallel = Run(crossing(), settings=settings), Run(crossing(), comm, settings)

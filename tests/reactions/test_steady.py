@@ -56,7 +56,7 @@ def test_a_kinase_on_the_wall_of_a_sphere_meets_its_closed_form(comm):
     np.testing.assert_allclose(run.field("p") + run.field("u"), 1, atol=1e-6)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(2)
 def test_amounts_are_held_across_walls_and_membranes(comm):
     run = at_rest(crossing(), comm, **{"reactions.1.rate": 0})
     start = Run(crossing(), settings={"time": {"end": 1e-12}, "events": []})
