@@ -29,7 +29,6 @@ class Gamg(ShiftedSolver):
         self.operator = self._operator = operator
         self._grid, self.comm, self._petsc, self.iterations = self, world(), load(world()), 0
         self._smoothings, self._keep, self._preconditioners = smoothings, keep, {}
-        self._visits, self._trusts_cycle = [1], True
         self._scale = 1 / operator.sizes.mean()
         self._stiffness = self._matrix(-operator.matrix())
         self.residual, self.spare, self._x, self._other = (
@@ -71,7 +70,7 @@ class Gamg(ShiftedSolver):
             out += self._shift * self.operator.sizes * u
         return u @ out
 
-    def _cycle(self, depth, from_zero):
+    def _cycle(self, depth):
         self._preconditioner.apply(self._wrapped(self.residual), self._wrapped(self._x[0]))
         self._x[0] *= self._scale
         return self._x[0] @ self.residual

@@ -81,13 +81,13 @@ def diffusion_costs(model: SampledModel, refinement: float = 1.0, growth: float 
         )
         for duration, span in stretches if one.diffusivity else ():
             stiffness = duration * one.diffusivity * one.operator.bound * refinement**2
-            by_series = series_cost(count, one.operator.sweep_cost, stiffness, tolerance, is_squared)
+            by_series = series_cost(count, one.operator, stiffness, tolerance, is_squared)
             projected = projection_cost(count, one.operator, span, tolerance, is_squared)
             series, multilevel = (
                 series + by_series,
                 multilevel + (projected if is_forced else min(projected, by_series)),
             )
-            memory = max(memory, count * projection_bytes(span, stiffness, tolerance, is_squared))
+            memory = max(memory, count * projection_bytes(one.operator, span, stiffness, tolerance, is_squared))
     particles = sum(counts.values())
     return {
         "chebyshev": Cost(series, 0.0),

@@ -36,9 +36,10 @@ def expected_vectors(accuracy: float, span: float) -> float:
     return 3 + math.log(1 / accuracy) * (1.0 + 0.14 * math.log(span))
 
 
-def precision_for(accuracy: float, stiffness: float) -> Any:
+def precision_for(operator: SymmetricOperator, accuracy: float, stiffness: float) -> Any:
     """Single precision, where its rounding does not show by the τ at which τ λ is ``stiffness``."""
-    return np.float32 if accuracy > 1e-4 and _ROUGHNESS * stiffness < 0.01 * accuracy**2 else np.float64
+    is_rough = accuracy > 1e-4 and _ROUGHNESS * stiffness < 0.01 * accuracy**2
+    return np.float32 if is_rough and not operator.has_contrast else np.float64
 
 
 def sweep_cost(count: float, per_particle: float) -> float:
@@ -47,11 +48,11 @@ def sweep_cost(count: float, per_particle: float) -> float:
 
 
 def series_cost(
-    count: float, per_particle: float, stiffness: float, tolerance: float, is_squared: bool
+    count: float, operator: SymmetricOperator, stiffness: float, tolerance: float, is_squared: bool
 ) -> float:
     """For ``count`` particles, up to the τ at which τ λ is ``stiffness``. The unit is a row of a CSR product."""
     sweeps = math.sqrt(stiffness * math.log(1 / tolerance)) / (2 if is_squared else 1)
-    return sweeps * sweep_cost(count, per_particle)
+    return sweeps * sweep_cost(count, operator.sweep_cost)
 
 
 def projection_cost(
@@ -66,12 +67,11 @@ def projection_cost(
     return vectors * ((1.2 + 0.25 * math.log(1 / accuracy)) * iteration + 1.5 * vectors * _PASS * count)
 
 
-def projection_bytes(span: float, stiffness: float, tolerance: float, is_squared: bool) -> float:
+def projection_bytes(operator: SymmetricOperator, span: float, stiffness: float, tolerance: float, is_squared: bool) -> float:
     """For each particle."""
     accuracy = basis_accuracy(tolerance, is_squared)
-    return (expected_vectors(accuracy, span) + WORK_VECTORS) * np.dtype(
-        precision_for(accuracy, stiffness)
-    ).itemsize
+    dtype = np.dtype(precision_for(operator, accuracy, stiffness))
+    return (expected_vectors(accuracy, span) + WORK_VECTORS) * dtype.itemsize
 
 
 def levels_cost(count: float) -> float:
@@ -83,6 +83,6 @@ def saving(
     operator: SymmetricOperator, first: float, last: float, tolerance: float, is_squared: bool
 ) -> float:
     """By how much a projection for τ from ``first`` to ``last`` is cheaper than the series. Collective."""
-    size = float(allreduce(operator.ghosts.comm, len(operator.sizes))), operator.sweep_cost
-    series = series_cost(*size, last * operator.bound, tolerance, is_squared)
-    return series - projection_cost(size[0], operator, last / first, tolerance, is_squared)
+    count = float(allreduce(operator.ghosts.comm, len(operator.sizes)))
+    series = series_cost(count, operator, last * operator.bound, tolerance, is_squared)
+    return series - projection_cost(count, operator, last / first, tolerance, is_squared)

@@ -175,9 +175,7 @@ class Projection:
         return basis_accuracy(self._tolerance, self._is_squared())
 
     def _precision(self) -> Any:
-        if self._operator.has_contrast:
-            return np.float64
-        return precision_for(self._accuracy(), self._span[1] * self._operator.bound)
+        return precision_for(self._operator, self._accuracy(), self._span[1] * self._operator.bound)
 
     def _make_room(self, dtype: Any, expected: float) -> None:
         """Pages that are never written take no memory, so room is made for all the vectors that would fit."""

@@ -82,11 +82,11 @@ class Propagator:
         def gain(cut: int) -> float:
             """With the series for the spreads before ``cut``. A source's integral goes on from the last of them."""
             stiffness = spreads[cut - 1] * operator.bound if cut else 0.0
-            early = series_cost(self._count, operator.sweep_cost, stiffness, tolerance, False)
+            early = series_cost(self._count, operator, stiffness, tolerance, False)
             return saving(operator, spreads[cut - as_source], spreads[-1], tolerance, False) - early
 
         # Most lattices are so small that even a projection for nothing would not pay for its levels.
-        whole = series_cost(self._count, operator.sweep_cost, spreads[-1] * operator.bound, tolerance, False)
+        whole = series_cost(self._count, operator, spreads[-1] * operator.bound, tolerance, False)
         if cuts and self._pays(whole) and self._pays(gain(cut := max(cuts, key=gain))):
             try:
                 return self._project(field, spreads, cut, tolerance, as_source)

@@ -18,7 +18,7 @@ from ppmpy.operators.lattice.multigrid.multigrid import Multigrid
 from ppmpy.runtime.mpi import allreduce
 
 _WEIGHT = 0.85  # of a Jacobi step
-#: On the links of a guest, from each level to the next: piecewise constants are about twice too stiff.
+#: On the links, from each level to the next: piecewise constants are about twice too stiff.
 _SOFTENING = 0.55
 #: A level is visited twice if it is this many times smaller than the last one that was.
 _SHRINK_FOR_TWO_VISITS = 3.0
@@ -240,6 +240,6 @@ def _members(
     for group in groups:
         host = operators[min(group, key=lambda k: (not diffusivities[k], operators[k].sweep_cost))]
         if host not in multigrids:
-            multigrids[host] = Multigrid(host, coarsest)
+            multigrids[host] = Multigrid(host, coarsest, _SOFTENING)
         hosts |= dict.fromkeys(group, multigrids[host])
     return [Member(*pair, hosts[k]) for k, pair in enumerate(zip(operators, diffusivities, strict=True))]

@@ -16,16 +16,13 @@ from ppmpy.geometry.membrane.patches import add_pairs
 from ppmpy.operators.lattice import strips
 from ppmpy.operators.lattice.exchange import Placement
 from ppmpy.operators.lattice.multigrid.level import Edges, Level
+from ppmpy.operators.lattice.multigrid.strength import STRONG, strong_for_both, strong_for_either
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import chunks, grown
 
-#: A link is strong if it has this share of the weights of the more weakly linked of its two particles.
-_STRONG = 0.0437
-#: Piecewise constant interpolation is about twice too stiff, for which this factor on the coarse weights makes up.
-_SOFTENING = 0.55
 _FEWEST_PER_RANK = 2000  # a level with fewer is gathered on fewer ranks
 #: The level that is solved directly has at most about this many particles with links.
 COARSEST = 1500
@@ -67,19 +64,31 @@ class Blocks(NamedTuple):
         return topology.owner(corners) // stride * stride
 
 
-def coarsen(fine: Level, names: np.ndarray, blocks: Blocks, coarsest: int | None = None) -> Coarser:
-    """Collective."""
+def coarsen(
+    fine: Level,
+    names: np.ndarray,
+    blocks: Blocks,
+    softening: float,
+    has_contrast: bool,
+    coarsest: int | None = None,
+) -> Coarser:
+    """The coarse weights are the sums of the fine ones times ``softening``. Collective."""
     ghosts, comm = fine.ghosts, fine.ghosts.comm
-    block, diagonal = blocks.keys(names), fine.diagonal
+    block = blocks.keys(names)
     block = grown(block, ghosts.fetch(block))
-    # Once one block holds everything, weak links join too, so that the levels come to an end.
-    least = _STRONG / fine.unit * (blocks.placement.lattice.shape.max() >> blocks.depth > 0)
-    roots = component_roots(len(block), (_strong(*edges, block, diagonal, least) for edges in fine.edges()))
-    del block
+    if not blocks.placement.lattice.shape.max() >> blocks.depth:
+        # Once one block holds everything, weak links join too, so that the levels come to an end.
+        links = strong_for_either(fine, block, 0.0)
+    elif has_contrast or blocks.depth > 1:
+        links = strong_for_both(fine, block, STRONG, names)
+    else:
+        links = strong_for_either(fine, block, STRONG)
+    roots = component_roots(len(block), links)
+    del block, links
     fragment, labels = lowest_ids(ghosts, names, roots)
     del roots
     keys, has_rows = blocks.keys(labels), np.arange(len(labels)) <= fragment[: ghosts.owned].max(initial=-1)
-    heads = _count_heads(names, labels, fragment, diagonal)
+    heads = _count_heads(names, labels, fragment, fine.diagonal)
     linked = int(allreduce(comm, heads))
     is_last = linked <= (coarsest or COARSEST)
     stride = comm.size if is_last else 1 << int(comm.size * _FEWEST_PER_RANK // linked).bit_length()
@@ -125,7 +134,7 @@ def coarsen(fine: Level, names: np.ndarray, blocks: Blocks, coarsest: int | None
     table.add(
         Edges(rows_of(one), rows_of(other), weight[:, 0]), np.arange(len(own) + len(foreign), dtype=np.int32)
     )
-    level = table.level(*plan_for(table.ends_beyond(len(own))), _SOFTENING * fine.unit)
+    level = table.level(*plan_for(table.ends_beyond(len(own))), softening * fine.unit)
     plan, renumbered = plan_for(places[has_rows])
     return Coarser(level, own, Transfer(_look_up(renumbered, group[: ghosts.owned]), plan), is_last)
 
@@ -210,24 +219,6 @@ def _corners(keys: np.ndarray, depth: int, origin: np.ndarray, spacing: np.ndarr
         for axis in range(3):
             x[n, axis] = origin[axis] + (((keys[n] >> 21 * axis & 0x1FFFFF) << depth) + 0.5) * spacing[axis]
     return x
-
-
-@jit
-def _strong(
-    row: np.ndarray,
-    other: np.ndarray,
-    weight: np.ndarray,
-    block: np.ndarray,
-    diagonal: np.ndarray,
-    least: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The strong links within blocks. Ghosts come last, so each is given once, from its lower row."""
-    one, two, count = np.empty_like(row), np.empty_like(row), 0
-    for k in range(len(row)):
-        i, j, at = np.uint32(row[k]), np.uint32(other[k]), np.uint64(count)
-        one[at], two[at] = i, j
-        count += (i < j) & (block[i] == block[j]) & (weight[k] > least * min(diagonal[i], diagonal[j]))
-    return one[:count], two[:count]
 
 
 @jit

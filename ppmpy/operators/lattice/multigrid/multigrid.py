@@ -1,8 +1,9 @@
 """Solving (K + s V) x = b, where -K / V is an exchange operator, at a cost in proportion to the particles.
 
 A cycle takes a weighted Jacobi step on each level before and after it corrects by the next, and solves the coarsest
-directly. It is symmetric and positive, and so can precondition conjugate gradients. Coarser levels are visited
-twice where that is cheap, which keeps the iterations from growing with the number of levels.
+directly. It preconditions conjugate gradients. Where that is cheap, a coarser level is itself solved by two steps of
+conjugate gradients (Notay's K-cycle), which keeps the iterations from growing with the number of levels. Unlike two
+plain visits, these steps cannot overshoot, however badly the aggregates fit the geometry.
 """
 
 from collections.abc import Callable
@@ -19,9 +20,14 @@ from ppmpy.runtime.rows import chunks
 from ppmpy.runtime.timers import timers
 
 #: Of a Jacobi step. Two steps on each side gain just what they cost.
-_WEIGHT = 0.8
-#: A level is visited twice if it is this many times smaller than the last one that was.
-_SHRINK_FOR_TWO_VISITS = 3.0
+_WEIGHT = 0.9
+#: Piecewise constants are about twice too stiff. The steps on the coarser levels make up for most of that, and this
+#: factor on the coarse weights for the rest.
+_SOFTENING = 0.85
+#: A level takes two steps if it is this many times smaller than the last one that did.
+_SHRINK_FOR_TWO_STEPS = 3.0
+#: A second step is left out if less than this share of it is new, since that is rounding.
+_LEAST_NEW = 1e-5
 _MOST_ITERATIONS = 200
 #: By what factor an iteration is taken to lower the energy: the first one, and the limits for later ones.
 _FIRST_GAIN, _GAINS = 0.2, (0.05, 0.9)
@@ -34,13 +40,14 @@ class Multigrid:
         sizes: The particles on each level, over all ranks.
     """
 
-    def __init__(self, operator: Exchange, coarsest: int | None = None) -> None:
+    def __init__(self, operator: Exchange, coarsest: int | None = None, softening: float = _SOFTENING) -> None:
         self.operator, self.comm, placement = operator, operator.ghosts.comm, operator.placement
         self.levels, self.transfers, names = [_finest(operator)], list[Transfer](), placement.ids
         is_last = False
         while not is_last:
+            blocks = Blocks(placement, len(self.levels))
             level, names, transfer, is_last = coarsen(
-                self.levels[-1], names, Blocks(placement, len(self.levels)), coarsest
+                self.levels[-1], names, blocks, softening, operator.has_contrast, coarsest
             )
             self.levels.append(level)
             self.transfers.append(transfer)
@@ -138,12 +145,11 @@ class ShiftedSolver:
             [multigrid.vector(depth, dtype) for depth in depths] for _ in range(3)
         )
         self.residual, self.spare, self.iterations = self._b[0], self.vector(), 0
-        self._visits, last = [1], multigrid.sizes[0]
-        for size in multigrid.sizes[1:-1]:
-            self._visits.append(2 if size * _SHRINK_FOR_TWO_VISITS <= last else 1)
-            last = size if self._visits[-1] == 2 else last
-        self._visits.append(1)
-        self._trusts_cycle = not self._operator.has_contrast
+        #: For each level that takes two steps, room for the first.
+        self._kept, last = dict[int, np.ndarray](), multigrid.sizes[0]
+        for depth in depths[1:-1]:
+            if multigrid.sizes[depth] * _SHRINK_FOR_TWO_STEPS <= last:
+                self._kept[depth], last = multigrid.vector(depth, dtype), multigrid.sizes[depth]
 
     def vector(self) -> np.ndarray:
         return self._grid.vector(0, self._dtype)
@@ -173,27 +179,14 @@ class ShiftedSolver:
 
         Returns the energy at the start, or None if the iteration has failed.
         """
-        first = self._iterate(x, enough)
-        if first is None and max(self._visits) > 1:
-            # Where aggregates hardly grow, as in a maze, corrections overshoot, and a second visit makes that worse.
-            self._visits, self._trusts_cycle = [1] * len(self._visits), False
-            first = self._iterate(x, enough)
-        return first
-
-    def _energy_bound(self) -> float:
-        """r · (s V)⁻¹ r, which the energy cannot exceed. It is far above it, and so takes several more iterations."""
-        local = _weighted_square(self.residual, self._operator.sizes)
-        return float(allreduce(self._grid.comm, local)) / self._shift
-
-    def _iterate(self, x: np.ndarray, enough: Callable[[float], bool]) -> float | None:
         owned, comm, direction = self._operator.ghosts.owned, self._grid.comm, self.spare
         first = before = np.inf
         for iteration in range(_MOST_ITERATIONS):
-            energy = float(allreduce(comm, self._cycle(0, from_zero=True)))
+            energy = float(allreduce(comm, self._cycle(0)))
             first = first if iteration else energy
             if not energy > 0:
                 return first if energy == 0 else None
-            _turn(direction[:owned], energy / before, self._x[0])
+            _mix(energy / before, direction[:owned], 1.0, self._x[0])
             curvature = float(allreduce(comm, self.product(direction, self._other[0])))
             if not curvature > 0:
                 return None
@@ -202,32 +195,57 @@ class ShiftedSolver:
             # The next energy would cost a cycle, so it is foretold from the gains so far. The worse those are, the
             # more of the energy a cycle fails to see.
             gain = float(np.clip((energy / first) ** (1 / iteration), *_GAINS)) if iteration else _FIRST_GAIN
-            # An aggregate may join fast blobs through the slow matrix between them, and then none of the energy
-            # of their difference is seen.
-            if enough(energy * gain / (1 - gain) ** 2 if self._trusts_cycle else self._energy_bound()):
+            # Where the diffusivity has contrast, it may see next to none of the energy between two fast regions.
+            if enough(self._energy_bound() if self._operator.has_contrast else energy * gain / (1 - gain) ** 2):
                 return first
             before = energy
         return None
 
-    def _cycle(self, depth: int, from_zero: bool) -> float:
-        """Improve a level's x. Returns this rank's part of x · b."""
+    def _energy_bound(self) -> float:
+        """r · (s V)⁻¹ r, which the energy cannot exceed. It is far above it, and so takes several more iterations."""
+        local = _weighted_square(self.residual, self._operator.sizes)
+        return float(allreduce(self._grid.comm, local)) / self._shift
+
+    def _cycle(self, depth: int) -> float:
+        """Set a level's x to a rough solution. Returns this rank's part of x · b."""
         grid, b, x, other = self._grid, self._b[depth], self._x[depth], self._other[depth]
         level, mass, shift = grid.levels[depth], self._masses[depth], self._shift
         owned = level.ghosts.owned
         if depth == len(grid.transfers):
             x[:owned] = self._direct(b[:owned].astype(float))
             return 0.0
-        if from_zero:
-            _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
-        else:
-            level.sweep(mass, shift, b, x, other, (1, _WEIGHT, 0, 1))
+        _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
         level.sweep(mass, shift, b, other, x, (0, 0, 1, 1))
         grid.restrict(depth, x, self._b[depth + 1])
-        for visit in range(self._visits[depth + 1]):
-            self._cycle(depth + 1, from_zero=not visit)
+        (self._two_steps if depth + 1 in self._kept else self._cycle)(depth + 1)
         grid.prolong(depth, self._x[depth + 1], other)
-        timers.local_particle_sweeps += (3 - from_zero) * owned
+        timers.local_particle_sweeps += 2 * owned
         return level.sweep(mass, shift, b, other, x, (1, _WEIGHT, 0, 1))[0]
+
+    def _two_steps(self, depth: int) -> None:
+        """Set a level's x to the best sum of a cycle, and of a second cycle on what that leaves. Overwrites its b."""
+        level, mass, b, product = self._grid.levels[depth], self._masses[depth], self._b[depth], self._other[depth]
+        owned, comm = level.ghosts.owned, self._grid.comm
+        timers.local_particle_sweeps += 2 * owned
+
+        def curvatures(u: np.ndarray, v: np.ndarray) -> tuple[float, float]:
+            """This rank's part of v · M u and of u · M u. Leaves M u in ``product``."""
+            return level.sweep(mass, self._shift, v, u, product, (0, 0, -1, 0))
+
+        energy = self._cycle(depth)
+        first = self._x[depth]
+        energy, curvature = allreduce(comm, [energy, curvatures(first, first)[1]])
+        if not curvature > 0:
+            return
+        length = energy / curvature
+        _mix(1.0, b[:owned], -length, product)
+
+        second = self._x[depth] = self._kept[depth]
+        self._kept[depth] = first
+        energy, overlap, whole = allreduce(comm, [self._cycle(depth), *curvatures(second, first)])
+        new = whole - overlap**2 / curvature
+        further = energy / new if new > _LEAST_NEW * whole else 0.0
+        _mix(further, second[:owned], length - further * overlap / curvature, first)
 
 
 def _finest(operator: Exchange) -> Level:
@@ -277,9 +295,9 @@ def _first_step(
 
 
 @jit(fastmath=FAST)
-def _turn(direction: np.ndarray, kept: float, new: np.ndarray) -> None:
-    for row in range(len(direction)):
-        direction[row] = new[row] + kept * direction[row]
+def _mix(kept: float, values: np.ndarray, added: float, others: np.ndarray) -> None:
+    for row in range(len(values)):
+        values[row] = kept * values[row] + added * others[row]
 
 
 @jit(fastmath=FAST)
