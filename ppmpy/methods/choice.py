@@ -87,7 +87,9 @@ def diffusion_costs(model: SampledModel, refinement: float = 1.0, growth: float 
                 series + by_series,
                 multilevel + (projected if is_forced else min(projected, by_series)),
             )
-            memory = max(memory, count * projection_bytes(one.operator, span, stiffness, tolerance, is_squared))
+            memory = max(
+                memory, count * projection_bytes(one.operator, span, stiffness, tolerance, is_squared)
+            )
     particles = sum(counts.values())
     return {
         "chebyshev": Cost(series, 0.0),

@@ -67,7 +67,9 @@ def projection_cost(
     return vectors * ((1.2 + 0.25 * math.log(1 / accuracy)) * iteration + 1.5 * vectors * _PASS * count)
 
 
-def projection_bytes(operator: SymmetricOperator, span: float, stiffness: float, tolerance: float, is_squared: bool) -> float:
+def projection_bytes(
+    operator: SymmetricOperator, span: float, stiffness: float, tolerance: float, is_squared: bool
+) -> float:
     """For each particle."""
     accuracy = basis_accuracy(tolerance, is_squared)
     dtype = np.dtype(precision_for(operator, accuracy, stiffness))

@@ -39,7 +39,12 @@ def specimen(kind, folder=None, comm=MPI.COMM_SELF):
     else:
         home = sample(Reticulum(1.0, radius=0.06, pitch=0.4), spacing=0.03, comm=comm)
     home = Membrane(home) if kind == "membrane" else home
-    varying = {"layers": np.where(home.particles.x[:, 0] < 0.37, 1.0, 0.01), "tensor": TENSOR}
+    x, y, z = home.particles.x.T
+    varying = {
+        "layers": np.where(x < 0.37, 1.0, 0.01),
+        "blobs": np.where(np.sin(23 * x + 3 * np.sin(9 * z)) * np.sin(19 * y + 17 * z) > 0.1, 1.0, 1e-6),
+        "tensor": TENSOR,
+    }
     operator = exchange_on(home, varying.get(kind), "compact")
     return home, LeakyExchange(
         operator, 900.0 * (home.particles.x[:, 2] > 0.8)
@@ -76,20 +81,22 @@ def test_curves_and_fields_keep_the_tolerance(tmp_path, kind, tolerance):
 
 
 @pytest.mark.validate
+@pytest.mark.ranks(1, 2, 3, 4, 5)
 @pytest.mark.parametrize("name", ["er", "cristae", "golgi", "nuclei"])
-def test_real_organelles_keep_the_tolerance(data, name):
+def test_real_organelles_keep_the_tolerance(comm, data, name):
     folder = data / "geometry"
     if name in ("er", "cristae"):
         file = "er_astrocyte_d1s15a32b1.stl" if name == "er" else "mito5_inner_membrane.ply"
-        home = sample(Surface.read(folder / file, unit=1), spacing=0.006)
+        home = sample(Surface.read(folder / file, unit=1), spacing=0.006, comm=comm)
         home = Membrane(home) if name == "cristae" else home
     elif name == "golgi":
-        home = sample(
-            LabelImage(folder / "golgi_cryoet_crop.ome.tif", labels=2, walls="voxel"), spacing=0.005
-        )
+        golgi = LabelImage(folder / "golgi_cryoet_crop.ome.tif", labels=2, walls="voxel")
+        home = sample(golgi, spacing=0.005, comm=comm)
     else:
-        home = sample(LabelImage(folder / "nuclei_labels.tif", voxel=(0.26, 0.26, 0.29)), spacing=0.55)
-    operator, x = exchange_on(home, None, "compact"), home.particles.x
+        home = sample(
+            LabelImage(folder / "nuclei_labels.tif", voxel=(0.26, 0.26, 0.29)), spacing=0.55, comm=comm
+        )
+    operator, x = exchange_on(home, None, "compact"), np.concatenate(comm.allgather(home.particles.x))
     lower, middle, upper = x.min(axis=0) - 1, np.median(x, axis=0), x.max(axis=0) + 1
     boxes = [(lower, np.r_[upper[0], middle[1:]]), (np.r_[lower[0], middle[1], lower[2]], upper)]
     taus = np.ptp(x, axis=0).max() ** 2 * 0.3 * (np.arange(1, 101) / 100) ** 2
@@ -114,7 +121,7 @@ def test_no_aggregate_bridges_a_gap_so_each_body_keeps_its_amount(tmp_path):
 
 
 @pytest.mark.ranks(2, 3, 5)
-@pytest.mark.parametrize("kind", ["lumen", "membrane"])
+@pytest.mark.parametrize("kind", ["lumen", "membrane", "blobs"])
 def test_levels_and_results_are_the_same_on_any_ranks(comm, kind):
     def solved(on):
         home, operator = specimen(kind, comm=on)
@@ -126,6 +133,22 @@ def test_levels_and_results_are_the_same_on_any_ranks(comm, kind):
     assert sizes == expected_sizes
     assert len(sizes) > 3
     assert np.abs(field - expected).max() < 1e-6
+
+
+@pytest.mark.parametrize(("kind", "most"), [("lumen", 22), ("membrane", 35), ("layers", 35), ("blobs", 45)])
+def test_a_solve_takes_few_iterations_whatever_the_contrast(kind, most):
+    home, operator = specimen(kind)
+    source, solver = operator.sizes * (home.particles.x[:, 0] < 0.4), Multigrid(operator).solver()
+    solver.set_shift(0.01)
+    solver.residual[: len(source)] = source
+    x = solver.vector()
+    solver.improve(
+        x, lambda _: np.linalg.norm(solver.residual[: len(source)]) < 1e-8 * np.linalg.norm(source)
+    )
+    x = x[: len(source)]
+    assert solver.iterations <= most
+    left = source - operator.sizes * (0.01 * x - operator(x))
+    assert np.linalg.norm(left) < 2e-8 * np.linalg.norm(source)
 
 
 def case(**solver):

@@ -82,6 +82,8 @@ def coarsen(
     elif has_contrast or blocks.depth > 1:
         links = strong_for_both(fine, block, STRONG, names)
     else:
+        # With one diffusivity, only slivers at the wall are slow, and they lie beside a lumen and not within it.
+        # So the finest level, which costs most, can do with the simpler rule.
         links = strong_for_either(fine, block, STRONG)
     roots = component_roots(len(block), links)
     del block, links

@@ -40,7 +40,9 @@ class Multigrid:
         sizes: The particles on each level, over all ranks.
     """
 
-    def __init__(self, operator: Exchange, coarsest: int | None = None, softening: float = _SOFTENING) -> None:
+    def __init__(
+        self, operator: Exchange, coarsest: int | None = None, softening: float = _SOFTENING
+    ) -> None:
         self.operator, self.comm, placement = operator, operator.ghosts.comm, operator.placement
         self.levels, self.transfers, names = [_finest(operator)], list[Transfer](), placement.ids
         is_last = False
@@ -196,7 +198,9 @@ class ShiftedSolver:
             # more of the energy a cycle fails to see.
             gain = float(np.clip((energy / first) ** (1 / iteration), *_GAINS)) if iteration else _FIRST_GAIN
             # Where the diffusivity has contrast, it may see next to none of the energy between two fast regions.
-            if enough(self._energy_bound() if self._operator.has_contrast else energy * gain / (1 - gain) ** 2):
+            if enough(
+                self._energy_bound() if self._operator.has_contrast else energy * gain / (1 - gain) ** 2
+            ):
                 return first
             before = energy
         return None
@@ -224,7 +228,12 @@ class ShiftedSolver:
 
     def _two_steps(self, depth: int) -> None:
         """Set a level's x to the best sum of a cycle, and of a second cycle on what that leaves. Overwrites its b."""
-        level, mass, b, product = self._grid.levels[depth], self._masses[depth], self._b[depth], self._other[depth]
+        level, mass, b, product = (
+            self._grid.levels[depth],
+            self._masses[depth],
+            self._b[depth],
+            self._other[depth],
+        )
         owned, comm = level.ghosts.owned, self._grid.comm
         timers.local_particle_sweeps += 2 * owned
 
