@@ -4,21 +4,41 @@ import numpy as np
 
 from ppmpy.runtime.jit import FAST, jit
 
-_BLOCK = 2048  # rows that stay in the cache while each vector passes by
+_BLOCK = 256  # rows that stay in the cache while each vector passes by
+
+
+@jit(forceinline=True)
+def _four_from(vectors: np.ndarray, k: int, first: int) -> tuple[np.ndarray, ...]:
+    """Vector ``k`` and the next three from row ``first`` on. The last vector stands in for any that are lacking.
+
+    Memory delivers four streams at once in little more time than one.
+    """
+    last = len(vectors) - 1
+    return (
+        vectors[k, first:],
+        vectors[min(k + 1, last), first:],
+        vectors[min(k + 2, last), first:],
+        vectors[min(k + 3, last), first:],
+    )
 
 
 @jit(fastmath=FAST)
 def combine(vectors: np.ndarray, shares: np.ndarray, outs: tuple[np.ndarray, ...]) -> None:
     """Set the start of each ``outs[n]`` to Σ_k shares[n, k] vectors[k], summed in double precision."""
-    room = np.empty(_BLOCK)
+    room, count = np.empty(_BLOCK), shares.shape[1]
+    padded = np.zeros((len(shares), count + 3))
+    for n in range(len(shares)):
+        for k in range(count):
+            padded[n, k] = shares[n, k]
     for first in range(0, vectors.shape[1], _BLOCK):
         total = room[: min(_BLOCK, vectors.shape[1] - first)]
         for n, out in enumerate(outs):
             total[:] = 0
-            for k in range(shares.shape[1]):
-                vector, share = vectors[k, first:], shares[n, k]
+            for k in range(0, count, 4):
+                p, q, r, s = _four_from(vectors[:count], k, first)
+                a, b, c, d = padded[n, k], padded[n, k + 1], padded[n, k + 2], padded[n, k + 3]
                 for i in range(len(total)):
-                    total[i] += share * vector[i]
+                    total[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
             target = out[first:]
             for i in range(len(total)):
                 target[i] = total[i]
@@ -39,19 +59,22 @@ def amount(sizes: np.ndarray, u: np.ndarray) -> float:
 @jit(fastmath=FAST)
 def overlaps(vectors: np.ndarray, sizes: np.ndarray, u: np.ndarray, w: np.ndarray) -> np.ndarray:
     """Σ q V u and Σ q w for each of the vectors q, of shape (2, vectors)."""
-    found, amounts = np.zeros((2, len(vectors))), np.empty(_BLOCK)
+    found, amounts = np.zeros((2, len(vectors) + 3)), np.empty(_BLOCK)
     for first in range(0, len(sizes), _BLOCK):
         count, own_sizes, own_u, own_w = min(_BLOCK, len(sizes) - first), sizes[first:], u[first:], w[first:]
         for i in range(count):
             amounts[i] = own_sizes[i] * own_u[i]
-        for k in range(len(vectors)):
-            vector, one, other = vectors[k, first:], 0.0, 0.0
+        for k in range(0, len(vectors), 4):
+            p, q, r, s = _four_from(vectors, k, first)
+            pu = qu = ru = su = pw = qw = rw = sw = 0.0
             for i in range(count):
-                one += amounts[i] * vector[i]
-                other += np.float64(own_w[i]) * vector[i]
-            found[0, k] += one
-            found[1, k] += other
-    return found
+                one, other = amounts[i], np.float64(own_w[i])
+                pu, qu, ru, su = pu + one * p[i], qu + one * q[i], ru + one * r[i], su + one * s[i]
+                pw, qw, rw, sw = pw + other * p[i], qw + other * q[i], rw + other * r[i], sw + other * s[i]
+            for n, (one, other) in enumerate(((pu, pw), (qu, qw), (ru, rw), (su, sw))):
+                found[0, k + n] += one
+                found[1, k + n] += other
+    return found[:, : len(vectors)]
 
 
 @jit(fastmath=FAST)

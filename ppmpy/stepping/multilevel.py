@@ -219,7 +219,8 @@ class Projection:
         solves.product(solves.spare, solves.residual, shifted=False)
         basis.subtract_from_source(*source, scale * weight, x, solves.residual)
         x[:] = 0
-        enough = (_SOLVE_MARGIN * self._accuracy()) ** 2 * shift * self._volume
+        accuracy = basis_accuracy(_SOLVE_MARGIN * self._tolerance, self._is_squared())
+        enough = accuracy**2 * shift * self._volume
         if solves.improve(x, lambda energy: energy <= enough) is None:
             raise ProjectionError("a solve does not converge")
         solves.spare[:owned] = x  # It has room for the ghosts.

@@ -14,7 +14,7 @@ import numpy as np
 
 from ppmpy.geometry.lattice import lower_bound
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.jit.vectors import LANES, Four, blend, broadcast, lanes, load, prefetch, store
+from ppmpy.runtime.jit.vectors import LANES, Four, blend, broadcast, lanes, load, prefetch, rounded, store
 
 SIDES = 6
 FIRST, PATTERN = 6, 7  # the columns of a strip that follow its six neighbour rows
@@ -144,11 +144,12 @@ def unpack(
 
 @jit(forceinline=True, no_cpython_wrapper=True, _nrt=False)
 def strip_flux(strips: np.ndarray, patterns: np.ndarray, s: int, u: np.ndarray, shift: Four) -> Four:
-    """Σ_j w_ij (u_j + shift_i) for the particles i of strip ``s``."""
+    """Σ_j w_ij (u_j + shift_i) for the particles i of strip ``s``, in the precision of ``u``."""
     pattern = strips[s, PATTERN] * _WEIGHTS
-    flux = load(patterns, pattern) * (load(u, strips[s, 0]) + shift)
+    flux = rounded(u, load(patterns, pattern) * rounded(u, load(u, strips[s, 0]) + shift))
     for side in range(1, SIDES):
-        flux += load(patterns, pattern + side * LANES) * (load(u, strips[s, side]) + shift)
+        step = rounded(u, load(u, strips[s, side]) + shift)
+        flux = rounded(u, flux + rounded(u, load(patterns, pattern + side * LANES) * step))
     return flux
 
 

@@ -152,6 +152,10 @@ def _store(builder: Any, data: Any, index: Any, values: Any) -> None:
     builder.store(values, _address(builder, data, index), align=4)
 
 
+def _rounded(builder: Any, data: Any, values: Any) -> Any:
+    return builder.fpext(builder.fptrunc(values, ir.VectorType(data.type.pointee, LANES)), values.type)
+
+
 def _blend(builder: Any, count: Any, first: Any, rest: Any) -> Any:
     numbers = ir.VectorType(count.type, LANES)(list(range(LANES)))
     return builder.select(builder.icmp_signed("<", numbers, _pack(builder, *[count] * LANES)), first, rest)
@@ -197,6 +201,18 @@ def store(array: np.ndarray, index: int, values: Four) -> None:
     """``array.flat[index : index + 4] = values``, in single or double precision."""
     flat, i = array.flat, np.int64(index)
     flat[i], flat[i + 1], flat[i + 2], flat[i + 3] = values
+
+
+@_twin_of(_rounded)
+def rounded(array: np.ndarray, values: Four) -> Four:
+    """``values`` in the precision of ``array``.
+
+    Where both operands and the result of an operation are single, the compiler spares their conversions.
+    """
+    kind, double = array.dtype.type, np.float64
+    return Four(
+        double(kind(values.a)), double(kind(values.b)), double(kind(values.c)), double(kind(values.d))
+    )
 
 
 @_twin_of(_blend)

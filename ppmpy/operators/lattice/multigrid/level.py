@@ -9,7 +9,7 @@ from ppmpy.operators.lattice.exchange import PADDING
 from ppmpy.operators.lattice.strips import FIRST, PATTERN, SIDES, Spurs, strip_flux
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.jit.vectors import LANES, blend, broadcast, lanes, load, prefetch, store
+from ppmpy.runtime.jit.vectors import LANES, blend, broadcast, lanes, load, prefetch, rounded, store
 
 _STRIPS = 1 << 12  # whose links are listed at a time
 _AHEAD = 32  # strips between a prefetch and its use
@@ -115,7 +115,9 @@ def _sweep(
         prefetch(strips, (s + _AHEAD) * 8)
         prefetch(u, strips[s, SIDES - 1] + _AHEAD * LANES)
         own, source, weight = load(u, first), load(b, first), shift * load(mass, first)
-        residual = c * source + unit * strip_flux(strips, patterns, s, u, zero - own) - weight * own
+        residual = (
+            c * source + unit * strip_flux(strips, patterns, s, u, rounded(u, zero - own)) - weight * own
+        )
         factor = q
         if numbers[3]:  # A residual or a product needs neither the diagonal nor the division.
             factor = p / (load(diagonal, first) + tiny + weight) + q

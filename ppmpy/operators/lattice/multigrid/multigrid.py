@@ -26,6 +26,8 @@ _WEIGHT = 0.9
 _SOFTENING = 0.85
 #: A level takes two steps if it is this many times smaller than the last one that did.
 _SHRINK_FOR_TWO_STEPS = 3.0
+#: Nor does it where the shift makes up this share of the diagonal, since one cycle then solves it well.
+_SHIFT_FOR_ONE_STEP = 0.02
 #: A second step is left out if less than this share of it is new, since that is rounding.
 _LEAST_NEW = 1e-5
 _MOST_ITERATIONS = 200
@@ -147,7 +149,16 @@ class ShiftedSolver:
             [multigrid.vector(depth, dtype) for depth in depths] for _ in range(3)
         )
         self.residual, self.spare, self.iterations = self._b[0], self.vector(), 0
-        #: For each level that takes two steps, room for the first.
+        #: For each level, the shift from which one step does.
+        totals = [
+            (
+                level.diagonal[: level.ghosts.owned].sum(dtype=float),
+                sizes[: level.ghosts.owned].sum(dtype=float),
+            )
+            for level, sizes in zip(multigrid.levels, self._sizes, strict=True)
+        ]
+        self._easy_from = np.divide(*allreduce(multigrid.comm, totals).T)
+        #: For each level that may take two steps, room for the first.
         self._kept, last = dict[int, np.ndarray](), multigrid.sizes[0]
         for depth in depths[1:-1]:
             if multigrid.sizes[depth] * _SHRINK_FOR_TWO_STEPS <= last:
@@ -221,7 +232,8 @@ class ShiftedSolver:
         _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
         level.sweep(mass, shift, b, other, x, (0, 0, 1, 1))
         grid.restrict(depth, x, self._b[depth + 1])
-        (self._two_steps if depth + 1 in self._kept else self._cycle)(depth + 1)
+        is_hard = depth + 1 in self._kept and shift < _SHIFT_FOR_ONE_STEP * self._easy_from[depth + 1]
+        (self._two_steps if is_hard else self._cycle)(depth + 1)
         grid.prolong(depth, self._x[depth + 1], other)
         timers.local_particle_sweeps += 2 * owned
         return level.sweep(mass, shift, b, other, x, (1, _WEIGHT, 0, 1))[0]
