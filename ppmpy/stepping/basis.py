@@ -71,9 +71,9 @@ def overlaps(vectors: np.ndarray, sizes: np.ndarray, u: np.ndarray, w: np.ndarra
                 one, other = amounts[i], np.float64(own_w[i])
                 pu, qu, ru, su = pu + one * p[i], qu + one * q[i], ru + one * r[i], su + one * s[i]
                 pw, qw, rw, sw = pw + other * p[i], qw + other * q[i], rw + other * r[i], sw + other * s[i]
-            for n, (one, other) in enumerate(((pu, pw), (qu, qw), (ru, rw), (su, sw))):
-                found[0, k + n] += one
-                found[1, k + n] += other
+            for n, (with_u, with_w) in enumerate(((pu, pw), (qu, qw), (ru, rw), (su, sw))):
+                found[0, k + n] += with_u
+                found[1, k + n] += with_w
     return found[:, : len(vectors)]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.jit.vectors import blend, broadcast, four, lanes, load, prefetch, store, vectorised
+from ppmpy.runtime.jit.vectors import blend, broadcast, four, lanes, load, prefetch, rounded, store, vectorised
 from tests.support import launch
 
 
@@ -14,6 +14,7 @@ def every_operation(values, count, out):
     store(out, 9, x * broadcast(0.3))
     store(out, 13, x / y)
     store(out, 17, blend(count, x, y))
+    store(out, 21, rounded(values, x * broadcast(0.3)))
     x += y
     return lanes(x)
 
@@ -23,15 +24,16 @@ def test_each_operation_equals_its_twin(dtype):
     assert vectorised()
     values, compiled = np.random.default_rng(0).random((2, 4)).astype(dtype), jit(every_operation)
     for count in range(6):
-        vector, plain = np.zeros((2, 22))
+        vector, plain = np.zeros((2, 26))
         assert compiled(values, count, vector) == every_operation(values, count, plain)
         assert np.array_equal(vector, plain)
         assert np.array_equal(vector[1:5], values.flat[3:7] + np.array([1.5, -2.0, 0.25, 7.0]))
+        assert np.array_equal(vector[21:25], vector[9:13].astype(dtype))
 
 
 def test_an_array_with_gaps_is_refused():
     with pytest.raises(Exception, match="contiguous"):
-        jit(every_operation)(np.zeros(16)[::2], 0, np.zeros(22))
+        jit(every_operation)(np.zeros(16)[::2], 0, np.zeros(26))
 
 
 SCRIPT = """

@@ -149,20 +149,20 @@ class ShiftedSolver:
             [multigrid.vector(depth, dtype) for depth in depths] for _ in range(3)
         )
         self.residual, self.spare, self.iterations = self._b[0], self.vector(), 0
-        #: For each level, the shift from which one step does.
-        totals = [
-            (
-                level.diagonal[: level.ghosts.owned].sum(dtype=float),
-                sizes[: level.ghosts.owned].sum(dtype=float),
-            )
-            for level, sizes in zip(multigrid.levels, self._sizes, strict=True)
-        ]
-        self._easy_from = np.divide(*allreduce(multigrid.comm, totals).T)
-        #: For each level that may take two steps, room for the first.
-        self._kept, last = dict[int, np.ndarray](), multigrid.sizes[0]
+        #: For each level that may take two steps: room for the first, and the shift from which one step does.
+        self._kept, self._easy_from = dict[int, np.ndarray](), np.zeros(len(depths))
+        last = multigrid.sizes[0]
         for depth in depths[1:-1]:
             if multigrid.sizes[depth] * _SHRINK_FOR_TWO_STEPS <= last:
                 self._kept[depth], last = multigrid.vector(depth, dtype), multigrid.sizes[depth]
+                self._easy_from[depth] = _SHIFT_FOR_ONE_STEP * self._mean_rate(depth)
+
+    def _mean_rate(self, depth: int) -> float:
+        """The diagonal of K over V, each summed over a level."""
+        level = self._grid.levels[depth]
+        sums = [one[: level.ghosts.owned].sum(dtype=float) for one in (level.diagonal, self._sizes[depth])]
+        diagonal, size = allreduce(self._grid.comm, sums)
+        return float(diagonal / size)
 
     def vector(self) -> np.ndarray:
         return self._grid.vector(0, self._dtype)
@@ -232,8 +232,7 @@ class ShiftedSolver:
         _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
         level.sweep(mass, shift, b, other, x, (0, 0, 1, 1))
         grid.restrict(depth, x, self._b[depth + 1])
-        is_hard = depth + 1 in self._kept and shift < _SHIFT_FOR_ONE_STEP * self._easy_from[depth + 1]
-        (self._two_steps if is_hard else self._cycle)(depth + 1)
+        (self._two_steps if shift < self._easy_from[depth + 1] else self._cycle)(depth + 1)
         grid.prolong(depth, self._x[depth + 1], other)
         timers.local_particle_sweeps += 2 * owned
         return level.sweep(mass, shift, b, other, x, (1, _WEIGHT, 0, 1))[0]
