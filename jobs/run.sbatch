@@ -20,10 +20,16 @@ fi
 
 # PPMPY_LAUNCHER="srun --mpi=pmi2" suits the mpich wheel; a site's MPI may want --mpi=pmix, or mpirun.
 read -ra launcher <<<"${PPMPY_LAUNCHER:-srun}"
+before=$(ppmpy run --status "$@") || exit
 "${launcher[@]}" ppmpy run --resume "${budget[@]}" "$@"
 status=$?
 
-if ((status == 75)); then
+# The results folder decides. The launcher's status may be that of a rank which it killed, as with KillOnBadExit.
+after=$(ppmpy run --status "$@") || exit
+if [[ $after == stopped* && $after != "$before" ]]; then
     scontrol requeue "$SLURM_JOB_ID"
+elif [[ $after != finished ]]; then
+    echo "This leg stored no progress, so the job is not requeued. If no error stands above, give it more time." >&2
+    exit $((status ? status : 1))
 fi
 exit $status

@@ -115,6 +115,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--walltime", metavar="TIME", help="stop with a checkpoint within this time, such as 50min"
     )
+    run.add_argument(
+        "--status", action="store_true", help="only say whether the results are finished or can be resumed"
+    )
 
     steady = command("steady", "find the steady state that a case's initial values lead to")
     steady.add_argument(

@@ -2,15 +2,31 @@
 
 from argparse import Namespace
 
-from ppmpy.case.reader import parse_setting
 from ppmpy.runtime.clock import process_age
-from ppmpy.simulation.triggers import as_walltime
-from ppmpy.workflows.run import run
+from ppmpy.runtime.launcher import is_first_process
+from ppmpy.simulation.folder import results_beside
 
 STOPPED_EARLY = 75
 
 
 def command(options: Namespace) -> int:
+    # Each half imports what it needs, since only the run may start MPI.
+    return _tell_status(options) if options.status else _run(options)
+
+
+def _tell_status(options: Namespace) -> int:
+    from ppmpy.simulation.status import status
+
+    if is_first_process():
+        print(status(options.out or results_beside(options.case)))
+    return 0
+
+
+def _run(options: Namespace) -> int:
+    from ppmpy.case.reader import parse_setting
+    from ppmpy.simulation.triggers import as_walltime
+    from ppmpy.workflows.run import run
+
     done = run(
         options.case,
         options.out,

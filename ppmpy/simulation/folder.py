@@ -1,15 +1,13 @@
 """The files in a folder of results, and a run's claim on it. All of this happens on rank 0."""
 
-import contextlib
-import fcntl
 import hashlib
 import json
 import os
-import time
 from pathlib import Path
 from typing import Any
 
 from ppmpy.io.atomic import explained, make_folder, write_bytes
+from ppmpy.io.lease import Lease
 from ppmpy.runtime.errors import InputError
 
 CURVES, SUMMARY, REPORT, CHECKPOINT = "curves.csv", "summary.json", "report.png", "checkpoint.h5"
@@ -19,7 +17,6 @@ SERIES = "snapshots.vtkhdf.series"
 FIELD_SERIES = "fields.vtkhdf.series"
 #: Names the case of a run that has neither a checkpoint nor an end yet.
 _STARTED = ".started"
-_PATIENCE_SECONDS = 5.0  # the ranks of a killed job can outlive their launcher for a moment
 
 
 class Claim:
@@ -29,13 +26,15 @@ class Claim:
         if overwrite and resume:
             raise InputError("a run can either overwrite earlier results or resume them, not both")
         self._folder, self._overwrite, self._resume = folder, overwrite, resume
-        self._descriptor: int | None = None
+        self._lease: Lease | None = None
 
     def check(self, settings: Any) -> None:
         """Refuse a folder that this run must not write to. ``settings`` tell this run from others."""
         folder = self._folder
-        earlier = earlier_results(folder)
-        self._lock()
+        earlier_results(folder)
+        if self._lease is None and folder.is_dir():
+            self._lease = Lease(folder)
+        earlier = earlier_results(folder)  # again, since another run may have had the folder until now
         resumable = {CHECKPOINT, PREVIOUS} & {path.name for path in earlier}
         # A run that died before its first checkpoint may start again over its own files.
         started = folder / _STARTED
@@ -56,20 +55,19 @@ class Claim:
         """Remove the marker of a started run, once the folder holds a checkpoint or finished results."""
         (self._folder / _STARTED).unlink(missing_ok=True)
 
-    def close(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
+    def confirm(self) -> None:
+        """Raise if the folder is no longer this run's to write to."""
+        if self._lease is not None:
+            self._lease.confirm()
 
-    def _lock(self) -> None:
-        if self._descriptor is None and self._folder.is_dir():
-            with contextlib.suppress(OSError):  # not every file system has locks
-                self._descriptor = os.open(self._folder, os.O_RDONLY)
-                deadline = time.monotonic() + _PATIENCE_SECONDS
-                while not _try_lock(self._descriptor):
-                    if time.monotonic() > deadline:
-                        raise InputError(f"another run is writing to {self._folder}; use another --out")
-                    time.sleep(0.05)
+    def close(self) -> None:
+        if self._lease is not None:
+            self._lease.close()
+            self._lease = None
+
+
+def results_beside(case: Path) -> Path:
+    return case.parent / "results"
 
 
 def earlier_results(folder: Path) -> list[Path]:
@@ -88,14 +86,6 @@ def _clear(folder: Path) -> None:
         for path in earlier_results(folder):
             path.unlink()
         folder.mkdir(parents=True, exist_ok=True)
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _digest(settings: Any) -> bytes:

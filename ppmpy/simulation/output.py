@@ -100,6 +100,7 @@ class Output:
         """After an error. Rank 0 does it alone, since the others may be gone."""
         if self._comm.rank == 0:
             with contextlib.suppress(RunError):
+                self._claim.confirm()
                 self._write_csv()
 
     def write_summary(self, summary: dict[str, Any]) -> None:
@@ -109,8 +110,9 @@ class Output:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
-        """Count the block's time as output."""
+        """Count the block's time as output, once the folder is known to be this run's still."""
         start = time.perf_counter()
+        on_root(self._comm, self._claim.confirm)
         with timers("output"):
             yield
         self.seconds += time.perf_counter() - start

@@ -75,4 +75,5 @@ def _on_terminal() -> bool:
             process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
     except OSError:
         pass
-    return sys.stdout.isatty()
+    # Open MPI gives each rank a terminal of its own, whatever the launcher writes to.
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ

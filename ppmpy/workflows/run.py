@@ -16,7 +16,7 @@ from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm, collective, on_root, world
 from ppmpy.runtime.timers import timers
 from ppmpy.simulation.checkpoints import StoredRun
-from ppmpy.simulation.folder import REPORT, Claim
+from ppmpy.simulation.folder import REPORT, Claim, results_beside
 from ppmpy.simulation.model.model import Model
 from ppmpy.simulation.results import Results
 from ppmpy.simulation.sampled.events import add_events
@@ -145,7 +145,7 @@ def prepare(
 
 
 def default_folder(case: CaseSource | Model) -> Path:
-    return Path("results") if isinstance(case, Mapping | Model) else Path(case).parent / "results"
+    return Path("results") if isinstance(case, Mapping | Model) else results_beside(Path(case))
 
 
 def _check_folder(model: Model, folder: Path, comm: Comm, *, overwrite: bool, resume: bool) -> None:

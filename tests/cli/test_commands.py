@@ -2,6 +2,7 @@ import json
 import os
 import pty
 import subprocess
+import termios
 
 import numpy as np
 import pytest
@@ -114,6 +115,16 @@ def test_a_terminal_behind_mpirun_gets_a_bar():
     shown = os.read(screen, 10000).decode()
     assert "\rsolving  75% |" in shown
     assert "left" in shown
+
+
+def test_the_terminal_that_open_mpi_gives_a_far_rank_gets_no_bar():
+    script = "from ppmpy.simulation.progress import Progress\nProgress(True).update(0.5)\nprint('end')"
+    for variables, has_bar in (({}, True), ({"OMPI_COMM_WORLD_RANK": "0"}, False)):
+        screen, terminal = pty.openpty()
+        termios.tcsetwinsize(terminal, (24, 80))
+        subprocess.run(command("-c", script), stdout=terminal, env=environment(**variables), check=True)
+        os.close(terminal)
+        assert ("solving" in os.read(screen, 10000).decode()) == has_bar
 
 
 def test_a_log_gets_plain_lines(capsys, monkeypatch):

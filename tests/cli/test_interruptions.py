@@ -44,7 +44,9 @@ def family(process):
 def test_walltime_and_signals_stop_with_75_and_lose_nothing(tmp_path, whole):
     case = write_case(tmp_path, LONG)
     assert "stopped at" in ppmpy("run", case, "--resume", "--walltime", "1s", ranks=3, status=75).stdout
-    assert not (tmp_path / "results" / "summary.json").exists()
+    asking = launch("-X", "importtime", "-m", "ppmpy", "run", "--status", case)
+    assert asking.stdout.startswith("stopped")
+    assert "mpi4py" not in asking.stderr
     with start(case, ranks=2) as job:
         job.send_signal(signal.SIGUSR1)  # to mpirun, which passes it on
         assert job.wait(100) == 75
