@@ -92,4 +92,4 @@ def test_an_array_and_a_scaling_series(cluster, tmp_path):
     assert ending(cluster, number) == ("COMPLETED", 0)
     assert [read_curves(tmp_path / f"results-{k}")[-1, 0] for k in (1, 2)] == [0.005, 0.006]
     series = json.loads((tmp_path / "scaling" / "scaling.json").read_text())
-    assert [run["ranks"] for run in series["runs"]] == [1, 2]
+    assert [run["ranks"] for run in series["rows"]] == [1, 2]

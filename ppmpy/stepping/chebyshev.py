@@ -23,7 +23,8 @@ from ppmpy.stepping.operator import Series, SymmetricOperator
 
 MAX_TERMS = 20_000_000
 _PARTICLES_BETWEEN_PAUSES = 2e7
-_DEEP = 8  # sweeps in one pass through memory
+#: The sweeps that are asked for at once: many, to spread the cost of the call, or else one pass through memory.
+_MANY, _DEEP = 64, 8
 _BATCH = 16  # terms that are added to several fields at once
 
 
@@ -95,7 +96,7 @@ class Chebyshev:
         self._current += 1e-100  # where it is zero, the front would fade through slow subnormal numbers
         self._done = 0
         sums = operator.sweep(self._current, self._previous, 0.0, 1.0)
-        self._moments = np.array([self._row(sums, self._current)])
+        self._moments = self._rows(np.array([sums]))
 
     def sweeps_for(self, tau: float) -> int:
         """The number of sweeps after which the amounts up to ``tau``, and the field, are known."""
@@ -109,13 +110,12 @@ class Chebyshev:
         most = int(allreduce(self._comm, len(self._field), MPI.MAX))
         stride = max(1, int(_PARTICLES_BETWEEN_PAUSES / (most + 2e4)))
         while self._done < last:
-            sweeps = self._sweeps_at_once(last - self._done)
-            shares = self._weights[self._done + 1 :][:sweeps]
-            series = self._field, np.pad(shares, (0, sweeps - len(shares)))
-            adding = self._done and len(shares)
-            sums, k = self._advance(sweeps, series if adding else None), self._done
-            for back, row in enumerate(sums[::-1]):
-                self._moments[k - back] = self._row(row, self._previous if back else self._current)
+            sweeps = self._sweeps_at_once(last - self._done, stride)
+            weights, shares = self._weights[self._done + 1 :][:sweeps], np.zeros(sweeps)
+            shares[: len(weights)] = weights
+            series = (self._field, shares) if self._done and len(weights) else None
+            sums, k = self._advance(sweeps, series), self._done
+            self._moments[k + 1 - sweeps : k + 1] = self._rows(sums)
             if k == 1 and len(self._weights):
                 for rows in chunks(len(self._field)):
                     terms = self._weights[0] * self._previous[rows] + self._weights[1] * self._current[rows]
@@ -147,13 +147,15 @@ class Chebyshev:
         self._done += sweeps
         return sums
 
-    def _sweeps_at_once(self, left: int) -> int:
+    def _sweeps_at_once(self, left: int, stride: int) -> int:
         """Only the last two vectors survive, so more at once are possible only if the sums are all that counts."""
         if self._done % 2 == 0 or left == 1:
             return 1
         adds_apart = len(self._weights) and self._operator.losses is not None
         sums_suffice = (self._depth or not self._regions) and not adds_apart
-        return _DEEP if sums_suffice and left >= _DEEP else 2
+        if not sums_suffice or left < _DEEP:
+            return 2
+        return _MANY if min(left, stride) >= _MANY else _DEEP
 
     def amounts(self, taus: Sequence[float] | np.ndarray) -> np.ndarray:
         """For each τ that ``extend`` has reached: Σ V u over all particles, then over each region. Collective."""
@@ -185,10 +187,15 @@ class Chebyshev:
     def _coefficients(self, tau: float) -> np.ndarray:
         return coefficients(tau * self._bound / 2, self._tolerance)
 
-    def _row(self, sums: Sequence[float], vector: np.ndarray) -> Sequence[float]:
+    def _rows(self, sums: np.ndarray) -> np.ndarray:
+        """The moments of the latest sweeps, from their sums."""
         if self._depth:
             return sums
-        return [sums[0], *(region.local_amount(self._operator.sizes, vector) for region in self._regions)]
+        if not self._regions:
+            return sums[:, :1]
+        vectors, sizes = (self._previous, self._current)[-len(sums) :], self._operator.sizes
+        amounts = [[region.local_amount(sizes, vector) for region in self._regions] for vector in vectors]
+        return np.concatenate([sums[:, :1], amounts], axis=1)
 
 
 def series_fields(

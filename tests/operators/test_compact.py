@@ -54,8 +54,10 @@ def test_it_is_symmetric_and_its_bound_holds():
     assert fastest <= operator.bound < 1.1 * fastest
 
 
-@pytest.mark.parametrize("sweeps", [2, 6])
+@pytest.mark.parametrize("sweeps", [2, 12, 16])
 def test_sweeps_that_share_a_pass_equal_those_taken_in_turn(comm, sweeps, monkeypatch):
+    """Ranks choose their order of work by their own size, so here every other one takes passes."""
+    monkeypatch.setattr("ppmpy.operators.lattice.wavefront._CACHED_PARTICLES", comm.rank % 2 * 10**9)
     monkeypatch.setattr("ppmpy.operators.lattice.wavefront._TILE_PARTICLES", 1)
     monkeypatch.setattr("ppmpy.operators.lattice.wavefront._NARROWEST_BAND", 5)
     for geometry, spacing in ((Reticulum(0.7, seed=2), 0.01), (Cuboid((0, 0, 0), (3, 1, 1)), 1.0)):

@@ -39,7 +39,7 @@ class CompactExchange(Exchange):
         row, other, side, open_ = faces.branches
         weight = np.minimum(whole[side // 2] * open_, np.minimum(limit[row], limit[other]))
         self._spurs = strips.Spurs(row, other, weight.astype(np.float32))
-        self._schedules: dict[int, list[np.ndarray]] = {}
+        self._schedules: dict[int, wavefront.Schedule] = {}
         self.placement = Placement.of(compartment.particles, compartment.lattice)
         self._keys, self._shape = compartment.particles.ids, compartment.lattice.shape
 
@@ -82,19 +82,20 @@ class CompactExchange(Exchange):
                 *self._strips, self._spurs, self._keys, self._shape, sweeps
             )
         sums, (a, b, c, sign) = np.zeros((sweeps, 3)), map(float, factors)
-        for stage, work in enumerate(self._schedules[sweeps]):
-            self.ghosts.get(v if stage % 2 else u)
-            strips.sweep(
-                *self._strips,
-                self._spurs,
-                self.sizes,
-                work,
-                u,
-                v,
-                (a, b, c, sign),
-                sums,
-                *series or _NO_SERIES,
-            )
+        channel = self.ghosts.route.channel(u.itemsize)
+        seconds = strips.sweep(
+            *self._strips,
+            self._spurs,
+            self.sizes,
+            *self._schedules[sweeps],
+            channel.arrays,
+            u,
+            v,
+            (a, b, c, sign),
+            sums,
+            *series or _NO_SERIES,
+        )
+        channel.count(sweeps, seconds)
         timers.local_particle_sweeps += sweeps * self.ghosts.owned
         return sums
 

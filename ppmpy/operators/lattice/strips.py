@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import lower_bound
+from ppmpy.runtime import channel
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.vectors import LANES, Four, blend, broadcast, lanes, load, prefetch, rounded, store
 
@@ -187,8 +188,42 @@ def _vector_sweep(
     return sum(lanes(total)), sum(lanes(square)), sum(lanes(cross))
 
 
-@jit(_nrt=False)  # counting references would cost more than a short range of strips does
+@jit(_nrt=False, nogil=True)  # Other threads go on while a rank waits for its ghosts.
 def sweep(
+    strips: np.ndarray,
+    patterns: np.ndarray,
+    spurs: Spurs,
+    sizes: np.ndarray,
+    work: np.ndarray,
+    marks: np.ndarray,
+    ghosts: tuple[np.ndarray, ...],
+    u: np.ndarray,
+    v: np.ndarray,
+    factors: tuple[float, float, float, float],
+    sums: np.ndarray,
+    series: np.ndarray,
+    shares: np.ndarray,
+) -> float:
+    """Stages of v = a Σ_j w_ij (u_j + sign u_i) / V + b u + c v, where ``factors`` is (a, b, c, sign). Collective.
+
+    ``work`` and ``marks`` are a wavefront's schedule, and ``ghosts`` the arrays of a channel. Odd stages swap u and
+    v. The sums of V v, V v² and V v u are added to the stage's row of ``sums``. If there are ``shares``, each
+    stage's result times its share is added to ``series``, two stages at a time. Returns the seconds spent on messages.
+    """
+    (plan, rows, outbox, inbox), seconds = ghosts, 0.0
+    for part in range(len(marks) - 1):
+        source = v if part // 2 % 2 else u
+        if part % 2:
+            seconds += channel.finish(plan, outbox, inbox, source, len(sizes))
+        else:
+            seconds += channel.start(plan, rows, outbox, source)
+        now = work[marks[part] : marks[part + 1]]
+        _sweep_ranges(strips, patterns, spurs, sizes, now, u, v, factors, sums, series, shares)
+    return seconds
+
+
+@jit(no_cpython_wrapper=True, _nrt=False)  # counting references would cost more than a short range of strips does
+def _sweep_ranges(
     strips: np.ndarray,
     patterns: np.ndarray,
     spurs: Spurs,
@@ -201,12 +236,6 @@ def sweep(
     series: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    """v = a Σ_j w_ij (u_j + sign u_i) / V + b u + c v, where ``factors`` is (a, b, c, sign).
-
-    Each row of ``work`` is a stage and a range of strips. Odd stages swap u and v. The sums of V v, V v²
-    and V v u are added to the stage's row of ``sums``. If there are ``shares``, each stage's result times
-    its share is added to ``series``, two stages at a time.
-    """
     a, b, c, sign = factors
     safe = max(len(strips) - 1 - LANES, 0)  # the last strips would read past the end of sizes and v
     for k in range(len(work)):

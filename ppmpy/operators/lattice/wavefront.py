@@ -4,7 +4,13 @@ A sweep is bound by memory traffic. In the recurrence u_(j+1) = f(A u_j, u_j, u_
 stage j as soon as its neighbours have taken stage j - 1, and may then overwrite its own u_(j-2). So each
 stage follows the one before by one lattice plane and one line, through a band of lines narrow enough to
 stay in the cache. Strips near ghosts cannot keep up; they catch up afterwards, one stage per ghost exchange.
+
+Where a rank's particles fit in the cache, a pass saves nothing and the wait for ghosts is what counts. Then each
+stage is taken by itself, and the strips that need no ghosts are swept while those are on their way.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +19,40 @@ from ppmpy.runtime.jit import jit
 
 _TILE_PARTICLES = 6000  # in one plane of a band: enough to stream, and ten such planes take about 4 MB
 _NARROWEST_BAND = 24  # lines; a band's edges are read twice
+_DEEPEST = 8  # stages in one pass
+_CACHED_PARTICLES = 100_000
+
+
+class Schedule(NamedTuple):
+    """Rows of ``work``, each (stage, first strip, last strip + 1), and their places between the exchanges.
+
+    The rows from ``marks[2 k]`` are done while the ghosts for stage k are under way, and those from
+    ``marks[2 k + 1]`` once they are here.
+    """
+
+    work: np.ndarray
+    marks: np.ndarray
 
 
 def schedule(
     strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, ids: np.ndarray, shape: np.ndarray, stages: int
-) -> list[np.ndarray]:
-    """Per ghost exchange, the work that follows it: rows of (stage, first strip, last strip + 1).
-
-    ``ids`` are the particles' on a lattice of ``shape``. No strip may span two of its lines.
-    """
+) -> Schedule:
+    """``ids`` are the particles' on a lattice of ``shape``. No strip may span two of its lines."""
+    nothing = np.empty((0, 3), np.int64)
+    depth = 1 if len(ids) < _CACHED_PARTICLES else math.gcd(stages, _DEEPEST)
     if not len(ids):
-        return [np.empty((0, 3), np.int64)] * stages
-    tiles = _tiles(ids[strips[:-1, FIRST]] // shape[0], int(shape[1]), int(shape[2]), len(ids), stages)
-    reachable = _reachable(strips, patterns, spurs, stages)
-    late = [_ranges(tiles[tiles[:, 0] == stage], reachable, False) for stage in range(1, stages)]
-    return [_ranges(tiles, reachable, True), *late]
+        parts = [nothing, nothing]
+    elif len(ids) < _CACHED_PARTICLES:
+        everything, reachable = np.array([[1, 0, len(strips) - 1]]), _reachable(strips, patterns, spurs, 2)
+        parts = [_ranges(everything, reachable, inner) - [1, 0, 0] for inner in (True, False)]
+    else:
+        tiles = _tiles(ids[strips[:-1, FIRST]] // shape[0], int(shape[1]), int(shape[2]), len(ids), depth)
+        reachable = _reachable(strips, patterns, spurs, depth)
+        parts = [nothing, _ranges(tiles, reachable, True)]
+        for stage in range(1, depth):
+            parts += [nothing, _ranges(tiles[tiles[:, 0] == stage], reachable, False)]
+    parts = [part + np.array([first, 0, 0]) for first in range(0, stages, depth) for part in parts]
+    return Schedule(np.concatenate(parts), np.cumsum([0, *map(len, parts)]))
 
 
 def _tiles(lines: np.ndarray, per_plane: int, depth: int, particles: int, stages: int) -> np.ndarray:
