@@ -33,6 +33,21 @@ def whole_run(particles, end):
     }
 
 
+def solving(particles, end):
+    """The best of several solves with each stepper, so that none includes loading kernels."""
+    import ppmpy as ppm
+
+    def once(stepper):
+        case = reticulum(particles, end)
+        simulation = ppm.prepare(ppm.load_case(case | {"solver": case["solver"] | {"stepper": stepper}}))
+        simulation.needs_final_state = False
+        return simulation.run().summary
+
+    runs = {stepper: [once(stepper) for _ in range(4)] for stepper in ("chebyshev", "multilevel")}
+    best = {stepper: min(one["seconds"]["solve"] for one in found) for stepper, found in runs.items()}
+    return {"particles": runs["chebyshev"][0]["particles"], **best}
+
+
 def saving(particles, end):
     """A checkpoint inside a stretch, and the same ranks writing as many bytes to plain files and syncing them."""
     import ppmpy as ppm
@@ -105,6 +120,16 @@ def efficiency():
     return figures
 
 
+def small_ranks():
+    """Two ranks against one, where each has so few particles that the messages count."""
+    figures = {}
+    for name, particles, end in (("25_thousand_each", 5.5e4, 5), ("250_thousand_each", 5e5, 0.2)):
+        one, two = (job(solving, particles, end, n) for n in (1, 2))
+        shares = {stepper: one[stepper] / two[stepper] / 2 for stepper in ("chebyshev", "multilevel")}
+        figures[name] = {"1_rank": one, "2_ranks": two, "efficiency": shares}
+    return figures
+
+
 def large():
     small, big = (job(whole_run, particles, 0.002, 2) for particles in (1.1e7, 1.07e8))
     growth = big["ns_per_particle_sweep"] / small["ns_per_particle_sweep"] - 1
@@ -114,13 +139,14 @@ def large():
 PARTS = {
     "startup": startup,
     "efficiency": efficiency,
+    "small_ranks": small_ranks,
     "large": large,
     "checkpoint": lambda: job(saving, 1e7, 1, 2),
     "plan": lambda: job(planning, 1e8, 1, 2),
 }
 
 if sys.argv[1:2] == ["--job"]:
-    figures = {work.__name__: work for work in (whole_run, saving, planning)}[sys.argv[2]](
+    figures = {work.__name__: work for work in (whole_run, solving, saving, planning)}[sys.argv[2]](
         *map(float, sys.argv[3:])
     )
     if os.environ["PMI_RANK"] == "0":

@@ -58,7 +58,10 @@ class Cluster:
         (folder / "slurm.conf").write_text(_SETTINGS.format(folder=folder, nodes=",".join(NODES)))
         lines = ["127.0.0.1 localhost", *(f"{address} {name}" for name, address in _ADDRESSES.items())]
         (folder / "hosts").write_text("\n".join(lines) + "\n")
-        self._environment = environment(SLURM_CONF=str(folder / "slurm.conf"), UCX_TLS="tcp,self")
+        # The addresses of MPICH's other network, UCX, are now and then too long for Slurm 22.05.
+        self._environment = environment(
+            SLURM_CONF=str(folder / "slurm.conf"), MPIR_CVAR_CH4_NETMOD="ofi", FI_PROVIDER="tcp"
+        )
 
     def start(self):
         self._boot("head")
@@ -110,9 +113,7 @@ class Cluster:
 
     def _boot(self, host):
         apart = ["unshare", "--net", "--uts", "--ipc", "--pid", "--mount-proc", "--kill-child"]
-        first = subprocess.Popen(
-            [*apart, "bash", "-ec", _BOOT, host, self._folder], stdout=subprocess.PIPE
-        )
+        first = subprocess.Popen([*apart, "bash", "-ec", _BOOT, host, self._folder], stdout=subprocess.PIPE)
         self._hosts[host] = [first]
         with first.stdout:
             assert first.stdout.readline() == b"up\n"

@@ -131,6 +131,11 @@ def finish(plan: np.ndarray, outbox: np.ndarray, inbox: np.ndarray, out: np.ndar
 
 @jit(_nrt=False, nogil=True)  # Other threads go on while a rank waits.
 def _exchange(
-    plan: np.ndarray, rows: np.ndarray, outbox: np.ndarray, inbox: np.ndarray, values: np.ndarray, out: np.ndarray
+    plan: np.ndarray,
+    rows: np.ndarray,
+    outbox: np.ndarray,
+    inbox: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
 ) -> float:
     return start(plan, rows, outbox, values) + finish(plan, outbox, inbox, out, 0)

@@ -23,7 +23,9 @@ def test_rows_arrive_in_order_and_answers_return(comm, limit, monkeypatch):
         assert np.array_equal(route.send_back(2 * arrived), 2 * values[route.rows])
 
 
-@pytest.mark.parametrize(("kind", "shape"), [("f8", ()), ("f4", (3,)), ("i8", (2, 2)), ("u1", (4,)), ("?", ())])
+@pytest.mark.parametrize(
+    ("kind", "shape"), [("f8", ()), ("f4", (3,)), ("i8", (2, 2)), ("u1", (4,)), ("?", ())]
+)
 def test_a_repeated_exchange_gives_what_a_first_one_does(comm, kind, shape, monkeypatch):
     """Every bit counts. Ranks take to a channel at different times, as they do when their sizes differ."""
     monkeypatch.setattr(routing, "_USES_BEFORE_A_CHANNEL", comm.rank)
@@ -32,7 +34,9 @@ def test_a_repeated_exchange_gives_what_a_first_one_does(comm, kind, shape, monk
         destinations, rows = random.integers(comm.size, size=count), random.integers(7, size=count)
         route = Route(comm, destinations, rows)
         for _ in range(comm.size + 1):
-            bits = random.integers(256 if kind != "?" else 2, size=(7, *shape, np.dtype(kind).itemsize), dtype="u1")
+            bits = random.integers(
+                256 if kind != "?" else 2, size=(7, *shape, np.dtype(kind).itemsize), dtype="u1"
+            )
             values = bits.view(kind)[..., 0]
             arrived = route.send(values)
             assert arrived.tobytes() == route.send_each([values])[0].tobytes()

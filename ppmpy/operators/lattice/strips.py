@@ -222,7 +222,9 @@ def sweep(
     return seconds
 
 
-@jit(no_cpython_wrapper=True, _nrt=False)  # counting references would cost more than a short range of strips does
+@jit(
+    no_cpython_wrapper=True, _nrt=False
+)  # counting references would cost more than a short range of strips does
 def _sweep_ranges(
     strips: np.ndarray,
     patterns: np.ndarray,
