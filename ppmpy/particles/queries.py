@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.particles.particles import Particles
+from ppmpy.particles.rank_boxes import RankBoxes
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import MPI, allreduce, collective
 from ppmpy.runtime.route import Route
@@ -53,18 +54,13 @@ class Search:
         A particle at the point itself is among them.
         """
         x = self._prepare(points, norm)
-        if not isinstance(k, Integral) or not 1 <= k <= self._counts.sum():
-            raise InputError(
-                f"k must be a whole number from 1 to the {self._counts.sum()} particles, not {k!r}"
-            )
-        # The nearest rank that has k particles bounds the search; those within that bound then sharpen it.
-        gap, ranks = np.full(len(x), np.inf), np.zeros(len(x), np.int32)
-        for rank in np.flatnonzero(self._counts >= min(k, self._counts.max())).tolist():
-            distance = self._gaps(x, rank, norm)
-            ranks[distance < gap], gap = rank, np.minimum(gap, distance)
-        bound = self._kth(x, np.arange(len(x)), ranks, k, norm)
+        counts = self._ranks.counts
+        if not isinstance(k, Integral) or not 1 <= k <= counts.sum():
+            raise InputError(f"k must be a whole number from 1 to the {counts.sum()} particles, not {k!r}")
+        # A rank nearby that has k particles bounds the search; those within that bound then sharpen it.
+        bound = self._kth(x, np.arange(len(x)), self._ranks.nearby(x, min(k, counts.max())), k, norm)
         if self.particles.comm.size > 1:
-            bound = self._kth(x, *self._ranks_within(x, bound, norm), k, norm)
+            bound = self._kth(x, *self._ranks.within(x, bound, norm), k, norm)
         found = self._within(x, self._box.widened(bound), norm)
         first = np.searchsorted(found.rows, np.arange(len(x)))[:, None] + np.arange(k)
         return found.ids[first], found.distances[first]
@@ -79,8 +75,8 @@ class Search:
             self._from_corner(self._x), boxsize=self._box.lengths * self._box.periodic, balanced_tree=False
         )
         bounds = self._x.min(axis=0, initial=np.inf), self._x.max(axis=0, initial=-np.inf), len(particles)
-        self._lower, self._upper, self._counts = map(
-            np.array, zip(*particles.comm.allgather(bounds), strict=True)
+        self._ranks = RankBoxes(
+            self._box, *map(np.array, zip(*particles.comm.allgather(bounds), strict=True))
         )
 
     def _prepare(self, points: ArrayLike, norm: float) -> np.ndarray:
@@ -103,17 +99,6 @@ class Search:
     def _nearest_image(self, dx: np.ndarray) -> np.ndarray:
         return dx - self._box.periodic * self._box.lengths * np.round(dx / self._box.lengths)
 
-    def _gaps(self, x: np.ndarray, rank: int, norm: float) -> np.ndarray:
-        """From each point to the box around a rank's particles."""
-        lower, upper = self._lower[rank], self._upper[rank]
-        outside = np.abs(self._nearest_image(x - (lower + upper) / 2)) - (upper - lower) / 2
-        return np.linalg.norm(outside.clip(0), norm, axis=1)
-
-    def _ranks_within(self, x: np.ndarray, radii: np.ndarray, norm: float) -> tuple[np.ndarray, np.ndarray]:
-        ranks, radii = np.flatnonzero(self._counts), self._box.widened(radii)
-        rows = [np.flatnonzero(self._gaps(x, rank, norm) <= radii) for rank in ranks.tolist()]
-        return np.concatenate([ranks[:0], *rows]), np.repeat(ranks, [len(some) for some in rows])
-
     def _kth(self, x: np.ndarray, rows: np.ndarray, ranks: np.ndarray, k: int, norm: float) -> np.ndarray:
         """For each point, the distance to the k-th nearest of the particles on the ranks asked."""
         route = Route(self.particles.comm, ranks, rows)
@@ -124,7 +109,7 @@ class Search:
 
     def _within(self, x: np.ndarray, radii: np.ndarray, norm: float) -> Found:
         comm = self.particles.comm
-        rows, ranks = self._ranks_within(x, radii, norm)
+        rows, ranks = self._ranks.within(x, radii, norm)
         route = Route(comm, ranks, rows)
         x, radii, numbers = route.send(x), route.send(radii), route.send_packed(route.rows)
         lists = self._tree.query_ball_point(

@@ -47,7 +47,8 @@ class Channel:
         sends: Sequence[Message],
         gets: Sequence[Message],
     ) -> None:
-        outbox, inbox = (np.empty(messages[-1].stop if messages else 0, word) for messages in (sends, gets))
+        outbox: np.ndarray = np.empty(sends[-1].stop if sends else 0, word)
+        inbox: np.ndarray = np.empty(gets[-1].stop if gets else 0, word)
         requests = [
             make((box[start:stop], MPI.BYTE), rank, tag)
             for make, box, messages in ((comm.Recv_init, inbox, gets), (comm.Send_init, outbox, sends))
