@@ -36,10 +36,15 @@ def expected_vectors(accuracy: float, span: float) -> float:
     return 3 + math.log(1 / accuracy) * (1.0 + 0.14 * math.log(span))
 
 
-def precision_for(operator: SymmetricOperator, accuracy: float, stiffness: float) -> Any:
-    """Single precision, where its rounding does not show by the τ at which τ λ is ``stiffness``."""
+def precision_for(operator: SymmetricOperator, stiffness: float, tolerance: float, is_squared: bool) -> Any:
+    """Single precision, where its rounding does not show by the τ at which τ λ is ``stiffness``.
+
+    It must also round alike on any rank count. That takes an operator in strips, and a start that was not computed.
+    """
+    accuracy = basis_accuracy(tolerance, is_squared)
     is_rough = accuracy > 1e-4 and _ROUGHNESS * stiffness < 0.01 * accuracy**2
-    return np.float32 if is_rough and not operator.has_contrast else np.float64
+    rounds_alike = is_squared and operator.sweep_cost < 1
+    return np.float32 if is_rough and rounds_alike and not operator.has_contrast else np.float64
 
 
 def sweep_cost(count: float, per_particle: float) -> float:
@@ -72,7 +77,7 @@ def projection_bytes(
 ) -> float:
     """For each particle."""
     accuracy = basis_accuracy(tolerance, is_squared)
-    dtype = np.dtype(precision_for(operator, accuracy, stiffness))
+    dtype = np.dtype(precision_for(operator, stiffness, tolerance, is_squared))
     return (expected_vectors(accuracy, span) + WORK_VECTORS) * dtype.itemsize
 
 

@@ -36,6 +36,7 @@ _LOOSE, _CONTRAST_MARGIN = 1e-5, 4.0
 _SOLVE_MARGIN = 0.1  # a solve's error, beside what is allowed of the whole
 _PEAK_MARGIN = 0.2  # for single particles, whose error falls more slowly and less steadily
 _ROUNDING = 1e-12
+_CUT = 0.003  # of a solve's error
 _LAST_STRETCH = 100.0  # over the fastest rate
 _LEAST_CHANGE = 0.02  # of the round before: a smaller change is taken for luck
 _STIFFEST = 1e13  # the spread of rates that double precision can tell apart
@@ -175,7 +176,9 @@ class Projection:
         return basis_accuracy(self._tolerance, self._is_squared())
 
     def _precision(self) -> Any:
-        return precision_for(self._operator, self._accuracy(), self._span[1] * self._operator.bound)
+        return precision_for(
+            self._operator, self._span[1] * self._operator.bound, self._tolerance, self._is_squared()
+        )
 
     def _make_room(self, dtype: Any, expected: float) -> None:
         """Pages that are never written take no memory, so room is made for all the vectors that would fit."""
@@ -211,22 +214,33 @@ class Projection:
         count, owned, shift = len(self._shifts), len(self._field), self._next_shift()
         x = self._vectors[count]
         # The source is scaled so that the solution is about 1, in any units.
-        source = self._sizes, self._field, self._means, self._bodies
         scale = shift * math.sqrt(self._volume) / self._norm
-        solves.set_shift(shift)
-        weight, shares, slopes = self._residual_at(shift)
-        basis.combine(self._vectors, scale * np.array([shares, slopes]), (solves.spare, x))
-        solves.product(solves.spare, solves.residual, shifted=False)
-        basis.subtract_from_source(*source, scale * weight, x, solves.residual)
-        x[:] = 0
         accuracy = basis_accuracy(_SOLVE_MARGIN * self._tolerance, self._is_squared())
         enough = accuracy**2 * shift * self._volume
+        weight, shares, slopes = (scale * part for part in self._residual_at(shift))
+        means = self._means
+        if x.dtype == np.float32:
+            # These come from sums over the ranks, and their last digits would decide how the vectors are rounded.
+            # So each is cut to steps that change the solution by far less than a solve's error.
+            (mass, stiffness), slack = np.diagonal(self._matrices, 0, 1, 2), _CUT * math.sqrt(enough)
+            shares = _in_steps(shares, slack / np.sqrt(stiffness + shift * mass))
+            slopes = _in_steps(slopes, slack * np.sqrt(shift / mass))
+            weight = float(_in_steps(weight, _CUT * accuracy * scale))
+            means = _in_steps(means, _CUT * accuracy * shift / scale)
+        solves.set_shift(shift)
+        basis.combine(self._vectors, np.array([shares, slopes]), (solves.spare, x))
+        solves.product(solves.spare, solves.residual, shifted=False)
+        basis.subtract_from_source(self._sizes, self._field, means, self._bodies, weight, x, solves.residual)
+        x[:] = 0
         if solves.improve(x, lambda energy: energy <= enough) is None:
             raise ProjectionError("a solve does not converge")
         solves.spare[:owned] = x  # It has room for the ghosts.
         solves.product(solves.spare, solves.residual, shifted=False)
         local = basis.overlaps(self._vectors[: count + 1], self._sizes, x, solves.residual)
-        loads = [basis.source_overlap(*source, x), *self._amounts_in(x)]
+        loads = [
+            basis.source_overlap(self._sizes, self._field, self._means, self._bodies, x),
+            *self._amounts_in(x),
+        ]
         found = allreduce(self._comm, np.r_[local.ravel(), loads])
         self._matrices = np.pad(self._matrices, ((0, 0), (0, 1), (0, 1)))
         self._matrices[:, -1] = self._matrices[:, :, -1] = found[: local.size].reshape(2, -1)
@@ -306,3 +320,9 @@ class Projection:
     def _amounts_in(self, values: np.ndarray) -> list[float]:
         total = basis.amount(self._sizes, values)
         return [total, *(region.local_amount(self._sizes, values) for region in self._regions)]
+
+
+def _in_steps(values: Any, longest: Any) -> np.ndarray:
+    """The nearest multiples of a power of two that is at most ``longest``."""
+    step = 2.0 ** np.floor(np.log2(longest) - 0.0137)  # The margin keeps a round number clear of a jump.
+    return np.round(values / step) * step

@@ -135,6 +135,25 @@ def test_levels_and_results_are_the_same_on_any_ranks(comm, kind):
     assert np.abs(field - expected).max() < 1e-6
 
 
+@pytest.mark.parametrize("kind", ["lumen", "bodies"])
+def test_single_precision_rounds_alike_on_any_ranks(comm, shared_path, kind):
+    """Otherwise a curve would differ between rank counts by a good part of its error."""
+
+    def solved(on, folder):
+        folder.mkdir(exist_ok=True)
+        home, operator = specimen(kind, folder, on)
+        region = home.region(Cuboid(*BOXES[0]))
+        projection = Projection(Multigrid(operator), 1 - region.dense(len(operator.sizes)), [region], 1e-6)
+        list(projection.extend(TAUS[0], TAUS[-1]))
+        return projection.amounts(TAUS), by_id(on, home.particles.ids, projection.vectors().popitem()[1])
+
+    curves, last = solved(comm, shared_path / "all")
+    expected_curves, expected_last = solved(MPI.COMM_SELF, shared_path / str(comm.rank))
+    assert last.dtype == np.float32
+    assert np.array_equal(last, expected_last)
+    assert curves == pytest.approx(expected_curves, rel=1e-11)
+
+
 @pytest.mark.parametrize(("kind", "most"), [("lumen", 22), ("membrane", 35), ("layers", 35), ("blobs", 45)])
 def test_a_solve_takes_few_iterations_whatever_the_contrast(kind, most):
     home, operator = specimen(kind)

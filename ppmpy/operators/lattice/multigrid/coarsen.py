@@ -129,7 +129,7 @@ def coarsen(
         return GhostPlan(comm, len(own), targets), renumbered
 
     places = rows_of(labels, places)
-    table = LinkTable(np.r_[own_keys, blocks.keys(foreign)], len(own))
+    table = LinkTable(np.r_[own_keys, blocks.keys(foreign)], np.r_[own, foreign], len(own))
     group = _look_up(places, fragment)
     for edges in fine.edges():
         table.add(edges, group)
@@ -142,13 +142,14 @@ def coarsen(
 
 
 class LinkTable:
-    """Adds up links between rows that lie in the blocks ``keys``, of which the first are ``owned``.
+    """Adds up links between rows that lie in the blocks ``keys`` and have ``names``. The first rows are ``owned``.
 
-    A link goes into the slot of the side that it leads to, where neighbouring rows have theirs too.
+    A link goes into the slot of the side that it leads to, where neighbouring rows have theirs too. Of several, the
+    one to the lowest name gets it, so that sweeps round alike on any rank count.
     """
 
-    def __init__(self, keys: np.ndarray, owned: int) -> None:
-        self._keys = keys
+    def __init__(self, keys: np.ndarray, names: np.ndarray, owned: int) -> None:
+        self._keys, self._names = keys, names
         self._other, self._weight = (
             np.full((owned, strips.SIDES), -1, np.int32),
             np.zeros((owned, strips.SIDES)),
@@ -175,6 +176,7 @@ class LinkTable:
             )
 
         row, other, weight = add_pairs(*map(np.concatenate, zip(*self._spilt, strict=True)))
+        _prefer_lowest_names(row, other, weight, self._keys, self._names, self._other, self._weight)
         spurs = strips.Spurs(row, renumbered[other], weight[:, 0].astype(np.float32))
         return Level(ghosts, *strips.pack(stencils, ghosts.owned), spurs, unit)
 
@@ -268,6 +270,30 @@ def _rows(own: np.ndarray, own_keys: np.ndarray, names: np.ndarray, keys: np.nda
     return rows
 
 
+@jit(forceinline=True)
+def _side(step: int) -> np.uint32:
+    """To which a link leads, given the ``step`` in the key."""
+    return np.uint32(2 * ((abs(step) >= 1 << 20) + (abs(step) >= 1 << 41)) + (step > 0))
+
+
+@jit
+def _prefer_lowest_names(
+    row: np.ndarray,
+    other: np.ndarray,
+    spilt: np.ndarray,
+    keys: np.ndarray,
+    names: np.ndarray,
+    others: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Swap each link that found its slot taken with the holder, if it leads to a lower name."""
+    for k in range(len(row)):
+        i, side = row[k], _side(keys[other[k]] - keys[row[k]])
+        if names[other[k]] < names[others[i, side]]:
+            other[k], others[i, side] = others[i, side], other[k]
+            spilt[k, 0], weights[i, side] = weights[i, side], spilt[k, 0]
+
+
 @jit
 def _add_links(
     row: np.ndarray,
@@ -284,8 +310,7 @@ def _add_links(
         i, j = np.uint32(group[np.uint32(row[k])]), np.uint32(group[np.uint32(other[k])])
         if i == j or i >= len(others):
             continue
-        step = keys[j] - keys[i]
-        side = np.uint32(2 * ((abs(step) >= 1 << 20) + (abs(step) >= 1 << 41)) + (step > 0))
+        side = _side(keys[j] - keys[i])
         if others[i, side] < 0 or others[i, side] == j:
             others[i, side] = j
             weights[i, side] += weight[k]

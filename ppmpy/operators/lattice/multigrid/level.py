@@ -125,10 +125,14 @@ def _sweep(
         store(out, first, new)  # The lanes beyond the strip are overwritten by the next one.
         with_b, with_u = with_b + new * source, with_u + new * own
     total_b, total_u = sum(lanes(with_b)), sum(lanes(with_u))
+    flux = 0.0
     for spur in range(len(spurs.row)):
         i = spurs.row[spur]
-        flux = numbers[0] * spurs.weight[spur] * (np.float64(u[spurs.other[spur]]) - u[i])
+        flux += numbers[0] * spurs.weight[spur] * (np.float64(u[spurs.other[spur]]) - u[i])
+        # A row's spurs are rounded together, since their order depends on the rank count.
+        if spur + 1 < len(spurs.row) and spurs.row[spur + 1] == i:
+            continue
         change = (numbers[3] / (diagonal[i] + numbers[1] * mass[i]) + numbers[4]) * flux
         out[i] += change
-        total_b, total_u = total_b + change * b[i], total_u + change * u[i]
+        total_b, total_u, flux = total_b + change * b[i], total_u + change * u[i], 0.0
     return total_b, total_u

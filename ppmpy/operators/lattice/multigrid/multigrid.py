@@ -4,8 +4,13 @@ A cycle takes a weighted Jacobi step on each level before and after it corrects 
 directly. It preconditions conjugate gradients. Where that is cheap, a coarser level is itself solved by two steps of
 conjugate gradients (Notay's K-cycle), which keeps the iterations from growing with the number of levels. Unlike two
 plain visits, these steps cannot overshoot, however badly the aggregates fit the geometry.
+
+In single precision, one value that is rounded the other way soon changes the rounding of all. So a solve is made to
+give the same bits on any rank count: sums whose order varies are taken in double precision, and the factors that come
+from sums over the ranks are cut short.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +36,7 @@ _SHIFT_FOR_ONE_STEP = 0.02
 #: A second step is left out if less than this share of it is new, since that is rounding.
 _LEAST_NEW = 1e-5
 _MOST_ITERATIONS = 200
+_FACTOR_BITS = 16  # of a step's length in single precision
 #: By what factor an iteration is taken to lower the energy: the first one, and the limits for later ones.
 _FIRST_GAIN, _GAINS = 0.2, (0.05, 0.9)
 
@@ -149,6 +155,7 @@ class ShiftedSolver:
             [multigrid.vector(depth, dtype) for depth in depths] for _ in range(3)
         )
         self.residual, self.spare, self.iterations = self._b[0], self.vector(), 0
+        self._sums = np.zeros(max(map(len, self._b[1:]))) if dtype == np.float32 else None
         #: For each level that may take two steps: room for the first, and the shift from which one step does.
         self._kept, self._easy_from = dict[int, np.ndarray](), np.zeros(len(depths))
         last = multigrid.sizes[0]
@@ -199,11 +206,11 @@ class ShiftedSolver:
             first = first if iteration else energy
             if not energy > 0:
                 return first if energy == 0 else None
-            _mix(energy / before, direction[:owned], 1.0, self._x[0])
+            _mix(self._cut_short(energy / before), direction[:owned], 1.0, self._x[0])
             curvature = float(allreduce(comm, self.product(direction, self._other[0])))
             if not curvature > 0:
                 return None
-            _step(energy / curvature, direction[:owned], self._other[0], x, self.residual)
+            _step(self._cut_short(energy / curvature), direction[:owned], self._other[0], x, self.residual)
             self.iterations += 1
             # The next energy would cost a cycle, so it is foretold from the gains so far. The worse those are, the
             # more of the energy a cycle fails to see.
@@ -231,7 +238,7 @@ class ShiftedSolver:
             return 0.0
         _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
         level.sweep(mass, shift, b, other, x, (0, 0, 1, 1))
-        grid.restrict(depth, x, self._b[depth + 1])
+        self._restrict(depth, x, self._b[depth + 1])
         (self._two_steps if shift < self._easy_from[depth + 1] else self._cycle)(depth + 1)
         grid.prolong(depth, self._x[depth + 1], other)
         timers.local_particle_sweeps += 2 * owned
@@ -257,7 +264,7 @@ class ShiftedSolver:
         energy, curvature = allreduce(comm, [energy, curvatures(first, first)[1]])
         if not curvature > 0:
             return
-        length = energy / curvature
+        length = self._cut_short(energy / curvature)
         _mix(1.0, b[:owned], -length, product)
 
         second = self._x[depth] = self._kept[depth]
@@ -265,7 +272,20 @@ class ShiftedSolver:
         energy, overlap, whole = allreduce(comm, [self._cycle(depth), *curvatures(second, first)])
         new = whole - overlap**2 / curvature
         further = energy / new if new > _LEAST_NEW * whole else 0.0
-        _mix(further, second[:owned], length - further * overlap / curvature, first)
+        length -= self._cut_short(further * overlap / curvature)
+        _mix(self._cut_short(further), second[:owned], length, first)
+
+    def _restrict(self, depth: int, values: np.ndarray, out: np.ndarray) -> None:
+        if self._sums is None:
+            self._grid.restrict(depth, values, out)
+        else:
+            out[:] = self._grid.restrict(depth, values, self._sums[: len(out)])
+
+    def _cut_short(self, factor: float) -> float:
+        if self._dtype != np.float32 or not math.isfinite(factor):
+            return float(factor)
+        mantissa, exponent = math.frexp(factor)
+        return math.ldexp(round(math.ldexp(mantissa, _FACTOR_BITS)), exponent - _FACTOR_BITS)
 
 
 def _finest(operator: Exchange) -> Level:
@@ -273,8 +293,9 @@ def _finest(operator: Exchange) -> Level:
     if (tables := operator.tables()) is not None:
         return Level(ghosts, *tables)
     starts, other, weight = operator.links()
-    keys = ghosts.extended(Blocks(operator.placement, 0).keys(operator.placement.ids))
-    table, same = LinkTable(keys, ghosts.owned), np.arange(len(keys), dtype=np.int32)
+    names = ghosts.extended(operator.placement.ids)
+    keys = Blocks(operator.placement, 0).keys(names)
+    table, same = LinkTable(keys, names, ghosts.owned), np.arange(len(keys), dtype=np.int32)
     # Weights near 1 keep their digits in single precision, whatever the units.
     unit = float(allreduce(ghosts.comm, np.abs(weight).max(initial=0), MPI.MAX)) or 1.0
     unit = 2.0 ** round(np.log2(unit))
