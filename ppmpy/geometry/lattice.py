@@ -1,11 +1,12 @@
 """The lattice that particles sit on, and the cells of it that a geometry fills."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.domain import Box
+from ppmpy.geometry.ray_patterns import USUAL_RAYS
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
 
@@ -28,6 +29,8 @@ class Lattice:
     spacing: np.ndarray
     first: np.ndarray
     shape: np.ndarray
+    #: The pattern of the rays that measure its cells. Geometries that are sampled together must meet the same.
+    rays: np.ndarray = field(default_factory=USUAL_RAYS.copy)
 
     @classmethod
     def covering(cls, bounds: np.ndarray, spacing: np.ndarray) -> "Lattice":

@@ -13,12 +13,13 @@ from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sources.base import VoxelMask
 from ppmpy.geometry.sources.voxels.interface import Interface, margin
 from ppmpy.geometry.sources.voxels.mask import BRICK, Block
+from ppmpy.geometry.sources.voxels.staircase import OUTWARD
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import allreduce
 
 _REACH = 4  # bins over which one element affects another
-# The columns of a bin: the interface's area, and the faces by direction that are shared, and that are not.
-_AREA, _SHARED, _OTHER, _COLUMNS = 0, slice(1, 7), slice(7, 13), 13
+# The columns of a bin: the interface's area, its faces at a crease, and the faces by direction that are shared, and not.
+_AREA, _CREASED, _SHARED, _OTHER, _COLUMNS = 0, 1, slice(2, 8), slice(8, 14), 14
 
 
 def shared_areas(
@@ -69,13 +70,10 @@ def shared_areas(
     near, facing = spread(table), np.stack([-normals, normals], axis=2).reshape(-1, 6).clip(min=0)
     shared, elsewhere = ((near[own_bin, columns] * facing).sum(axis=1) for columns in (_SHARED, _OTHER))
     weight = touched * shared / (shared + elsewhere).clip(min=1e-300)
-    # An interface without a rim is the wall itself, whose elements know its area best if voxels are cubes.
-    has_rim = allreduce(ghosts.comm, np.count_nonzero(elsewhere[: ghosts.owned]))
-    wanted = (
-        table[:, _AREA]
-        if has_rim or np.ptp(image.voxel) > 0.1 * image.voxel.min()
-        else np.bincount(own_bin, areas, len(keys))
-    )
+    wanted, has_rim = table[:, _AREA], allreduce(ghosts.comm, np.count_nonzero(elsewhere[: ghosts.owned]))
+    if not has_rim and np.ptp(image.voxel) <= 0.1 * image.voxel.min():
+        # The interface is the wall itself. With cubic voxels its elements know its area best, but round creases off.
+        wanted = np.where(near[:, _CREASED] > 0, wanted, np.bincount(own_bin, areas, len(keys)))
     have = np.bincount(own_bin, weight, len(keys))
     lacking = spread((wanted - have) / np.where((around := spread(have)) > 0, around, np.inf))
     return (weight * (1 + lacking[own_bin]).clip(min=0))[: ghosts.owned]
@@ -84,7 +82,7 @@ def shared_areas(
 def _columns(
     image: VoxelMask, outer: VoxelMask | None, holes: list[VoxelMask], block: Block
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The voxels of a block that have faces of the wall or the interface, and their columns."""
+    """The voxels of a block that have faces of the wall, and their columns."""
     flat = image.mask.window.shape == 1
     wide = block.grown(margin(image.voxel, flat))
     inside, beyond = (
@@ -93,9 +91,17 @@ def _columns(
     )
     for hole in holes:
         beyond &= ~hole.mask.read_padded(wide)
-    faces = Interface(inside, beyond & ~inside, image.voxel, flat)
-    areas, core = faces.areas(), block.slices(wide)
-    at = np.nonzero((faces.own.any(axis=0) | (areas > 0))[core])
-    counts = np.concatenate([faces.shared, faces.own & ~faces.shared])
-    counts = np.stack([one[core][at] for one in counts], axis=1)
-    return np.stack(at, axis=1) + block.lower, np.c_[areas[core][at], counts]
+    beyond &= ~inside
+    core, grown = block.slices(wide), block.grown(1).slices(wide)
+    # The mask is mirrored beyond the image's border, so that a cut is no face. The interface ends there.
+    in_image = np.zeros(wide.shape, bool)
+    in_image[wide.within(image.mask.window).slices(wide)] = True
+    interface = Interface(inside & in_image, beyond & in_image, image.voxel, flat)
+    is_open = ~inside[grown]
+    at_wall = np.any([np.roll(is_open, tuple(step), (0, 1, 2)) for step in OUTWARD], axis=0)[1:-1, 1:-1, 1:-1]
+    voxels = np.argwhere(inside[core] & at_wall) + (block.lower - wide.lower)
+    across = tuple(np.moveaxis(voxels[:, None] + OUTWARD, 2, 0))
+    totals = np.zeros((*wide.shape, 2))
+    np.add.at(totals, tuple(interface.voxels.T), np.c_[interface.areas, interface.creased])
+    columns = np.c_[totals[*voxels.T], beyond[across], ~(inside[across] | beyond[across])]
+    return voxels + wide.lower, columns

@@ -66,7 +66,7 @@ class SampledCompartment:
         targets = GhostTargets(outer[rows], ranks)
         #: The owned particles of the cells that were looked into for pieces.
         self.pieces = splits.pieces
-        missed = allreduce(comm, float(sum(one.missed_by_facets() for one in (geometry, *self.holes))))
+        missed = allreduce(comm, sum(one.tally().missed for one in (geometry, *self.holes)))
         #: Whether the particles keep a gap or a part that the triangles of a level set's wall are too coarse to show.
         self.has_hidden_parts = bool(missed > _NOTICEABLE)
         split = self.pieces.shared(lattice)
@@ -169,6 +169,8 @@ class SampledCompartment:
         if measures.exact_area:
             return measures.area, max(measures.area - on_borders, 0.0)
         closed = self._area_of_cells(()) - sum(hole.closed_area for hole in holes)
+        if self.geometry.is_contoured:
+            return closed, float(allreduce(self.particles.comm, self.geometry.tally().area))
         area = closed - on_borders
         if self.borders or any(hole.borders for hole in holes):
             # The top and the bottom of a 2D image cancel in each cell. A hole's cut takes from the outer one's.

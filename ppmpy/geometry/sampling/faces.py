@@ -7,8 +7,8 @@ import numpy as np
 
 from ppmpy.domain import Topology
 from ppmpy.geometry.lattice import Cells, Lattice, find_rows, lower_bound, row_index, rows_in
+from ppmpy.geometry.ray_patterns import FACE_RAYS
 from ppmpy.geometry.sampling.splitting.joints import Joints
-from ppmpy.geometry.sources.rays import FACE_RAYS
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.rows import chunks, grown

@@ -1,17 +1,18 @@
 """Sampling geometries in parallel, and balancing the particles over the ranks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.ray_patterns import rays_for
 from ppmpy.geometry.sampling.combine import between_walls, nesting, subtract
 from ppmpy.geometry.sampling.compartment import SampledCompartment
 from ppmpy.geometry.sampling.runs import balance, to_owners
 from ppmpy.geometry.sampling.splitting.split import split_cells
 from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
-from ppmpy.geometry.sources.rays import rays_for
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.checks import positive
 from ppmpy.runtime.errors import InputError
@@ -78,8 +79,7 @@ def sample_together(
     comm, holes = world(comm), nesting(len(geometries), exclude or {})
     lattice, measures, _ = plan_sampling(geometries, spacing, comm, bytes_each)
     with collective(comm):
-        is_diagonal = any(geometry.has_diagonal_walls() for geometry in geometries)
-    with collective(comm), rays_for(is_diagonal):
+        lattice = replace(lattice, rays=rays_for(any(one.has_diagonal_walls() for one in geometries)))
         shares, grazed = zip(*(_collect(geometry, lattice, comm) for geometry in geometries), strict=True)
     inner = {j for found in holes.values() for j in found}  # these take the place of cells already counted
     topology = balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
@@ -99,10 +99,9 @@ def sample_together(
             for j in found:
                 cells = geometries[j].seal(cells, lattice)
         direct = [made[j] for j in found if not any(j in holes[k] for k in found)]
-        with rays_for(is_diagonal):
-            cells, splits = split_cells(
-                geometries[i], [one.geometry for one in direct], lattice, topology, cells, between
-            )
+        cells, splits = split_cells(
+            geometries[i], [one.geometry for one in direct], lattice, topology, cells, between
+        )
         made[i] = SampledCompartment(
             geometries[i], measures[i], lattice, topology, cells, splits, between, direct
         )

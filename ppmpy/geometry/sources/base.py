@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.ray_patterns import are_diagonal
 from ppmpy.geometry.sources.facets import Facets
-from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_points, gradient
+from ppmpy.geometry.sources.implicit import Implicit, Tally, as_bounds, as_points, gradient
 from ppmpy.geometry.sources.level_probe import cells_with_a_ridge, level_crossings
 from ppmpy.geometry.sources.probes import Probe
-from ppmpy.geometry.sources.rays import are_diagonal
 from ppmpy.geometry.sources.voxels.mask import Mask
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.mpi import Comm
@@ -169,12 +169,12 @@ class Geometry(ABC):
 
         The shares are disjoint and about equally costly, and a cell's values do not depend on ``parts``.
         """
-        self._missed: list[float] = []
-        return self.implicit().cells(lattice, part, parts, self._missed.append)
+        self._tally = Tally()
+        return self.implicit().cells(lattice, part, parts, self._tally)
 
-    def missed_by_facets(self) -> float:
-        """In cells: the volume of thin parts and gaps that the last ``cells`` have, and the ``facets`` lack."""
-        return sum(getattr(self, "_missed", ()))
+    def tally(self) -> Tally:
+        """That of the last ``cells``, if it ``is_contoured``."""
+        return getattr(self, "_tally", Tally())
 
     def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
         """For the cells with the sorted ``keys``, whether its inside, or its ``outside``, may be in several pieces."""

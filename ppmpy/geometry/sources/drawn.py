@@ -1,5 +1,6 @@
 """Regions as they are drawn on an image: outlines, which reach through all z, and masks."""
 
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -32,9 +33,9 @@ class _Drawn(Geometry):
         corners = self._corners()
         return corners[[(corners @ direction).argmax() for direction in directions]]
 
+    @abstractmethod
     def _corners(self) -> np.ndarray:
         """Points whose convex hull is its own."""
-        raise NotImplementedError
 
 
 class Polygon(_Drawn):

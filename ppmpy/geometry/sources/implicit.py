@@ -1,6 +1,6 @@
 """A body given by a function that is negative inside it, and the cells and facets that follow from that."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.facets import BLOCK_SIDE, Facets, reach_of, split
+from ppmpy.geometry.sources.level_area import area_beside, area_in
 from ppmpy.geometry.sources.marching import Level, grid_points, march, on_grid
 from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.thin_parts import thin_cells, with_thin_parts
@@ -23,6 +24,19 @@ _STRETCH = 128  # cells along x that are contoured together
 _PROBES, _CHECKS = 40, 24  # points per axis, to estimate the size and to check a user's function
 _SUBCELLS = 4  # per axis, in a cell that the border of a region cuts
 _BY_ONE = np.array([[-1], [1]])  # added to the corners of a block, it grows the block by one all round
+
+
+@dataclass
+class Tally:
+    """What is added up while a share of a level set's cells is measured.
+
+    Attributes:
+        missed: In cells: the volume of the thin parts and gaps that the cells have, and the triangles lack.
+        area: Of the wall, in µm².
+    """
+
+    missed: float = 0.0
+    area: float = 0.0
 
 
 @dataclass(eq=False)
@@ -175,17 +189,13 @@ class Implicit:
         reach = np.linalg.norm(upper - lower) / 2
         return self.slope is None or abs(self._closed((lower + upper)[None] / 2)[0]) <= reach
 
-    def cells(
-        self, lattice: Lattice, part: int, parts: int, note: Callable[[float], None]
-    ) -> Iterator[Cells]:
-        """As ``Geometry.cells``. The wall in each tile of columns is contoured, and rays cross those triangles.
-
-        ``note`` is told of the volume, in cells, that the triangles miss and the cells have.
-        """
+    def cells(self, lattice: Lattice, part: int, parts: int, tally: Tally) -> Iterator[Cells]:
+        """As ``Geometry.cells``. The wall in each tile of columns is contoured, and rays cross those triangles."""
         thin: list[np.ndarray] = []
+        areas: list[float] = []
 
         def trace(_: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
-            count, thin[:] = 0, [np.empty(0, np.int64)]
+            count, thin[:], areas[:] = 0, [np.empty(0, np.int64)], []
             for start in range(0, lattice.shape[0], _STRETCH):
                 block = np.c_[[start, min(start + _STRETCH, lattice.shape[0])], spans[0]]
                 if self.may_cross(lattice.origin + (block + _BY_ONE) * lattice.spacing):
@@ -194,13 +204,16 @@ class Implicit:
                     wall = march(*self.on_nodes(lattice, lower - np.array([0, 1, 1]), upper, _NODES_PER_CELL))
                     corners = (wall.corners - lattice.origin) / lattice.spacing
                     across = (bounding_box(corners)[:, :, 1:] + np.array([[0], [1]])).astype(np.int64)
-                    count = trace_triangles(corners, across.clip(*spans[0]), found, count)
+                    count = trace_triangles(corners, across.clip(*spans[0]), lattice.rays, found, count)
+                    areas.append(area_beside(thin[-1], corners, block, lattice))
             return count
 
         for cells in traced_cells(self.bounds[None], trace, lattice, part, parts):
+            tally.area += sum(areas)
             if len(keys := np.concatenate(thin)):
                 cells, missed = with_thin_parts(cells, keys, self._closed, lattice)
-                note(missed)
+                tally.missed += missed
+                tally.area += area_in(keys, self._closed, lattice)
             yield cells
 
     def facets(self, lattice: Lattice, blocks: np.ndarray, nodes: int = _NODES_PER_CELL) -> Facets:

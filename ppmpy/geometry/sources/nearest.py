@@ -7,6 +7,7 @@ import numpy as np
 
 from ppmpy.domain import Box
 from ppmpy.domain.hilbert import hilbert_order
+from ppmpy.geometry.sources.probes import written
 from ppmpy.geometry.sources.rays import side_of
 from ppmpy.geometry.vectors import bounding_box
 from ppmpy.runtime.jit import jit
@@ -30,10 +31,8 @@ def _box_tree(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def meeting_boxes(bounds: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """The pairs (k, 2) of boxes (n, 2, 3) that meet, and of which the first has the lower owner."""
-    tree, pairs = _box_tree(bounds), np.empty((4 * len(bounds), 2), np.int64)
-    while (count := _meetings(*tree, bounds, owners, pairs)) > len(pairs):
-        pairs = np.empty((count, 2), np.int64)
-    return pairs[:count]
+    tree = _box_tree(bounds)
+    return written(lambda pairs: _meetings(*tree, bounds, owners, pairs), 4 * len(bounds), 2)
 
 
 @jit

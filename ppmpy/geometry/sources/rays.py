@@ -6,63 +6,17 @@ crossings and of cells inside, never with the empty part of the bounding box.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS, RAYS
 from ppmpy.runtime.jit import jit
 
-INNER_RAYS, FACE_RAYS = 40, 20
 TILE = 16  # columns along y and z that are traced together
 GROUP = 16  # cells along x that are skipped together
 UNIT = 1 << 16  # crossings are rounded to 1/UNIT of a cell, which makes every sum exact
-
-
-def _offsets(places: np.ndarray) -> np.ndarray:
-    """No two inner rays share a y or z. ``places`` numbers their z, in the order of their y."""
-    inner, m = (
-        (np.c_[np.arange(INNER_RAYS), places] + 0.5) / INNER_RAYS,
-        (np.arange(FACE_RAYS) + 0.5) / FACE_RAYS,
-    )
-    # The nudge keeps rays off the round coordinates at which vertices and flat walls tend to lie.
-    return np.r_[inner, np.c_[0 * m, m], np.c_[m, 0 * m]] + np.array([1.37e-4, 0.83e-4])
-
-
-#: (y, z) of each ray within its column, in cells. Stored particles were made with these, so they must stay.
-_USUAL = _offsets((11 * np.arange(INNER_RAYS) + 5) % INNER_RAYS)
-#: Those lie in rows along the diagonals, and misplace a flat wall that does so too, by up to a tenth of a cell. A
-#: lattice modulo a prime has no such rows.
-_FOR_DIAGONALS = _offsets(9 * np.arange(1, INNER_RAYS + 1) % (INNER_RAYS + 1) - 1)
-RAYS = len(_USUAL)
-_in_use = ContextVar("rays", default=_USUAL)
-
-
-def ray_offsets() -> np.ndarray:
-    """The y and the z of the rays in use, as two rows."""
-    return _in_use.get().T.copy()
-
-
-@contextmanager
-def rays_for(has_diagonal_walls: bool) -> Iterator[None]:
-    """Geometries that are sampled together must meet the same rays."""
-    fault = "flat walls at 45 degrees to y and z are misplaced by up to a tenth of a spacing"
-    token = _in_use.set(
-        _FOR_DIAGONALS if has_diagonal_walls and not keeps_fault(fault, mended_in=2) else _USUAL
-    )
-    try:
-        yield
-    finally:
-        _in_use.reset(token)
-
-
-def are_diagonal(normals: np.ndarray) -> bool:
-    """Whether a tenth of a wall lies along x and a diagonal, given the normals of its parts times their areas."""
-    areas, (x, y, z) = np.linalg.norm(normals, axis=1), np.abs(normals).T
-    return bool(areas[np.maximum(x, np.abs(y - z)) < 0.01 * areas].sum() > 0.1 * areas.sum())
 
 
 class Column(NamedTuple):
@@ -163,17 +117,12 @@ def note_crossing(found: np.ndarray, count: int, j: int, k: int, ray: int, x: fl
     return count + 1
 
 
-def trace_triangles(corners: np.ndarray, spans: np.ndarray, found: np.ndarray, count: int) -> int:
-    """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
-    ys, zs = ray_offsets()
-    return _trace_triangles(corners, spans, ys, zs, found, count)
-
-
 @jit
-def _trace_triangles(
-    corners: np.ndarray, spans: np.ndarray, ys: np.ndarray, zs: np.ndarray, found: np.ndarray, count: int
+def trace_triangles(
+    corners: np.ndarray, spans: np.ndarray, pattern: np.ndarray, found: np.ndarray, count: int
 ) -> int:
-    rays = np.empty(RAYS + 1, np.int64)
+    """Add to the ``count`` crossings in ``found`` those of triangles whose corners are given in cells."""
+    ys, zs, rays = pattern[0], pattern[1], np.empty(RAYS + 1, np.int64)
     for p in range(len(corners)):
         ax, ay, az = corners[p, 0, 0], corners[p, 0, 1], corners[p, 0, 2]
         bx, by, bz = corners[p, 1, 0], corners[p, 1, 1], corners[p, 1, 2]

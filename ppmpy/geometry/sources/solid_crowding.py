@@ -1,6 +1,7 @@
 """The cells in which convex solids pass each other without meeting, or which a thin one may divide."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,40 @@ _LINES = AROUND[:9, 1:].astype(float)
 _SIDE = 8  # of the square of rays that tells whether a solid really reaches a cell
 
 
+class _Room(NamedTuple):
+    """Work arrays for one column, so that the kernels allocate nothing and need not count references.
+
+    Attributes:
+        met: For each solid in the column: its number, and the first and the last cell that it may reach.
+        active: The rows of ``met`` that reach the current cell.
+        group: For each of those, a number that it shares with the ones that it is joined to.
+        reach: For each row of ``met``, the x at which each of the ``_LINES`` enters and leaves it.
+        lines: The y and the z of the ``_LINES``.
+        rays: The y and the z of the square of rays.
+        spans: The x at which each of those enters and leaves one solid.
+    """
+
+    met: np.ndarray
+    active: np.ndarray
+    group: np.ndarray
+    reach: np.ndarray
+    lines: np.ndarray
+    rays: np.ndarray
+    spans: np.ndarray
+
+    @classmethod
+    def for_solids(cls, count: int) -> "_Room":
+        return cls(
+            met=np.empty((count, 3), np.int64),
+            active=np.empty(count, np.int64),
+            group=np.empty(count, np.int64),
+            reach=np.empty((count, 2, len(_LINES))),
+            lines=np.empty((2, len(_LINES))),
+            rays=np.empty((2, _SIDE**2)),
+            spans=np.empty((2, _SIDE**2)),
+        )
+
+
 def cells_of_solids_apart(solids: Solids, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
     """Whether each cell is reached by solids that do not meet in it or beside it."""
     found = np.zeros(len(keys), bool)
@@ -31,11 +66,9 @@ def cells_of_solids_apart(solids: Solids, lattice: Lattice, keys: np.ndarray) ->
         # Entries are listed from the last, so this order leaves little to sort in each column.
         order = np.argsort(-solids.bounds[near[chosen], 0, 0])
         last, entries, most = solids_by_column(solids, near[chosen[order]], spans[order], corner, *grid)
-        whole = np.empty((most, 3), np.int64), *np.empty((2, most), np.int64)
-        work = *whole, np.empty((most, 2, len(_LINES))), np.empty((2, len(_LINES))), np.empty((4, _SIDE**2))
-        rows = rows_in(
-            keys, apart[: _apart_in_tile(solids, last, entries, corner, *grid, lattice.shape, work, apart)]
-        )
+        room = _Room.for_solids(most)
+        count = _apart_in_tile(solids, last, entries, corner, *grid, lattice.shape, room, apart)
+        rows = rows_in(keys, apart[:count])
         found[rows[rows >= 0]] = True
     return found
 
@@ -61,12 +94,12 @@ def _apart_in_tile(
     origin: np.ndarray,
     spacing: np.ndarray,
     shape: np.ndarray,
-    work: tuple[np.ndarray, ...],
+    room: _Room,
     apart: np.ndarray,
 ) -> int:
     """Write the keys of such cells into ``apart``, from the lists of ``solids_by_column``, and count them."""
-    met, active, group, reach, lines, rays = work
-    ys, zs, found = lines[0], lines[1], 0
+    met, active, reach = room.met, room.active, room.reach
+    ys, zs, found = room.lines[0], room.lines[1], 0
     for place in range(TILE * TILE):
         count = _in_order(entries, last[place], origin[0], spacing[0], shape[0], met)
         j, k = corner[0] + place % TILE, corner[1] + place // TILE
@@ -89,8 +122,8 @@ def _apart_in_tile(
                 if row >= traced:
                     ray_spans(solids, met[row, 0], ys, zs, 0.0, reach[row, 0], reach[row, 1])
             x, traced = origin[0] + (i + 0.5) * spacing[0], waiting
-            several = _count_groups(reach, active[:reaching], x - spacing[0], x + spacing[0], group) > 1
-            if several and _several_reach(solids, met, active[:reaching], group, (x, y, z), spacing, rays):
+            several = _count_groups(reach, active[:reaching], x - spacing[0], x + spacing[0], room.group) > 1
+            if several and _several_reach(solids, room, reaching, (x, y, z), spacing):
                 apart[found], found = (k * shape[1] + j) * shape[0] + i, found + 1
     return found
 
@@ -119,13 +152,9 @@ def _count_groups(reach: np.ndarray, rows: np.ndarray, start: float, stop: float
     for b in range(len(rows)):
         group[b] = b
         for a in range(b):
-            own, theirs, one, other, joined = (
-                group[b],
-                group[a],
-                np.uint64(rows[a]),
-                np.uint64(rows[b]),
-                False,
-            )
+            own, theirs = group[b], group[a]
+            one, other = np.uint64(rows[a]), np.uint64(rows[b])
+            joined = False
             for line in range(len(_LINES) if own != theirs else 0):
                 low = max(reach[one, 0, line], reach[other, 0, line], start)
                 joined |= low < min(reach[one, 1, line], reach[other, 1, line], stop)
@@ -137,27 +166,22 @@ def _count_groups(reach: np.ndarray, rows: np.ndarray, start: float, stop: float
 
 @jit(_nrt=False)
 def _several_reach(
-    solids: Solids,
-    met: np.ndarray,
-    rows: np.ndarray,
-    group: np.ndarray,
-    centre: tuple[float, ...],
-    spacing: np.ndarray,
-    work: np.ndarray,
+    solids: Solids, room: _Room, reaching: int, centre: tuple[float, ...], spacing: np.ndarray
 ) -> bool:
     """Whether more than one group reaches the cell, by rays so close that none is missed if it is grown a little."""
-    ys, zs, low, high = work[0], work[1], work[2], work[3]
+    ys, zs = room.rays[0], room.rays[1]
+    low, high = room.spans[0], room.spans[1]
     for ray in range(_SIDE**2):
         ys[ray] = centre[1] + ((ray % _SIDE + 0.5) / _SIDE - 0.5) * spacing[1]
         zs[ray] = centre[2] + ((ray // _SIDE + 0.5) / _SIDE - 0.5) * spacing[2]
     grow, half, seen = 0.51 / _SIDE * math.hypot(spacing[1], spacing[2]), (0.5 + REACH) * spacing[0], -1
-    for one in range(len(rows)):
-        if group[one] != seen:
-            ray_spans(solids, met[rows[one], 0], ys, zs, grow, low, high)
+    for one in range(reaching):
+        if room.group[one] != seen:
+            ray_spans(solids, room.met[room.active[one], 0], ys, zs, grow, low, high)
             reaches = False
             for ray in range(_SIDE**2):
                 reaches |= max(low[ray], centre[0] - half) < min(high[ray], centre[0] + half)
             if reaches and seen >= 0:
                 return True
-            seen = group[one] if reaches else seen
+            seen = room.group[one] if reaches else seen
     return False

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ppmpy.geometry.lattice import Lattice
+from ppmpy.geometry.ray_patterns import RAYS
 from ppmpy.geometry.sources.convex import Solids
-from ppmpy.geometry.sources.rays import RAYS, TILE, UNIT, Column, add_stretches, finish_column, ray_offsets
+from ppmpy.geometry.sources.rays import TILE, UNIT, Column, add_stretches, finish_column
 from ppmpy.runtime.jit import jit
 
 _NONE = 1e30  # where a ray enters that misses; it leaves at the negative of this
@@ -30,7 +31,7 @@ def fill_tile(
         *np.empty((2, RAYS)),
         np.empty((4, RAYS), np.int64),
     )
-    return _fill_columns(solids, last, entries, corner, *grid, lattice.shape, ray_offsets(), column, work)
+    return _fill_columns(solids, last, entries, corner, *grid, lattice.shape, lattice.rays, column, work)
 
 
 @jit(_nrt=False)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.ray_patterns import are_diagonal
 from ppmpy.geometry.sources.base import Geometry
-from ppmpy.geometry.sources.convex import Solids
+from ppmpy.geometry.sources.convex import Solids, curved_area, flat_sides
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.marching import Level
@@ -17,6 +18,7 @@ from ppmpy.geometry.sources.rays import Column, cells_by_tile
 from ppmpy.geometry.vectors import bounding_box
 
 _NODES_PER_RADIUS, _MOST_NODES = 3, 8  # of the grid on which the wall is found; the most per cell and axis
+_SURVEYED = 5000  # solids that tell which way the wall faces
 
 
 class SolidUnion(Geometry):
@@ -43,8 +45,10 @@ class SolidUnion(Geometry):
         return Implicit(self.distance, self.bounds, slope=1.0)
 
     def has_diagonal_walls(self) -> bool:
-        """The solids of a network face all ways."""
-        return len(self._solids.radius) == 1 and super().has_diagonal_walls()
+        """Sides that are buried count too, since the rays for diagonals do no harm."""
+        step = len(self._solids.radius) // _SURVEYED + 1
+        some = Solids(*(column[::step] for column in self._solids))
+        return are_diagonal(flat_sides(some), curved_area(some))
 
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         from ppmpy.geometry.sources.solid_rays import fill_tile

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.ray_patterns import are_diagonal
 from ppmpy.geometry.sources.base import Geometry, Measures
 from ppmpy.geometry.sources.bodies import enclosed
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
@@ -18,7 +19,7 @@ from ppmpy.geometry.sources.folds import folded_share
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Probe
-from ppmpy.geometry.sources.rays import are_diagonal, trace_triangles, traced_cells
+from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.shells import find_shells, orient_alike, rims, weld
 from ppmpy.geometry.sources.triangle_probe import cells_of_several_patches, triangle_probe
 from ppmpy.geometry.vectors import bounding_box, triangle_normals
@@ -161,7 +162,7 @@ class Surface(Geometry):
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         def trace(chosen: np.ndarray, spans: np.ndarray, found: np.ndarray) -> int:
             corners = (self.vertices[self.faces[chosen]] - lattice.origin) / lattice.spacing
-            return trace_triangles(corners, spans, found, 0)
+            return trace_triangles(corners, spans, lattice.rays, found, 0)
 
         return traced_cells(bounding_box(self.vertices[self.faces]), trace, lattice, part, parts)
 

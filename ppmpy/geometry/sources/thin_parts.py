@@ -8,9 +8,9 @@ import numpy as np
 
 from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.lattice import AROUND, Cells, Lattice, rows_in
+from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS, RAYS
 from ppmpy.geometry.sources.level_probe import cells_between_walls, level_crossings
 from ppmpy.geometry.sources.marching import Level
-from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, RAYS, ray_offsets
 
 _BEYOND = 1e-5  # cells below an x face from which a ray must be inside, for the face to be open
 _WRONG = 0.02  # of a cell or a face: a contour that is off by more has missed something
@@ -59,7 +59,7 @@ def with_thin_parts(cells: Cells, keys: np.ndarray, level: Level, lattice: Latti
 def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:
     corners = (lattice.centres(keys) - lattice.spacing / 2)[:, None]
     start, end = (
-        corners + np.c_[np.full(RAYS, x), ray_offsets().T] * lattice.spacing for x in (-_BEYOND, 1.0)
+        corners + np.c_[np.full(RAYS, x), lattice.rays.T] * lattice.spacing for x in (-_BEYOND, 1.0)
     )
     line, along, change = level_crossings(level, start.reshape(-1, 3), end.reshape(-1, 3))
     count = len(keys) * RAYS

@@ -10,10 +10,10 @@ import numpy as np
 
 from ppmpy.geometry.components import component_roots
 from ppmpy.geometry.lattice import Cells, Lattice
+from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS
 from ppmpy.geometry.sampling.splitting.parts import Dissection, Grains, Openings, are_misjudged
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.probes import written
-from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, ray_offsets
 from ppmpy.runtime.jit import jit
 
 _BEYOND = 1e-5  # cells by which rays overshoot, so that a wall which lies in an x face closes it
@@ -50,9 +50,9 @@ class Body:
         return clear
 
 
-def _cell_rays() -> np.ndarray:
+def _cell_rays(lattice: Lattice) -> np.ndarray:
     """(y, z) of the rays through a cell, and then of those in its lower and upper y faces, and z faces."""
-    inner, in_y, in_z = np.split(ray_offsets().T, [INNER_RAYS, INNER_RAYS + FACE_RAYS])
+    inner, in_y, in_z = np.split(lattice.rays.T, [INNER_RAYS, INNER_RAYS + FACE_RAYS])
     return np.r_[inner, in_y, in_y + np.array([1, 0]), in_z, in_z + np.array([0, 1])]
 
 
@@ -60,7 +60,7 @@ def dissect_by_rays(
     geometry: Geometry, holes: Sequence[Geometry], lattice: Lattice, cells: Cells
 ) -> Dissection:
     body, count = Body(geometry, holes, lattice, cells.keys), len(cells.keys)
-    rays = _cell_rays()
+    rays = _cell_rays(lattice)
     ends = (np.tile(np.c_[np.full(len(rays), x), rays], (count, 1)) for x in (-_BEYOND, 1 + _BEYOND))
     line, low, high = body.stretches(np.arange(count).repeat(len(rays)), *ends)
     through = np.c_[low <= _DUST, high >= 1 - _DUST]

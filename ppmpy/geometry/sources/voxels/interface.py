@@ -6,96 +6,87 @@ faces around it. That is exact for any plane, where the faces themselves have up
 
 import numpy as np
 
+from ppmpy.geometry.sources.voxels.staircase import Staircase, blur_widths
 from ppmpy.geometry.vectors import unit
 
-#: The standard deviation of the blur that gives the normals, in the longest side of a voxel, and its reach in those.
-_BLUR, _REACH = 2**0.5, 3.0
-_MOST_STRETCH = 6.0
-#: For each direction, the step from a voxel to the one across its face.
-_OUTWARD = np.kron(np.eye(3, dtype=np.int64), [[-1], [1]])
+_REACH = 3.0  # in widths of a mean
+#: The lengths of a mean of unit normals between which a wall goes from sharply bent to nearly flat.
+_BENT, _FLAT = 0.8, 0.97
+_PARALLEL = 0.9  # the cosine beyond which a free wall is taken to go on in the plane of the interface
 
 
 def margin(voxel: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """The layers of voxels on each side in which the areas are spoilt. ``flat`` marks the axis across a 2D image."""
-    return np.ceil(_REACH * _widths(voxel, flat)).astype(np.int64) + 3
-
-
-def _widths(voxel: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """In voxels. The blur is round in space, or it would not smooth the long steps between thick slices."""
-    return _BLUR * (voxel[~flat].max(initial=0) / voxel).clip(max=_MOST_STRETCH) * ~flat
+    return np.ceil(_REACH * blur_widths(voxel, flat).max() / voxel * ~flat).astype(np.int64) + 3
 
 
 class Interface:
     """Between the masks ``inside`` and ``beyond``, whose voxels have the sides ``voxel``.
 
-    Faces are indexed [direction, x, y, z], by the voxel that they lead out of, going from inside to beyond.
-
     Attributes:
-        own: Those that leave ``inside``.
-        shared: Those of them that enter ``beyond``.
+        voxels: For each face between them, the voxel inside.
+        areas: The area that it stands for.
+        creased: Whether it lies at a sharp edge of the wall.
     """
 
     def __init__(self, inside: np.ndarray, beyond: np.ndarray, voxel: np.ndarray, flat: np.ndarray) -> None:
-        self._widths = _widths(voxel, flat)
-        self.own = np.stack([inside & ~_across(inside, step) for step in _OUTWARD])
-        self._theirs = np.stack([~beyond & _across(beyond, step) for step in _OUTWARD])
-        self.shared, self._voxel, self._face = self.own & self._theirs, voxel, voxel.prod() / voxel
+        own = Staircase(inside, beyond, voxel, flat)
+        shared = own.touches
+        self.voxels, self.creased = own.voxels[shared], own.creased[shared]
+        self._own, self._voxel, self._flat = own, voxel, flat
+        self._normals, self._centres = self._planes()
+        self.areas = own.area[shared] * np.abs((self._normals * own.outward[shared]).sum(axis=1))
+        if own.at_rim.any():
+            self.areas += self._rim(Staircase(beyond, inside, voxel, flat))
 
-    def areas(self) -> np.ndarray:
-        """What the faces of each voxel stand for."""
-        areas = np.zeros(self.own.shape[1:])
-        if not self.shared.any():
-            return areas
-        density = self._density(self.shared)
-        near, core = density.any(axis=0), (slice(1, -1),) * 3
-        direction, *at = np.nonzero(((self.own | self._theirs) & near)[:, *core])
-        voxels, rows = np.stack(at, axis=1) + 1, np.arange(len(direction))
-        here, there = tuple(voxels.T), tuple((voxels + _OUTWARD[direction]).T)
-        around = (density[:, *here] + density[:, *there]).T
-        # Along a face's own axis the opposite faces do not count, or the two sides of a thin sheet would cancel.
-        normals = around[:, 1::2] - around[:, ::2]
-        normals[rows, direction // 2] = around[rows, direction] * (2 * (direction % 2) - 1)
-        normals, counts = unit(normals), 1.0 * self.shared[direction, *here]
-        if len(free := np.flatnonzero(counts == 0)):
-            counts[free] = self._on_rim(direction[free], voxels[free], normals[free]) / 2
-        np.add.at(areas, here, counts * self._face[direction // 2] * np.abs(normals[rows, direction // 2]))
-        return areas
+    def _planes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The normal of the interface at each face, and a point on it.
 
-    def _blurred(self, values: np.ndarray) -> np.ndarray:
-        from scipy.ndimage import gaussian_filter
-
-        values = values.astype(np.float32)
-        return gaussian_filter(values, self._widths, truncate=_REACH) if values.any() else values
-
-    def _density(self, faces: np.ndarray) -> np.ndarray:
-        """The area of such faces around each voxel's centre, by direction."""
-        blurred = [self._blurred(one) * size for one, size in zip(faces, self._face.repeat(2), strict=True)]
-        return np.stack([one + _across(one, -step) for one, step in zip(blurred, _OUTWARD, strict=True)])
-
-    def _on_rim(self, direction: np.ndarray, voxels: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Whether the interface, carried on, would pass through some faces of which one voxel is in neither mask.
-
-        Such a face is half within the rim. That holds only where the free walls of the two masks are flush.
+        A narrow mean keeps a trace of the steps, and a wide one rounds off bends. So the wide one is for flat parts.
         """
-        at, is_own = tuple(voxels.T), self.own[direction, *voxels.T]
-        mine, theirs = (self._density(one & ~self.shared)[:, *at].T for one in (self.own, self._theirs))
-        facing = (unit(mine[:, 1::2] - mine[:, ::2]) * unit(theirs[:, ::2] - theirs[:, 1::2])).sum(axis=1)
-        count = self.shared.sum(axis=0, dtype=np.float32)
-        halves = np.tensordot(_OUTWARD.T.astype(np.float32) / 2, self.shared.astype(np.float32), 1)
-        places = np.indices(count.shape, sparse=True)
-        moments = [
-            self._blurred(count * place + half)[at] for place, half in zip(places, halves, strict=True)
-        ]
-        weight = self._blurred(count)[at]
-        missing = voxels + is_own[:, None] * _OUTWARD[direction]
-        offsets = missing - np.stack(moments, axis=1) / weight[:, None].clip(min=1e-30)
-        height = (offsets * self._voxel * normals).sum(axis=1) * np.where(is_own, 1, -1)
-        # A ramp, so that a voxel whose centre lies in the plane counts by half.
-        return (
-            (0.5 + 4 * height / self._voxel.min()).clip(0, 1) * (4 * facing - 2.6).clip(0, 1) * (weight > 0)
-        )
+        own, shared = self._own, self._own.touches
+        narrow = own.means(np.c_[own.outward, own.x][shared], shared)
+        both = own.means(np.c_[narrow, unit(narrow[:, :3])], shared, time=2.0)
+        wide, agreement = both[:, :6], np.linalg.norm(both[:, 6:], axis=1, keepdims=True)
+        mixed = narrow + (wide - narrow) * ((agreement - _BENT) / (_FLAT - _BENT)).clip(0, 1)
+        return unit(mixed[:, :3]), mixed[:, 3:]
 
+    def _rim(self, theirs: Staircase) -> np.ndarray:
+        """What each shared face gains from the free faces close by, of which one voxel is in neither mask.
 
-def _across(values: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The values of the voxels one ``step`` on."""
-    return np.roll(values, tuple(-step), (0, 1, 2))
+        Some of those lie across the plane of the interface. If the free walls of the two masks are flush, half of
+        them are within its rim. If the walls flare out, by the slopes s and t against its normal, and a face's axis has
+        the slope k, that share is (1 - (s + t) / 2k) / 2.
+        """
+        from scipy.spatial import KDTree
+
+        own, gains = self._own, np.zeros(len(self.areas))
+        places = own.x[own.touches]
+        if not theirs.at_rim.any():
+            return gains
+        sides = (own, 1), (theirs, -1)
+        leans = np.array([sign * self._lean(one) for one, sign in sides]).clip(-_PARALLEL, _PARALLEL)
+        flare = np.where(leans.max(axis=0) < _PARALLEL, (leans / np.sqrt(1 - leans**2)).mean(axis=0), np.inf)
+        tree, reach = KDTree(places), _REACH * blur_widths(self._voxel, self._flat).max()
+        for one, sign in sides:
+            free = np.flatnonzero(~one.touches)
+            distance, nearest = tree.query(one.x[free], distance_upper_bound=reach)
+            free, nearest = free[distance < reach], nearest[distance < reach]
+            normals, outward = sign * self._normals[nearest], one.outward[free]
+            cosine = (normals * outward).sum(axis=1).clip(0, 1 - 1e-12)
+            missing = one.x[free] + outward * self._voxel / 2
+            height = ((missing - self._centres[nearest]) * normals).sum(axis=1)
+            # A ramp, so that a voxel whose centre lies in the plane counts by half.
+            is_across = (0.5 + 4 * height / self._voxel.min()).clip(0, 1)
+            within = (1 - flare[nearest] * (cosine / np.sqrt(1 - cosine**2)).clip(min=1e-9)).clip(0, 1) / 2
+            gains += np.bincount(nearest, is_across * within * cosine * one.area[free], len(gains))
+        return gains
+
+    def _lean(self, wall: Staircase) -> np.ndarray:
+        """At each shared face, the cosine between its normal and that of a free wall at the nearest rim."""
+        from scipy.spatial import KDTree
+
+        free = ~wall.touches
+        normals = unit(wall.means(1.0 * wall.outward[free], free, time=1.5)[wall.at_rim[free]])
+        nearest = KDTree(wall.x[wall.at_rim]).query(self._own.x[self._own.touches])[1]
+        return (normals[nearest] * self._normals).sum(axis=1)

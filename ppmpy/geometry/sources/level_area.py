@@ -1,0 +1,41 @@
+"""The area of a level set's wall: by its triangles, and by lines through the cells that those are too coarse for."""
+
+import numpy as np
+
+from ppmpy.geometry.lattice import Lattice, rows_in
+from ppmpy.geometry.sources.level_probe import level_crossings
+from ppmpy.geometry.sources.marching import Level
+from ppmpy.geometry.vectors import triangle_normals, unit
+
+#: Where lines along one axis cross a cell's face, in cells. No two share a row or a column.
+_PLACES = (np.c_[np.arange(13), (5 * np.arange(13) + 2) % 13] + 0.5) / 13
+#: Cells by which all is moved, so that a wall which lies in a face counts once.
+_NUDGE = 1.37e-4
+_BATCH = 4096
+
+
+def area_beside(thin: np.ndarray, corners: np.ndarray, block: np.ndarray, lattice: Lattice) -> float:
+    """Of the triangles in a block's columns, but for those in the cells with the sorted keys ``thin``.
+
+    The ``corners`` are given in cells.
+    """
+    cells = np.floor((corners[:, 0] + corners[:, 1] + corners[:, 2]) / 3 + _NUDGE).astype(np.int64)
+    kept = ((cells >= block[0]) & (cells < block[1]))[:, 1:].all(axis=1)
+    kept &= rows_in(thin, cells @ lattice.strides) < 0
+    normals = triangle_normals(corners[kept]) * (lattice.cell_volume / lattice.spacing)
+    return float(np.sqrt(np.einsum("ta,ta->t", normals, normals)).sum() / 2)
+
+
+def area_in(keys: np.ndarray, level: Level, lattice: Lattice) -> float:
+    """Lines along an axis e cross a wall |n · e| times as often as one that faces them, and Σ (n · e)² = 1."""
+    area, steps = 0.0, 1e-4 * lattice.spacing.min() * np.eye(3)
+    for batch in np.array_split(keys, len(keys) // _BATCH + 1):
+        corners = lattice.centres(batch) - (0.5 + _NUDGE) * lattice.spacing
+        for axis, way in enumerate(np.diag(lattice.spacing)):
+            start = (corners[:, None] + np.insert(_PLACES, axis, 0, axis=1) * lattice.spacing).reshape(-1, 3)
+            line, along, _ = level_crossings(level, start, start + way)
+            if len(x := (start[line] + along[:, None] * way)[along > 0]):
+                here = level(x)
+                normals = unit(np.stack([level(x + step) - here for step in steps], axis=1))
+                area += np.abs(normals[:, axis]).sum() * lattice.cell_volume / way[axis] / len(_PLACES)
+    return float(area)
