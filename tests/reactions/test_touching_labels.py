@@ -61,12 +61,70 @@ def test_the_area_is_the_true_one_and_no_volume_is_lost(tmp_path, name, walls, s
     assert volume == pytest.approx(1e-3 * np.count_nonzero(labels), rel=1e-3)
 
 
-def test_thick_slices_do_not_add_their_steps(tmp_path):
-    x, y, z = (np.indices((30, 30, 12)) + 0.5) * np.array([1, 1, 3])[:, None, None, None]
-    tables = case(saved(tmp_path, 1 + (z - 18.1 + 0.3 * (x - 15) + 0.2 * (y - 15) > 0)), "voxel", 0.3)
+def thick_slices(name, thickness):
+    """Labels in voxels of 1 x 1 x ``thickness``, and the area between 1 and 2."""
+    shape = np.array([46, 46, 46 // thickness + 1])
+    x, y, z = np.indices(shape) - (shape // 2 - [0.3, 0.6, 0.45])[:, None, None, None]
+    z *= thickness
+    radius, along = np.sqrt(x**2 + y**2 + z**2), (x + 2 * y + 2 * z) / 3
+    box = (np.abs(x) < 8) & (np.abs(y) < 8) & (np.abs(z) < 3 * thickness)
+    from_axis = np.sqrt(radius**2 - along**2 + (np.abs(along) - 10).clip(min=0) ** 2)
+    return {
+        "a tilted plane": (1 + (z + 0.3 * x + 0.2 * y > 0), 46**2 * 1.13**0.5),
+        "half balls": ((radius < 20) * (1 + (x + 2 * y + 3 * z > 0)), 400 * np.pi),
+        "a ball": (1 + (radius > 14), 4 * np.pi * 14**2),
+        "a tube": (1 + (from_axis > 6), 4 * np.pi * 6 * (10 + 6)),
+        "a box": (2 - box, 2 * 16**2 + 4 * 16 * 6 * thickness),
+        "a box on a plate": (np.where(x > 0, 2 * (x < 4), box), 16 * 6 * thickness),
+        "a thin tube": (1 + (from_axis > 2), None),
+    }[name]
+
+
+def gains_in_slices(folder, labels, thickness, walls, comm=MPI.COMM_SELF):
+    tables = case(comm.bcast(saved(folder, labels) if comm.rank == 0 else None), walls, 2.0)
     for one in tables["compartments"].values():
-        one["voxel"] = [0.1, 0.1, 0.3]
-    assert gains(tables)[0][1] == pytest.approx(9 * 1.13**0.5, rel=0.02)
+        one["voxel"] = [1, 1, thickness]
+    (_, gained), model = gains(tables, comm)
+    return gained, [one for one in model.warnings if "too few of the image's slices" in one]
+
+
+@pytest.mark.parametrize(
+    "name", ["a tilted plane", "half balls", "a ball", "a tube", "a box", "a box on a plate"]
+)
+@pytest.mark.parametrize(
+    ("thickness", "walls"),
+    [
+        (3, "voxel"),
+        *(
+            pytest.param(*one, marks=pytest.mark.validate)
+            for one in [(1, "voxel"), (1, "smooth"), (2, "smooth"), (3, "smooth"), (4, "voxel"), (5, "smooth")]
+        ),
+    ],
+)
+def test_thick_slices_and_sharp_edges_keep_the_area(tmp_path, name, thickness, walls):
+    labels, area = thick_slices(name, thickness)
+    gained, warnings = gains_in_slices(tmp_path, labels, thickness, walls)
+    print(f"{name}, {thickness}, {walls}: {gained / area - 1:.2%}", len(warnings))
+    if (name, thickness) == ("a tube", 5):  # It is 2.4 slices wide.
+        assert warnings
+    else:
+        assert gained == pytest.approx(area, rel=0.02)
+    assert thickness > 3 or not warnings
+
+
+def test_slices_too_thick_for_the_interface_get_a_warning(comm, shared_path):
+    labels = thick_slices("a thin tube", 4)[0]
+    gained, warnings = gains_in_slices(shared_path, labels, 4, "smooth", comm)
+    assert len(warnings) == 1
+    comm.Barrier()
+    if comm.rank == 0:
+        assert gained == pytest.approx(gains_in_slices(shared_path, labels, 4, "smooth")[0], rel=1e-9)
+
+
+def test_a_2d_image_exchanges_across_the_line_between_its_labels(tmp_path):
+    x, y = np.indices((40, 40, 1))[:2] - 19.3
+    labels = (np.hypot(x, y) < 18) * (1 + (x + 2 * y > 0))
+    assert gains(case(saved(tmp_path, labels), "smooth", 0.1))[0][1] == pytest.approx(0.36, rel=0.02)
 
 
 def test_the_rest_of_the_wall_faces_what_lies_around_both(comm, shared_path):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import RowIndex, find_row, lower_bound, row_index
-from ppmpy.geometry.membrane.detours import detour_field
+from ppmpy.geometry.membrane.detours import detour_field, sums_around
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.geometry.sampling.compartment import SampledCompartment
@@ -19,6 +19,7 @@ from ppmpy.geometry.sampling.splitting.pieces import piece_behind
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import allreduce
 
 # In spacings. A particle is sound if its depth below the wall, and its volume over the element's area, reach this.
 _LEAST_DEPTH = 0.2
@@ -32,6 +33,7 @@ _REACHES = (0.05, 0.3, 0.6)  # spacings behind the wall at which a particle is l
 #: an oblique one. There detours scatter the distances, and any that is raised to the least errs at first order.
 _NEAR_DISTANCES = (0.15, 0.3)
 _LEAST_NEAR_SHARE = 0.2
+_MOST_GIVEN_UP = 0.5  # of a distance, for the elements close by
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,23 @@ def _refined(
     moved = area * oblique * crossed
     excess = whole.collect(moved) - replace(whole, rows=first).collect(moved)
     distance = whole.distance - oblique * whole.read(detour_field(compartment, excess))
-    return replace(whole, area=area, distance=distance.clip(min=_LEAST_DISTANCE * lattice.spacing.min()))
+    return replace(whole, area=area, distance=_kept_off(replace(whole, area=moved, distance=distance), compartment))
+
+
+def _kept_off(contact: Contact, compartment: SampledCompartment) -> np.ndarray:
+    """The distances, with none below the least. Collective.
+
+    Raising some would add a resistance of the order of the spacing to the wall, and so an error of first order. So
+    the elements close by give up as much, which keeps the mean over the ``area``.
+    """
+    least = _LEAST_DISTANCE * compartment.spacing.min()
+    spare, lacking = (contact.distance - least).clip(min=0), (least - contact.distance).clip(min=0)
+    wanted = contact.collect(contact.area * lacking)
+    if not allreduce(compartment.particles.comm, np.count_nonzero(wanted)):
+        return least + spare
+    offered = sums_around(compartment, contact.collect(contact.area * spare))
+    taken = sums_around(compartment, wanted / np.where(offered > 0, offered, np.inf))
+    return least + spare * (1 - contact.read(taken).clip(max=_MOST_GIVEN_UP))
 
 
 @jit

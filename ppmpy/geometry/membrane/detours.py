@@ -23,9 +23,7 @@ def detour_field(compartment: SampledCompartment, excess: np.ndarray) -> np.ndar
     """φ at the owned particles, in µm, given the ``excess`` of area that each takes, in µm². Collective."""
     ghosts, faces, lattice = compartment.ghosts, compartment.faces, compartment.lattice
     above = faces.above[: ghosts.owned]
-    band = np.abs(excess) > 1e-9 * lattice.spacing.min() ** 2
-    for _ in range(_LAYERS):
-        band = _widened(ghosts.extended(band), faces.below, above)
+    band = sums_around(compartment, 1.0 * (np.abs(excess) > 1e-9 * lattice.spacing.min() ** 2))
     rows, whole = np.flatnonzero(band), lattice.cell_volume / lattice.spacing**2
     field, before = np.zeros((2, ghosts.owned + ghosts.count))
     for _ in range(_ITERATIONS):
@@ -35,14 +33,22 @@ def detour_field(compartment: SampledCompartment, excess: np.ndarray) -> np.ndar
     return field[: ghosts.owned]
 
 
+def sums_around(compartment: SampledCompartment, values: np.ndarray) -> np.ndarray:
+    """For each owned particle, a sum over those a few open faces away, with symmetric weights. Collective."""
+    ghosts, faces = compartment.ghosts, compartment.faces
+    for _ in range(_LAYERS):
+        values = _with_neighbours(ghosts.extended(values), faces.below, faces.above[: ghosts.owned])
+    return values
+
+
 @jit
-def _widened(band: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    wider = band[: len(above)].copy()
+def _with_neighbours(values: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    sums = values[: len(above)].copy()
     for row in range(len(above)):
         for axis in range(3):
             for other in (below[row, axis], above[row, axis]):
-                wider[row] |= other >= 0 and band[other]
-    return wider
+                sums[row] += values[other] if other >= 0 else 0.0
+    return sums
 
 
 @jit

@@ -5,6 +5,8 @@ coarse cell also holds wall that faces elsewhere. The voxels know better, so the
 gives is spread over the elements close by which face that way, on a grid of *bins*.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ppmpy.geometry.lattice import AROUND, Lattice, rows_in
@@ -18,8 +20,11 @@ from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.mpi import allreduce
 
 _REACH = 4  # bins over which one element affects another
-# The columns of a bin: the interface's area, its faces at a crease, and the faces by direction that are shared, and not.
-_AREA, _CREASED, _SHARED, _OTHER, _COLUMNS = 0, 1, slice(2, 8), slice(8, 14), 14
+# The columns of a bin: the interface's area, that times its bend, its faces at a crease, and the faces by direction
+# that are shared, and that are not.
+_AREA, _BEND, _CREASED, _SHARED, _OTHER, _COLUMNS = 0, 1, 2, slice(3, 9), slice(9, 15), 15
+#: Slices resolve an interface that is bent less than a tube three slices wide, and is larger than a disc five wide.
+_MOST_BEND, _LEAST_SQUARE_SLICES = 0.33, 20
 
 
 def shared_areas(
@@ -29,6 +34,7 @@ def shared_areas(
     normals: np.ndarray,
     areas: np.ndarray,
     touched: np.ndarray,
+    warn: Callable[[str], None],
 ) -> np.ndarray:
     """The area through which each element of the wall of ``own`` exchanges with ``other``. Collective.
 
@@ -76,7 +82,22 @@ def shared_areas(
         wanted = np.where(near[:, _CREASED] > 0, wanted, np.bincount(own_bin, areas, len(keys)))
     have = np.bincount(own_bin, weight, len(keys))
     lacking = spread((wanted - have) / np.where((around := spread(have)) > 0, around, np.inf))
-    return (weight * (1 + lacking[own_bin]).clip(min=0))[: ghosts.owned]
+    result = (weight * (1 + lacking[own_bin]).clip(min=0))[: ghosts.owned]
+    bends = (near[:, _BEND] / near[:, _AREA].clip(min=1e-300))[own_bin[: ghosts.owned]]
+    if _is_unresolved(image, *allreduce(ghosts.comm, [result.sum(), result @ bends])):
+        warn(
+            f"spans too few of the image's slices, which are {image.voxel.max():.3g} um thick, so its area and "
+            "the rates across it may be off by several per cent or more; use an image with thinner slices, or a surface"
+        )
+    return result
+
+
+def _is_unresolved(image: VoxelMask, area: float, bend: float) -> bool:
+    """Whether thick slices hide the shape of an interface, given its area and that times its mean bend."""
+    sides = image.voxel[image.mask.window.shape > 1]
+    if len(sides) < 3 or sides.max() < 1.5 * sides.min():
+        return False
+    return bend > _MOST_BEND * area or 0 < area < _LEAST_SQUARE_SLICES * sides.max() ** 2
 
 
 def _columns(
@@ -101,7 +122,7 @@ def _columns(
     at_wall = np.any([np.roll(is_open, tuple(step), (0, 1, 2)) for step in OUTWARD], axis=0)[1:-1, 1:-1, 1:-1]
     voxels = np.argwhere(inside[core] & at_wall) + (block.lower - wide.lower)
     across = tuple(np.moveaxis(voxels[:, None] + OUTWARD, 2, 0))
-    totals = np.zeros((*wide.shape, 2))
-    np.add.at(totals, tuple(interface.voxels.T), np.c_[interface.areas, interface.creased])
+    totals = np.zeros((*wide.shape, 3))
+    np.add.at(totals, tuple(interface.voxels.T), np.c_[interface.areas, interface.areas * interface.bends, interface.creased])
     columns = np.c_[totals[*voxels.T], beyond[across], ~(inside[across] | beyond[across])]
     return voxels + wide.lower, columns

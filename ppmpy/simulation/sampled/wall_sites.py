@@ -120,7 +120,8 @@ def _on_wall(
         for side in sorted(sides):
             if side.compartment != name:
                 inner, outer = space.compartments[name], space.compartments[side.compartment]
-                by_sides[sides] = shared_areas(inner, outer, x, normals, sizes, by_sides[sides])
+                warn = partial(_warn_once, space, f"{name}: its interface with {side.compartment}")
+                by_sides[sides] = shared_areas(inner, outer, x, normals, sizes, by_sides[sides], warn)
     touched = [by_sides[placed.locations] for placed in group]
     areas, used, totals = np.max(touched, axis=0), np.zeros(len(ids), bool), {}
     for number, ((reaction, _, _), area) in enumerate(zip(group, touched, strict=True)):
@@ -171,6 +172,11 @@ def _on_wall(
     if feels_diffusion and model.solver.method == "deterministic":
         return WallKinetics(network, sites, model.solver.tolerance), totals
     return Kinetics(network, sites), totals
+
+
+def _warn_once(space: SampledSpace, subject: str, text: str) -> None:
+    if (warning := f"{subject} {text}") not in space.warnings:
+        space.warnings.append(warning)
 
 
 def _scaled(share: str, rate: Tree) -> Tree:

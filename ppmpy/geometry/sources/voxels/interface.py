@@ -27,6 +27,7 @@ class Interface:
         voxels: For each face between them, the voxel inside.
         areas: The area that it stands for.
         creased: Whether it lies at a sharp edge of the wall.
+        bends: How much the normals around it differ: 0 on a plane, and 1 if they cancel.
     """
 
     def __init__(self, inside: np.ndarray, beyond: np.ndarray, voxel: np.ndarray, flat: np.ndarray) -> None:
@@ -34,13 +35,13 @@ class Interface:
         shared = own.touches
         self.voxels, self.creased = own.voxels[shared], own.creased[shared]
         self._own, self._voxel, self._flat = own, voxel, flat
-        self._normals, self._centres = self._planes()
+        self._normals, self._centres, self.bends = self._planes()
         self.areas = own.area[shared] * np.abs((self._normals * own.outward[shared]).sum(axis=1))
         if own.at_rim.any():
             self.areas += self._rim(Staircase(beyond, inside, voxel, flat))
 
-    def _planes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The normal of the interface at each face, and a point on it.
+    def _planes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The normal of the interface at each face, a point on it, and its bend.
 
         A narrow mean keeps a trace of the steps, and a wide one rounds off bends. So the wide one is for flat parts.
         """
@@ -49,7 +50,7 @@ class Interface:
         both = own.means(np.c_[narrow, unit(narrow[:, :3])], shared, time=2.0)
         wide, agreement = both[:, :6], np.linalg.norm(both[:, 6:], axis=1, keepdims=True)
         mixed = narrow + (wide - narrow) * ((agreement - _BENT) / (_FLAT - _BENT)).clip(0, 1)
-        return unit(mixed[:, :3]), mixed[:, 3:]
+        return unit(mixed[:, :3]), mixed[:, 3:], 1 - agreement[:, 0]
 
     def _rim(self, theirs: Staircase) -> np.ndarray:
         """What each shared face gains from the free faces close by, of which one voxel is in neither mask.
