@@ -271,6 +271,7 @@ def _choose(
                     start = place if rows[13] >= 0 or gap[place] < 25 * least * least else start
         if start < 0:
             continue
+        start = _beside_own_cell(start, rows, below, above, inward[e])
         queue[0], seen[start], taken, queued, best, best_merit = start, True, 0, 1, start, -np.inf
         while taken < queued:
             place, taken = queue[taken], taken + 1
@@ -295,3 +296,27 @@ def _choose(
                     queue[queued], seen[other], queued = other, True, queued + 1
         chosen[e], passed[e], depths[0, e], depths[1, e] = rows[best], rows[start], depth[best], depth[start]
     return chosen, passed, depths
+
+
+@jit
+def _beside_own_cell(
+    place: int, rows: np.ndarray, below: np.ndarray, above: np.ndarray, inward: np.ndarray
+) -> int:
+    """From a cell that shares only an edge or a corner with the element's, go back to one that shares a face.
+
+    The flux through a sliver goes on through its faces. Were it to skip a layer of particles, unknown to the detours,
+    the error would be of first order. The way leads through open faces, and its particles are noted in ``rows``.
+    """
+    for _ in range(2):
+        apart, best, row = 0, -1, -1
+        for axis in range(3):
+            step = place // 3**axis % 3 - 1
+            apart += abs(step)
+            back = (below if step > 0 else above)[rows[place], axis]
+            if step and back >= 0 and (best < 0 or abs(inward[axis]) < abs(inward[best])):
+                best, row = axis, back
+        if apart < 2 or best < 0:
+            break
+        place -= (place // 3**best % 3 - 1) * 3**best
+        rows[place] = row
+    return place
