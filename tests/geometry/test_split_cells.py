@@ -3,12 +3,13 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.transform import Rotation
 
 import ppmpy
 from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, Membrane, Reticulum, Surface, sample
 from ppmpy.geometry.sampling.sampling import sample_together
+from ppmpy.geometry.sampling.splitting import split
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.operators.lattice.pse import kernel_exchange
@@ -65,11 +66,7 @@ ANGLES = st.tuples(*[st.sampled_from([0, 45, 90, 0.5]) | st.floats(0, 180)] * 3)
 SHIFTS = st.tuples(*[st.sampled_from([0, GAP / 2, -GAP / 2, H / 2]) | st.floats(-H, H)] * 3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=4, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
-@given(ANGLES, SHIFTS)
-@example((0, 90, 0), (0.01, 0.02, 0.0958))  # One wall lies a hair above a face.
-def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
+def check_slit(kind, angles, shift):
     turn, shift = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), np.array(shift)
     body = slit(kind, turn, shift)
     label, volumes = labels(CompactExchange(body)), body.particles["volume"]
@@ -80,6 +77,22 @@ def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
     side = (body.particles.x - shift) @ turn[:, 0]
     right = label == np.bincount(label, volumes * side).argmax()
     assert volumes @ (right * (side < -GAP) + ~right * (side > GAP)) < 1e-3 * half
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=2, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
+@given(ANGLES, SHIFTS)
+@example((0, 90, 0), (0.01, 0.02, 0.0958))  # One wall lies a hair above a face.
+def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
+    check_slit(kind, angles, shift)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=40, derandomize=True, deadline=None, phases=[Phase.generate])
+@given(ANGLES, SHIFTS)
+def test_nothing_crosses_a_slit_in_many_more_orientations(kind, angles, shift):
+    check_slit(kind, angles, shift)
 
 
 @pytest.mark.parametrize("make", [lambda body: TensorExchange(body, TENSOR), kernel_exchange])
@@ -104,6 +117,54 @@ def test_tubules_that_pass_each_other_keep_apart(tmp_path):
     )
     assert sample(ppmpy.geometry.Skeleton(path, unit=1), spacing=H).components == 2
     assert sample(Reticulum(0.8, seed=2), spacing=0.06).components == 1
+
+
+def tangle(folder):
+    """A branched skeleton that often passes itself."""
+    rng, points, rows = np.random.default_rng(0), [np.zeros(3)], ["1 3 0 0 0 0.03 -1"]
+    for number in range(2, 100):
+        parent = number - 1 if rng.random() > 0.2 else rng.integers(1, number)
+        points.append((points[parent - 1] + 0.12 * rng.normal(size=3)).clip(-0.4, 0.4))
+        rows.append(" ".join(map(str, [number, 3, *points[-1], rng.uniform(0.015, 0.04), parent])))
+    (folder / "tangle.swc").write_text("\n".join(rows) + "\n")
+    return ppmpy.geometry.Skeleton(folder / "tangle.swc", unit=1)
+
+
+@pytest.mark.parametrize("spacing", [0.03, 0.06])
+@pytest.mark.parametrize("kind", ["reticulum", "skeleton"])
+def test_solids_are_split_but_for_wedges_that_close_nearby(tmp_path, monkeypatch, kind, spacing):
+    network = tangle(tmp_path) if kind == "skeleton" else Reticulum(0.5, seed=3, pitch=0.1, sheets=0.4)
+    ids = sample(network, spacing=spacing).particles.ids
+    monkeypatch.setattr(split, "_crowded", lambda *given: np.ones(len(given[3]), bool))
+    thorough = sample(network, spacing=spacing)
+    every, lattice = thorough.particles.ids, thorough.lattice
+    joined = np.flatnonzero(~np.isin(every, ids))
+    steps = dijkstra(CompactExchange(thorough).matrix() != 0, indices=joined, limit=6)
+    assert np.count_nonzero(ids >= lattice.size) > 50
+    assert np.isfinite(steps[np.arange(len(joined)), np.searchsorted(every, lattice.keys_of(every[joined]))]).all()
+
+
+@pytest.mark.parametrize(
+    ("body", "area"),
+    [
+        (Ball(SHIFT, 0.42) - Ball(SHIFT, 0.4), 4 * np.pi * (0.4**2 + 0.42**2)),
+        (Ball(SHIFT, 0.47) - Ball(SHIFT, 0.4), 4 * np.pi * (0.4**2 + 0.47**2)),
+        (Ball(SHIFT, 0.4) - Cylinder(SHIFT, SHIFT + GAP * TURN[:, 0], 0.6), np.pi * (6 * 0.16 - 0.8 * GAP)),
+        (Ball(SHIFT, 0.7) & Cylinder(SHIFT, SHIFT + 0.02 * TURN[:, 0], 0.6), 2 * np.pi * 0.6 * 0.62),
+    ],
+)
+def test_the_area_of_a_level_set_has_the_walls_that_lie_close_together(comm, body, area):
+    assert sample(body, spacing=H, comm=comm).area == pytest.approx(area, rel=0.01)
+
+
+@pytest.mark.parametrize("spacing", [0.03, H])
+def test_the_area_of_thin_tubules_does_not_depend_on_the_spacing(comm, tmp_path, spacing):
+    (path := tmp_path / "bent.swc").write_text("1 3 0 0 0 0.03 -1\n2 3 1 2 2 0.03 1\n3 3 3 3 0 0.03 2\n")
+    found, serial = (
+        sample(ppmpy.geometry.Skeleton(path, unit=1), spacing=spacing, comm=on).area for on in (comm, MPI.COMM_SELF)
+    )
+    assert found == pytest.approx(2 * np.pi * 0.03 * 6.03, rel=0.02)
+    assert found == serial
 
 
 @pytest.mark.parametrize("walls", ["voxel", "smooth"])
@@ -188,6 +249,7 @@ def test_the_tuned_sweep_carries_the_links_beyond_six(comm):
     assert results[0] == pytest.approx(results[1], abs=1e-11)
 
 
+@pytest.mark.ranks(1, 2, 3, 4, 5)
 @pytest.mark.parametrize("kind", ["hairpin", "excluded shape", "image"])
 def test_pieces_are_the_same_on_any_ranks(comm, tmp_path, kind):
     def measured(on):
@@ -270,6 +332,6 @@ def test_the_real_er_keeps_its_bodies_at_coarse_spacings(data, spacing, limit):
     series = Chebyshev(operator, 1 - spot.dense(len(er.particles)), [spot], 1e-6)
     list(series.extend(10 * times[-1]))
     error = np.abs(series.amounts(10 * times)[:, 1] / spot.local_size(operator.sizes) - expected)[1:].max()
-    print(spacing, error)
+    print(spacing, error, er.components)
     assert er.components == 2
     assert error < limit

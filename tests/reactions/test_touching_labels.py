@@ -127,6 +127,7 @@ def test_a_2d_image_exchanges_across_the_line_between_its_labels(tmp_path):
     assert gains(case(saved(tmp_path, labels), "smooth", 0.1))[0][1] == pytest.approx(0.36, rel=0.02)
 
 
+@pytest.mark.ranks(1, 2, 3, 4, 5)
 def test_the_rest_of_the_wall_faces_what_lies_around_both(comm, shared_path):
     path = comm.bcast(saved(shared_path, IMAGES["half balls"][0]) if comm.rank == 0 else None)
     tables = case(path, "smooth", 0.2)

@@ -177,6 +177,7 @@ def test_a_thin_region_that_spans_many_cells_covers_each_of_them_whole():
     assert (len(rows), fraction.min()) == (90_000, 1)
 
 
+@pytest.mark.ranks(1, 2, 3, 4, 5)
 def test_a_channel_and_a_source_deliver_their_amounts_on_any_ranks(comm):
     pore = {"ball": {"center": (CORNER + 0.5 * np.array([0.6, 0, 0.8])).tolist(), "radius": 0.006}}
     case = nested(

@@ -9,6 +9,7 @@ from ppmpy.domain.topology import GhostTargets
 from ppmpy.geometry.components import count_components
 from ppmpy.geometry.enclosure import enclose, inside
 from ppmpy.geometry.lattice import Cells, Lattice, rows_in
+from ppmpy.geometry.sampling.chord_area import area_by_chords
 from ppmpy.geometry.sampling.faces import Faces, find_faces
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.small_region import box_region, small_region
@@ -171,6 +172,9 @@ class SampledCompartment:
         closed = self._area_of_cells(()) - sum(hole.closed_area for hole in holes)
         if self.geometry.is_contoured:
             return closed, float(allreduce(self.particles.comm, self.geometry.tally().area))
+        if self.geometry.is_thin(self.spacing):
+            keys = self.particles.ids[self.particles.ids < self.lattice.size]
+            return closed, area_by_chords(self.geometry, self.lattice, keys, self.particles.comm)
         area = closed - on_borders
         if self.borders or any(hole.borders for hole in holes):
             # The top and the bottom of a 2D image cancel in each cell. A hole's cut takes from the outer one's.

@@ -152,6 +152,10 @@ class Geometry(ABC):
         """Whether much of its wall is flat, along x, and at 45° to y and z."""
         return not self.holds_an_image() and are_diagonal(self.implicit().wall_normals())
 
+    def is_thin(self, spacing: np.ndarray) -> bool:
+        """Whether opposite walls often share a cell, so that its area must be measured through ``wall_probe``."""
+        return False
+
     def lattice_spacing(self, wanted: float | None) -> np.ndarray:
         """The lattice spacing along x, y and z that comes closest to the one wanted, or the natural one."""
         if wanted is None:

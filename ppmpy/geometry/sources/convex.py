@@ -52,29 +52,6 @@ def polyhedra(normals: np.ndarray, points: np.ndarray, bounds: np.ndarray) -> So
     return Solids(np.zeros((n, 3)), np.zeros((n, 3)), np.full(n, np.inf), np.zeros(n), planes, bounds)
 
 
-def flat_sides(solids: Solids) -> np.ndarray:
-    """The normals (n, 3) of all planes, times their areas. That of a polyhedron's side is its box's shadow."""
-    normals, edges = solids.planes[:, :, :3], np.ptp(solids.bounds, axis=1)
-    shadows = np.einsum("spa,sa->sp", np.abs(normals), np.roll(edges, 1, 1) * np.roll(edges, 2, 1))
-    is_round = np.isfinite(solids.radius)
-    shadows[is_round, :2] = np.pi * _ends(solids)[1][is_round] ** 2
-    return (normals * shadows[:, :, None]).reshape(-1, 3)
-
-
-def curved_area(solids: Solids) -> float:
-    """Of all balls and cones, each taken alone."""
-    is_round, is_cone = np.isfinite(solids.radius), solids.axis.any(axis=1)
-    length, radii = _ends(solids)
-    height = np.where(is_cone, length * np.hypot(1, solids.taper), 2 * solids.radius)
-    return float(np.pi * (height * radii.sum(axis=1))[is_round].sum())
-
-
-def _ends(solids: Solids) -> tuple[np.ndarray, np.ndarray]:
-    """The length of each cone, and its two radii."""
-    length = solids.planes[:, :2, 3].sum(axis=1)
-    return length, np.c_[solids.radius, solids.radius + solids.taper * length]
-
-
 def _planes(normals: np.ndarray, points: np.ndarray) -> np.ndarray:
     planes = np.zeros((len(normals), _MAX_PLANES, 4))
     planes[:, : normals.shape[1]] = np.concatenate([normals, (normals * points).sum(2, keepdims=True)], 2)

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.ray_patterns import are_diagonal
 from ppmpy.geometry.sources.base import Geometry
-from ppmpy.geometry.sources.convex import Solids, curved_area, flat_sides
+from ppmpy.geometry.sources.convex import Solids
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, as_points
 from ppmpy.geometry.sources.marching import Level
@@ -18,7 +17,7 @@ from ppmpy.geometry.sources.rays import Column, cells_by_tile
 from ppmpy.geometry.vectors import bounding_box
 
 _NODES_PER_RADIUS, _MOST_NODES = 3, 8  # of the grid on which the wall is found; the most per cell and axis
-_SURVEYED = 5000  # solids that tell which way the wall faces
+_THIN = 1.4  # spacings: in tubules of a smaller radius, opposite walls cancel in 2 % of the area of the cells
 
 
 class SolidUnion(Geometry):
@@ -45,10 +44,11 @@ class SolidUnion(Geometry):
         return Implicit(self.distance, self.bounds, slope=1.0)
 
     def has_diagonal_walls(self) -> bool:
-        """Sides that are buried count too, since the rays for diagonals do no harm."""
-        step = len(self._solids.radius) // _SURVEYED + 1
-        some = Solids(*(column[::step] for column in self._solids))
-        return are_diagonal(flat_sides(some), curved_area(some))
+        """The solids of a network face all ways, and among the shapes only a cylinder can have such a wall."""
+        return False
+
+    def is_thin(self, spacing: np.ndarray) -> bool:
+        return bool(self._finest < _THIN * spacing.max())
 
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         from ppmpy.geometry.sources.solid_rays import fill_tile
