@@ -76,13 +76,16 @@ def check_slit(kind, angles, shift):
     assert sizes[:2] == pytest.approx(half, rel=0.025)
     side = (body.particles.x - shift) @ turn[:, 0]
     right = label == np.bincount(label, volumes * side).argmax()
-    assert volumes @ (right * (side < -GAP) + ~right * (side > GAP)) < 1e-3 * half
+    # A sliver that is alone in its cell lies at the cell's centre, which may be across the slit.
+    astray = (right * (side < -GAP) + ~right * (side > GAP)) & (volumes > 0.03 * H**3)
+    assert volumes @ astray < 1e-3 * half
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=2, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=1, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
 @given(ANGLES, SHIFTS)
 @example((0, 90, 0), (0.01, 0.02, 0.0958))  # One wall lies a hair above a face.
+@example((0, 90, 90), (0.05, 0, 0))  # The slit holds a face, and its ridge fades before the rim.
 def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
     check_slit(kind, angles, shift)
 

@@ -1,7 +1,7 @@
 """A body given by a function that is negative inside it, and the cells and facets that follow from that."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
@@ -33,10 +33,12 @@ class Tally:
     Attributes:
         missed: In cells: the volume of the thin parts and gaps that the cells have, and the triangles lack.
         area: Of the wall, in µm².
+        switched: In batches, the keys of the cells that have a face which those parts open, or those gaps close.
     """
 
     missed: float = 0.0
     area: float = 0.0
+    switched: list[np.ndarray] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -211,8 +213,9 @@ class Implicit:
         for cells in traced_cells(self.bounds[None], trace, lattice, part, parts):
             tally.area += sum(areas)
             if len(keys := np.concatenate(thin)):
-                cells, missed = with_thin_parts(cells, keys, self._closed, lattice)
+                cells, missed, switched = with_thin_parts(cells, keys, self._closed, lattice)
                 tally.missed += missed
+                tally.switched.append(switched)
                 tally.area += area_in(keys, self._closed, lattice)
             yield cells
 

@@ -108,11 +108,21 @@ def _by_rays(
 ) -> list[tuple[np.ndarray, ...]]:
     """``_pieces_of`` the cells that need it. Collective.
 
-    A level set's ridge fades where its slit reaches another wall, so each slit is followed from cell to cell.
+    A level set's ridge fades where its slit reaches another wall, so each slit is followed from cell to cell. That
+    starts at the cells that it divides, and at those whose face it lies in.
     """
-    found, rows = [], np.flatnonzero(crowded)
+    found, contoured = [], [one for one in (geometry, *holes) if one.is_contoured]
+
+    def beside(batches: Sequence[np.ndarray]) -> np.ndarray:
+        keys = np.concatenate([np.empty(0, np.int64), *batches])
+        around = np.unique(keys[:, None] + AROUND @ lattice.strides)
+        return np.isin(cells.keys, Route(topology.comm, topology.owner(lattice.centres(around))).send(around))
+
+    if contoured:
+        crowded |= beside([keys for one in contoured for keys in one.tally().switched])
+    rows = np.flatnonzero(crowded)
     while allreduce(topology.comm, len(rows)):
-        changed = [np.empty(0, np.int64)]
+        changed = []
         with collective(topology.comm):
             for start in range(0, len(rows), _BATCH):
                 batch = cells.chosen(rows[start : start + _BATCH])
@@ -120,11 +130,9 @@ def _by_rays(
                     _pieces_of(one := dissect_by_rays(geometry, holes, lattice, batch), lattice, cells)
                 )
                 changed.append(one.keys[one.misjudged])
-        if not any(one.is_contoured for one in (geometry, *holes)):
+        if not contoured:
             break
-        around = np.unique(np.concatenate(changed)[:, None] + AROUND @ lattice.strides)
-        around = Route(topology.comm, topology.owner(lattice.centres(around))).send(around)
-        rows = np.flatnonzero(np.isin(cells.keys, around) & ~crowded)
+        rows = np.flatnonzero(beside(changed) & ~crowded)
         crowded[rows] = True
     return found
 
