@@ -175,9 +175,7 @@ class Projection:
         return basis_accuracy(self._tolerance, self._is_squared())
 
     def _precision(self) -> Any:
-        if self._operator.has_contrast:
-            return np.float64
-        return precision_for(self._accuracy(), self._span[1] * self._operator.bound)
+        return precision_for(self._operator, self._accuracy(), self._span[1] * self._operator.bound)
 
     def _make_room(self, dtype: Any, expected: float) -> None:
         """Pages that are never written take no memory, so room is made for all the vectors that would fit."""
@@ -221,7 +219,8 @@ class Projection:
         solves.product(solves.spare, solves.residual, shifted=False)
         basis.subtract_from_source(*source, scale * weight, x, solves.residual)
         x[:] = 0
-        enough = (_SOLVE_MARGIN * self._accuracy()) ** 2 * shift * self._volume
+        accuracy = basis_accuracy(_SOLVE_MARGIN * self._tolerance, self._is_squared())
+        enough = accuracy**2 * shift * self._volume
         if solves.improve(x, lambda energy: energy <= enough) is None:
             raise ProjectionError("a solve does not converge")
         solves.spare[:owned] = x  # It has room for the ghosts.
