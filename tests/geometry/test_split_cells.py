@@ -1,3 +1,5 @@
+import tempfile
+
 import numpy as np
 import pytest
 from hypothesis import Phase, example, given, settings
@@ -7,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.transform import Rotation
 
 import ppmpy
-from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, Membrane, Reticulum, Surface, sample
+from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, Membrane, Reticulum, Skeleton, Surface, sample
 from ppmpy.geometry.sampling.sampling import sample_together
 from ppmpy.geometry.sampling.splitting import split
 from ppmpy.operators.lattice.compact import CompactExchange
@@ -38,6 +40,11 @@ def slit(kind, turn=TURN, shift=SHIFT, comm=MPI.COMM_SELF):
     if kind == "surface":
         halves = [[-0.4, -0.3, -0.3], [-w, 0.3, 0.3]], [[w, -0.3, -0.3], [0.4, 0.3, 0.3]]
         return sample(boxes(turn, shift, *halves), spacing=H, comm=comm)
+    if kind == "skeleton":  # two stumps, tip to tip
+        with tempfile.NamedTemporaryFile("w", suffix=".swc") as file:
+            for number, (along, parent) in enumerate([(-0.4, -1), (-w, 1), (w, -1), (0.4, 3)], 1):
+                print(number, 3, *shift + along * normal, 0.3, parent, file=file, flush=True)
+            return sample(Skeleton(file.name), spacing=H, comm=comm)
     ball, disc = Ball(shift, 0.4), Cylinder(shift - w * normal, shift + w * normal, 0.6)
     if kind == "shapes":
         return sample(ball - disc, spacing=H, comm=comm)
@@ -61,23 +68,23 @@ def labels(operator):
     return connected_components(operator.matrix() != 0)[1]
 
 
-KINDS = ["surface", "shapes", "level set", "excluded shape", "excluded surface"]
+KINDS = ["surface", "shapes", "level set", "skeleton", "excluded shape", "excluded surface"]
 ANGLES = st.tuples(*[st.sampled_from([0, 45, 90, 0.5]) | st.floats(0, 180)] * 3)
 SHIFTS = st.tuples(*[st.sampled_from([0, GAP / 2, -GAP / 2, H / 2]) | st.floats(-H, H)] * 3)
 
 
-def check_slit(kind, angles, shift):
+def check_slit(kind, angles, shift, sliver=0.0):
     turn, shift = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), np.array(shift)
     body = slit(kind, turn, shift)
     label, volumes = labels(CompactExchange(body)), body.particles["volume"]
     sizes = np.sort(np.bincount(label, volumes))[::-1]
-    half = 0.395 * 0.36 if kind == "surface" else 2 / 3 * np.pi * 0.4**3 - np.pi * 0.16 * GAP / 2
+    half_ball = 2 / 3 * np.pi * 0.4**3 - np.pi * 0.16 * GAP / 2
+    half = {"surface": 0.395 * 0.36, "skeleton": 0.395 * 0.09 * np.pi}.get(kind, half_ball)
     assert body.components == 2
     assert sizes[:2] == pytest.approx(half, rel=0.025)
     side = (body.particles.x - shift) @ turn[:, 0]
     right = label == np.bincount(label, volumes * side).argmax()
-    # A sliver that is alone in its cell lies at the cell's centre, which may be across the slit.
-    astray = (right * (side < -GAP) + ~right * (side > GAP)) & (volumes > 0.03 * H**3)
+    astray = (right * (side < -GAP) + ~right * (side > GAP)) & (volumes > sliver * H**3)
     assert volumes @ astray < 1e-3 * half
 
 
@@ -95,7 +102,8 @@ def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
 @settings(max_examples=40, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(ANGLES, SHIFTS)
 def test_nothing_crosses_a_slit_in_many_more_orientations(kind, angles, shift):
-    check_slit(kind, angles, shift)
+    # A sliver of one ray that is alone in its cell lies at the cell's centre, which may be across the slit.
+    check_slit(kind, angles, shift, sliver=0.03)
 
 
 @pytest.mark.parametrize("make", [lambda body: TensorExchange(body, TENSOR), kernel_exchange])
@@ -118,7 +126,7 @@ def test_tubules_that_pass_each_other_keep_apart(tmp_path):
     path.write_text(
         "1 3 -0.5 0 0.003 0.03 -1\n2 3 0.5 0.1 0.003 0.03 1\n3 3 0 -0.5 0.07 0.03 -1\n4 3 0.1 0.5 0.07 0.03 3\n"
     )
-    assert sample(ppmpy.geometry.Skeleton(path, unit=1), spacing=H).components == 2
+    assert sample(Skeleton(path, unit=1), spacing=H).components == 2
     assert sample(Reticulum(0.8, seed=2), spacing=0.06).components == 1
 
 
@@ -130,7 +138,7 @@ def tangle(folder):
         points.append((points[parent - 1] + 0.12 * rng.normal(size=3)).clip(-0.4, 0.4))
         rows.append(" ".join(map(str, [number, 3, *points[-1], rng.uniform(0.015, 0.04), parent])))
     (folder / "tangle.swc").write_text("\n".join(rows) + "\n")
-    return ppmpy.geometry.Skeleton(folder / "tangle.swc", unit=1)
+    return Skeleton(folder / "tangle.swc", unit=1)
 
 
 @pytest.mark.parametrize("spacing", [0.03, 0.06])
@@ -144,7 +152,9 @@ def test_solids_are_split_but_for_wedges_that_close_nearby(tmp_path, monkeypatch
     joined = np.flatnonzero(~np.isin(every, ids))
     steps = dijkstra(CompactExchange(thorough).matrix() != 0, indices=joined, limit=6)
     assert np.count_nonzero(ids >= lattice.size) > 50
-    assert np.isfinite(steps[np.arange(len(joined)), np.searchsorted(every, lattice.keys_of(every[joined]))]).all()
+    assert np.isfinite(
+        steps[np.arange(len(joined)), np.searchsorted(every, lattice.keys_of(every[joined]))]
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -164,7 +174,7 @@ def test_the_area_of_a_level_set_has_the_walls_that_lie_close_together(comm, bod
 def test_the_area_of_thin_tubules_does_not_depend_on_the_spacing(comm, tmp_path, spacing):
     (path := tmp_path / "bent.swc").write_text("1 3 0 0 0 0.03 -1\n2 3 1 2 2 0.03 1\n3 3 3 3 0 0.03 2\n")
     found, serial = (
-        sample(ppmpy.geometry.Skeleton(path, unit=1), spacing=spacing, comm=on).area for on in (comm, MPI.COMM_SELF)
+        sample(Skeleton(path, unit=1), spacing=spacing, comm=on).area for on in (comm, MPI.COMM_SELF)
     )
     assert found == pytest.approx(2 * np.pi * 0.03 * 6.03, rel=0.02)
     assert found == serial

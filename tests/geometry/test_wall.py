@@ -40,9 +40,9 @@ def test_a_permeable_ball_first_loses_three_p_over_r(tmp_path, kind):
     assert loss == pytest.approx(3, rel=0.015)
 
 
-def _held(compartment, wall, fractions):
+def _held(compartment, wall, fractions, divide=False):
     """-V A with the wall held at 0 by ``fractions``, and each particle's conductance to the wall."""
-    contact = contact_of(wall, compartment)
+    (contact,) = contacts_of(wall, [compartment], divide=divide).sides
     conductances = [contact.collect(fraction * contact.area / contact.distance) for fraction in fractions]
     return (
         sparse.diags_array(sum(conductances)) - CompactExchange(compartment).matrix()
@@ -76,9 +76,10 @@ def test_an_empty_box_has_tortuosity_one(tmp_path, kind, axis):
         (Cylinder(CENTRE, CENTRE + np.array([0, 0, 2]), 1), 2.404826**2 + np.pi**2 / 4),
     ],
 )
-def test_the_slowest_mode_within_an_absorbing_wall(geometry, rate):
+@pytest.mark.parametrize("divide", [False, True])
+def test_the_slowest_mode_within_an_absorbing_wall(geometry, rate, divide):
     body = sample(geometry, spacing=0.125)
-    matrix, _ = _held(body, Membrane(body).wall, [1.0])
+    matrix, _ = _held(body, Membrane(body).wall, [1.0], divide)
     slowest = eigsh(matrix, 1, sparse.diags_array(body.particles["volume"]).tocsc(), sigma=0)[0][0]
     print(slowest / rate - 1)
     assert slowest == pytest.approx(rate, rel=0.01)

@@ -97,7 +97,14 @@ def gains_in_slices(folder, labels, thickness, walls, comm=MPI.COMM_SELF):
         (3, "voxel"),
         *(
             pytest.param(*one, marks=pytest.mark.validate)
-            for one in [(1, "voxel"), (1, "smooth"), (2, "smooth"), (3, "smooth"), (4, "voxel"), (5, "smooth")]
+            for one in [
+                (1, "voxel"),
+                (1, "smooth"),
+                (2, "smooth"),
+                (3, "smooth"),
+                (4, "voxel"),
+                (5, "smooth"),
+            ]
         ),
     ],
 )

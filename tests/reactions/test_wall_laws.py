@@ -63,7 +63,10 @@ def errors_in_each_place(normal):
     """Indexed [place, spacing]. Without a normal, those of the ball."""
     errors = np.array(
         [
-            [error_of_a_slab(h, normal, corner=h * at) if normal else error_of_a_ball(h, h * at) for h in SPACINGS]
+            [
+                error_of_a_slab(h, normal, corner=h * at) if normal else error_of_a_ball(h, h * at)
+                for h in SPACINGS
+            ]
             for at in PLACES
         ]
     )
@@ -72,7 +75,9 @@ def errors_in_each_place(normal):
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("normals", [[None], [(1, 1, 0), (1, 1, 1), (1, 2, 3), (1, 0.2, 0.1), (1, 0.5, 0.02)]])
+@pytest.mark.parametrize(
+    "normals", [[None], [(1, 1, 0), (1, 1, 1), (1, 2, 3), (1, 0.2, 0.1), (1, 0.5, 0.02)]]
+)
 def test_uptake_converges_at_second_order(normals):
     errors = np.concatenate([errors_in_each_place(normal) for normal in normals])
     typical = np.sqrt((errors**2).mean(axis=0))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppmpy.geometry.files.contents import Label
+from ppmpy.geometry.files.contents import Label, as_name
 from ppmpy.geometry.files.surfaces import file_bytes
 from ppmpy.geometry.files.text import plain
 from ppmpy.runtime.errors import InputError
@@ -85,7 +85,7 @@ def _row(number: int, line: bytes, path: Path) -> list[float]:
 def _unit(data: bytes) -> float | None:
     """µm, as the format demands, unless a comment states another unit. None if that is not a known length."""
     stated = re.search(rb"#(?:[ \t]*|[^\r\n]{0,999}?\")units?\b[\"':= \t]+([^\r\n\",;]{1,40})", data, re.I)
-    if stated is None or not (text := stated[1].decode(errors="replace").strip().lower()):
+    if stated is None or not (text := (as_name(stated[1]) or "").lower()):
         return 1.0
     for names, microns in _MICRONS.items():
         if found := re.fullmatch(rf"(\d+\.?\d*)? *({names})", text):

@@ -14,6 +14,7 @@ from ppmpy.geometry.files.cells import solids
 from ppmpy.geometry.files.contents import Contents
 from ppmpy.geometry.files.polygons import Triangles, are_concave, triangulate
 from ppmpy.geometry.files.stream import optional_module
+from ppmpy.geometry.files.text import plain
 from ppmpy.runtime.errors import InputError
 
 _BEST_COMPRESSION = 1100  # zlib cannot pack tighter than 1,032 to 1.
@@ -28,6 +29,7 @@ def read_vtk(data: bytes, path: Path) -> Contents:
     def module(name: str) -> Any:
         return optional_module(f"vtkmodules.{name}", path)
 
+    data = plain(data)
     _check_counts(data)
     if data.startswith(b"# vtk"):
         reader = module("vtkIOLegacy").vtkDataSetReader()

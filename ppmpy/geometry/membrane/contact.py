@@ -95,7 +95,8 @@ def contacts_of(
 
     The error grows with the square of a particle's depth. So with ``divide``, an element whose own particle is large
     but lies too near the wall gives that a part of its area, as an entry of its own. The rest of the flux passes
-    that particle by, which in effect moves it away from the wall.
+    that particle by, which in effect moves it away from the wall. Only then is the error so small that it pays to keep
+    the mean of the distances, too.
     """
     found, crossed = [_behind(wall, one) for one in compartments], np.full(len(wall.ids), crossed)
     wanted = [_near_share(wall, *pair) for pair in zip(compartments, found, strict=True)]
@@ -113,7 +114,7 @@ def contacts_of(
         depth = np.where(near, first_depth + ~oblique * (1 - share) * (depth - first_depth), depth)
         rows = np.where(near, first, sound)
         whole = Contact(compartment.ghosts, rows, wall.area[element] * share * (rows >= 0), depth)
-        sides.append(_refined(whole, compartment, first, oblique, crossed[element]))
+        sides.append(_refined(whole, compartment, first, oblique, crossed[element], keep_mean=divide))
     return Contacts(element, share, sides)
 
 
@@ -175,6 +176,8 @@ def _refined(
     first: np.ndarray,
     oblique: np.ndarray,
     crossed: np.ndarray,
+    *,
+    keep_mean: bool,
 ) -> Contact:
     """With the area limited on crumbs, and the detours taken off the distances. Collective."""
     lattice, volumes = compartment.lattice, compartment.particles["volume"]
@@ -184,7 +187,9 @@ def _refined(
     moved = area * oblique * crossed
     excess = whole.collect(moved) - replace(whole, rows=first).collect(moved)
     distance = whole.distance - oblique * whole.read(detour_field(compartment, excess))
-    return replace(whole, area=area, distance=_kept_off(replace(whole, area=moved, distance=distance), compartment))
+    if keep_mean:
+        distance = _kept_off(replace(whole, area=moved, distance=distance), compartment)
+    return replace(whole, area=area, distance=distance.clip(min=_LEAST_DISTANCE * lattice.spacing.min()))
 
 
 def _kept_off(contact: Contact, compartment: SampledCompartment) -> np.ndarray:

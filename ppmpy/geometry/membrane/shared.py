@@ -123,6 +123,10 @@ def _columns(
     voxels = np.argwhere(inside[core] & at_wall) + (block.lower - wide.lower)
     across = tuple(np.moveaxis(voxels[:, None] + OUTWARD, 2, 0))
     totals = np.zeros((*wide.shape, 3))
-    np.add.at(totals, tuple(interface.voxels.T), np.c_[interface.areas, interface.areas * interface.bends, interface.creased])
+    np.add.at(
+        totals,
+        tuple(interface.voxels.T),
+        np.c_[interface.areas, interface.areas * interface.bends, interface.creased],
+    )
     columns = np.c_[totals[*voxels.T], beyond[across], ~(inside[across] | beyond[across])]
     return voxels + wide.lower, columns

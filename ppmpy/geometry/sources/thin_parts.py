@@ -28,7 +28,9 @@ def thin_cells(level: Level, lattice: Lattice, block: np.ndarray) -> np.ndarray:
     return np.unique(cells[inner.all(axis=1)] @ lattice.strides)
 
 
-def with_thin_parts(cells: Cells, keys: np.ndarray, level: Level, lattice: Lattice) -> tuple[Cells, float, np.ndarray]:
+def with_thin_parts(
+    cells: Cells, keys: np.ndarray, level: Level, lattice: Lattice
+) -> tuple[Cells, float, np.ndarray]:
     """Measure the cells ``keys`` anew, and correct the sorted ``cells`` by them.
 
     Also gives the volume that was missed, in cells, and the keys of the cells of which that opens or closes a face.
@@ -54,7 +56,11 @@ def with_thin_parts(cells: Cells, keys: np.ndarray, level: Level, lattice: Latti
     kept[rows[wrong & (rows >= 0)]] = False
     parts = cells.chosen(kept), exact.chosen(wrong & ((exact.filled > 0) | exact.open.any(axis=1)))
     switched = wrong & ((before[:, 1:] > 0) != (exact.open > 0)).any(axis=1)
-    return Cells._make(map(np.concatenate, zip(*parts, strict=True))), float(errors[wrong, 0].sum()), keys[switched]
+    return (
+        Cells._make(map(np.concatenate, zip(*parts, strict=True))),
+        float(errors[wrong, 0].sum()),
+        keys[switched],
+    )
 
 
 def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:

@@ -103,7 +103,10 @@ def _neighbours(inside: np.ndarray, keys: np.ndarray, flat: np.ndarray) -> tuple
         over = beside + steps[out]
         turns = [~within[beside], within[over]]  # round a convex edge, and up from a concave one
         wanted = np.select(turns, [6 * here + way, 6 * over + (way ^ 1)], 6 * beside + out)
-        neighbours[rows, way], onward[rows, way] = rows_in(keys, wanted), np.select(turns, [out ^ 1, out], way)
+        neighbours[rows, way], onward[rows, way] = (
+            rows_in(keys, wanted),
+            np.select(turns, [out ^ 1, out], way),
+        )
     return neighbours, onward
 
 
