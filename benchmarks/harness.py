@@ -5,9 +5,12 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
+FIRST_RELEASE = "d999d13"
 HERE = Path(__file__).parent
 BIN = Path(sys.executable).parent
 #: The interpreter of the environment that holds the programs that ppmpy is compared with.
@@ -35,6 +38,17 @@ def measure(script, *arguments, ranks=1, python=sys.executable, env=None):
         words, env=os.environ | threads | (env or {}), stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+@contextmanager
+def first_release():
+    """The ``env`` in which ``measure`` imports the first release. It needs the git history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield {"PYTHONPATH": folder}
 
 
 def record(name, figures):

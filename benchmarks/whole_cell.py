@@ -6,15 +6,13 @@ the git history.
 
 import json
 import resource
-import subprocess
 import sys
 import tempfile
 import time
 
 from cases import frap, real_er
-from harness import HERE, measure, record
+from harness import first_release, measure, record
 
-FIRST_RELEASE = "d999d13"
 _TIMED_SWEEPS = 160
 
 
@@ -113,12 +111,8 @@ def job(work, side, tolerance=0, ranks=2, **options):
 
 def beside_the_first_release(work, *sizes, ranks):
     """For each size and each of the seconds that ``work`` gives: the first release's, today's, and their ratio."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        old, figures = {"PYTHONPATH": folder}, {}
+    figures = {}
+    with first_release() as old:
         for size in sizes:
             before, now = job(work, size, ranks=ranks, env=old), job(work, size, ranks=ranks)
             for name in now:

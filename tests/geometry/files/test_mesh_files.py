@@ -221,11 +221,12 @@ def test_damage_gives_a_geometry_or_a_message(saved, name, edits):
         ("", 1),
         ("# UNIT micrometer", 1),
         ("# Units: nm", 1e-3),
+        ("# Units: 2 µm", 2),
         ('# Meta: {"id": 3, "units": "8 nanometer"}', 8e-3),
     ],
 )
 def test_the_unit_of_a_skeleton(saved, comment, unit):
-    path = saved("a.swc", comment.encode() + b"\n" + FORK)
+    path = saved("a.swc", comment.encode("latin-1") + b"\n" + FORK)
     assert Skeleton(path).bounds == pytest.approx(unit * Skeleton(path, unit=1).bounds)
 
 

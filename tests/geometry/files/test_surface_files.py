@@ -76,7 +76,7 @@ def test_each_format_gives_the_pyramid_plain_or_gzipped(tmp_path, name):
         assert volume(tmp_path / path) == pytest.approx(2)
 
 
-@pytest.mark.parametrize("name", ["text.stl", "text.ply", "a.off", "a.obj"])
+@pytest.mark.parametrize("name", ["text.stl", "text.ply", "a.off", "a.obj", "a.vtk"])
 def test_text_saved_on_windows(tmp_path, name):
     (tmp_path / name).write_bytes(b"\xef\xbb\xbf" + FILES[name].replace(b"\n", b"\r\n"))
     assert volume(tmp_path / name) == pytest.approx(2)
