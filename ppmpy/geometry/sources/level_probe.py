@@ -12,6 +12,7 @@ from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Crossings
 from ppmpy.geometry.vectors import unit
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.rows import chunks
 
 #: In cells, from a cell's centre. They reach beyond it, so that a ridge through a corner lies between their ends.
@@ -79,19 +80,39 @@ def _around(level: Level, x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 
 def level_crossings(level: Level, start: np.ndarray, end: np.ndarray) -> Crossings:
     """Lines are halved wherever the values at their ends leave room for a wall between them."""
-    way, line = end - start, np.arange(len(start))
-    reach = _STEEPEST * np.linalg.norm(way, axis=1)
-    low, first, last, share = np.zeros(len(line)), level(start), level(end), 1.0
-    inside = np.flatnonzero(first < 0)
+    way = end - start
+    reach = _STEEPEST * np.sqrt(np.einsum("la,la->l", way, way))
+    parts, share = np.c_[np.arange(len(start)), np.zeros(len(start)), level(start), level(end)], 1.0
+    inside = np.flatnonzero(parts[:, 2] < 0)
     for _ in range(_HALVINGS):
-        kept = ((first < 0) != (last < 0)) | (np.abs(first + last) < share * reach[line])
-        line, low, first, last, share = line[kept], low[kept], first[kept], last[kept], share / 2
-        if not len(line):
+        (parts, middles), share = _halved(parts, start, way, reach, share), share / 2
+        if not len(parts):
             break
-        middle = level(start[line] + (low + share)[:, None] * way[line])
-        line, low = np.r_[line, line], np.r_[low, low + share]
-        first, last = np.r_[first, middle], np.r_[middle, last]
-    met = (first < 0) != (last < 0)
-    along = low[met] + share * first[met] / (first[met] - last[met])
-    changes = np.r_[np.ones(len(inside), np.int64), np.where(last[met] < 0, 1, -1)]
-    return Crossings(np.r_[inside, line[met]], np.r_[np.zeros(len(inside)), along], changes)
+        parts[: len(middles), 3] = parts[len(middles) :, 2] = level(middles)
+    line, low, first, last = parts[(parts[:, 2] < 0) != (parts[:, 3] < 0)].T
+    along = low + share * first / (first - last)
+    changes = np.r_[np.ones(len(inside), np.int64), np.where(last < 0, 1, -1)]
+    return Crossings(np.r_[inside, line.astype(np.int64)], np.r_[np.zeros(len(inside)), along], changes)
+
+
+@jit
+def _halved(
+    parts: np.ndarray, start: np.ndarray, way: np.ndarray, reach: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first and then the second halves of the parts that may hold a wall, and the points between them.
+
+    A part is a row: its line, where on that it begins, and the values at its ends. Those at the points are left to do.
+    """
+    kept, count = np.empty(len(parts), np.int64), 0
+    for row in range(len(parts)):
+        first, last, kept[count] = parts[row, 2], parts[row, 3], row
+        count += ((first < 0) != (last < 0)) | (abs(first + last) < share * reach[int(parts[row, 0])])
+    halves, middles = np.empty((2 * count, 4)), np.empty((count, 3))
+    for new in range(count):
+        for column in range(4):
+            halves[new, column] = halves[count + new, column] = parts[kept[new], column]
+        line, along = int(halves[new, 0]), halves[new, 1] + share / 2
+        halves[count + new, 1] = along
+        for axis in range(3):
+            middles[new, axis] = start[line, axis] + along * way[line, axis]
+    return halves, middles
