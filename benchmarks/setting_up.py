@@ -9,6 +9,12 @@ from harness import first_release, measure, record
 
 HALF = {"lower": [-99, -99, -99], "upper": [0.3, 99, 99]}
 BALL = {"shape": "ball", "radius": 1}
+GYROID = {
+    "shape": "levelset",
+    "function": "sin(6*x) * cos(6*y) + sin(6*y) * cos(6*z) + sin(6*z) * cos(6*x)",
+    "lower": [-1, -1, -1],
+    "upper": [1, 1, 1],
+}
 
 
 def image(name, spacing, **keys):
@@ -36,6 +42,10 @@ CASES = {
     "combined shapes": frap(
         {"shape": "difference", "parts": [BALL, BALL | {"center": [1, 0, 0]}]}, HALF, 1, 0.03
     ),
+    "shell of 1.3 spacings": frap(
+        {"shape": "difference", "parts": [BALL, BALL | {"radius": 0.96}]}, HALF, 1, 0.03
+    ),
+    "level set with sharp rims": frap(GYROID, HALF, 1, 0.04),
     "reticulum": frap({"shape": "reticulum", "size": [4, 4, 1]}, HALF, 1, 0.01),
     "coarse reticulum": frap({"shape": "reticulum", "size": [4, 4, 1]}, HALF, 1, 0.03),
 }

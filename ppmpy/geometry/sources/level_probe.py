@@ -25,6 +25,7 @@ _GRID = _STEP * (np.moveaxis(np.indices((5, 5, 5)), 0, -1) - 2)
 _BENT, _KINKED = 0.25, 0.06
 _HALVINGS = 6  # of a line; a gap wider than the last part is never missed
 _OPPOSED = -0.3  # the cosine between two normals; at the edge of a box it is 0
+_CLOSE = 1.1  # spacings; between walls over one apart, the ridge stays off the grid lines that cross them
 _BATCH = 4096
 _STEEPEST = 1.25  # allows for a slope that was only estimated
 
@@ -45,13 +46,19 @@ def cells_with_a_ridge(level: Level, lattice: Lattice, keys: np.ndarray) -> np.n
 
 
 def cells_between_walls(level: Level, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
-    """Whether the nearest walls face opposite ways at the corners of each cell."""
+    """Whether the nearest walls face opposite ways at the corners of each cell, and lie close together."""
     found, corners = np.zeros(len(keys), bool), np.r_[_DIAGONALS, -_DIAGONALS] * lattice.spacing
     steps = 1e-3 * lattice.spacing.min() * np.eye(4, 3)
     for rows, x, _ in _bent_cells(level, lattice, keys):
         values = _around(level, x, corners[:, None] + steps)
-        normals = unit(values[:, :, :3] - values[:, :, 3:])
-        found[rows] = (normals @ normals.swapaxes(1, 2)).min(axis=(1, 2)) < _OPPOSED
+        slopes = (values[:, :, :3] - values[:, :, 3:]) / steps[0, 0]
+        normals = unit(slopes)
+        # Each corner sees a plane, at this distance from the cell's centre.
+        offsets = values[:, :, 3] / np.linalg.norm(slopes, axis=2).clip(min=1e-100) - (normals * corners).sum(
+            axis=2
+        )
+        close = np.abs(offsets[:, :, None] + offsets[:, None]) < _CLOSE * lattice.spacing.max()
+        found[rows] = (close & (normals @ normals.swapaxes(1, 2) < _OPPOSED)).any(axis=(1, 2))
     return found
 
 
