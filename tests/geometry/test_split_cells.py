@@ -170,7 +170,7 @@ def test_the_area_of_a_level_set_has_the_walls_that_lie_close_together(comm, bod
     assert sample(body, spacing=H, comm=comm).area == pytest.approx(area, rel=0.01)
 
 
-@pytest.mark.parametrize("spacing", [0.03, H])
+@pytest.mark.parametrize("spacing", [0.02, H])
 def test_the_area_of_thin_tubules_does_not_depend_on_the_spacing(comm, tmp_path, spacing):
     (path := tmp_path / "bent.swc").write_text("1 3 0 0 0 0.03 -1\n2 3 1 2 2 0.03 1\n3 3 3 3 0 0.03 2\n")
     found, serial = (

@@ -9,7 +9,7 @@ from ppmpy.geometry.vectors import unit
 from ppmpy.runtime import random
 from ppmpy.runtime.mpi import Comm, allreduce
 
-_LINES = 60_000  # on all ranks; they leave an error of about half a per cent
+_LINES = 60_000  # on all ranks; they leave an error of about one per cent
 
 
 def area_by_chords(geometry: Geometry, lattice: Lattice, keys: np.ndarray, comm: Comm) -> float:
@@ -18,7 +18,7 @@ def area_by_chords(geometry: Geometry, lattice: Lattice, keys: np.ndarray, comm:
     By Crofton's formula, a line that is drawn evenly from all those through a ball of radius R crosses a wall of area
     A in it A / (2π R²) times on average. Each cell has such a ball around it, and draws its lines by its key.
     """
-    per_cell = _LINES / max(allreduce(comm, len(keys)), 1)
+    per_cell = _LINES / max(int(allreduce(comm, len(keys))), 1)
     counts = (per_cell + random.uniforms(random.key(0, "cells with chords"), keys)).astype(np.int64)
     keys, counts, crossings = keys[counts > 0], counts[counts > 0], 0
     radius = np.linalg.norm(lattice.spacing) / 2
@@ -27,7 +27,7 @@ def area_by_chords(geometry: Geometry, lattice: Lattice, keys: np.ndarray, comm:
         number = np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
         start, end, hits = _chords(keys[cell] + lattice.size * number, radius, lattice.spacing)
         _, low, high = Body(geometry, [], lattice, keys).stretches(cell[hits], start[hits], end[hits])
-        crossings = np.count_nonzero(low > 1e-6) + np.count_nonzero(high < 1 - 1e-6)
+        crossings = int(np.count_nonzero(low > 1e-6) + np.count_nonzero(high < 1 - 1e-6))
     return float(2 * np.pi * radius**2 * allreduce(comm, crossings) / per_cell)
 
 

@@ -17,7 +17,7 @@ from ppmpy.geometry.sources.rays import Column, cells_by_tile
 from ppmpy.geometry.vectors import bounding_box
 
 _NODES_PER_RADIUS, _MOST_NODES = 3, 8  # of the grid on which the wall is found; the most per cell and axis
-_THIN = 1.4  # spacings: in tubules of a smaller radius, opposite walls cancel in 2 % of the area of the cells
+_THIN = 2.5  # spacings: in tubules of a smaller radius, the cells lose more of the area than chords err by
 
 
 class SolidUnion(Geometry):
