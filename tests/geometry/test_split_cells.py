@@ -1,14 +1,17 @@
+import tempfile
+
 import numpy as np
 import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.transform import Rotation
 
 import ppmpy
-from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, Membrane, Reticulum, Surface, sample
+from ppmpy.geometry import Ball, Cuboid, Cylinder, LevelSet, Membrane, Reticulum, Skeleton, Surface, sample
 from ppmpy.geometry.sampling.sampling import sample_together
+from ppmpy.geometry.sampling.splitting import split
 from ppmpy.operators.lattice.compact import CompactExchange
 from ppmpy.operators.lattice.exchange import Exchange
 from ppmpy.operators.lattice.pse import kernel_exchange
@@ -37,6 +40,11 @@ def slit(kind, turn=TURN, shift=SHIFT, comm=MPI.COMM_SELF):
     if kind == "surface":
         halves = [[-0.4, -0.3, -0.3], [-w, 0.3, 0.3]], [[w, -0.3, -0.3], [0.4, 0.3, 0.3]]
         return sample(boxes(turn, shift, *halves), spacing=H, comm=comm)
+    if kind == "skeleton":  # two stumps, tip to tip
+        with tempfile.NamedTemporaryFile("w", suffix=".swc") as file:
+            for number, (along, parent) in enumerate([(-0.4, -1), (-w, 1), (w, -1), (0.4, 3)], 1):
+                print(number, 3, *shift + along * normal, 0.3, parent, file=file, flush=True)
+            return sample(Skeleton(file.name), spacing=H, comm=comm)
     ball, disc = Ball(shift, 0.4), Cylinder(shift - w * normal, shift + w * normal, 0.6)
     if kind == "shapes":
         return sample(ball - disc, spacing=H, comm=comm)
@@ -60,26 +68,42 @@ def labels(operator):
     return connected_components(operator.matrix() != 0)[1]
 
 
-KINDS = ["surface", "shapes", "level set", "excluded shape", "excluded surface"]
+KINDS = ["surface", "shapes", "level set", "skeleton", "excluded shape", "excluded surface"]
 ANGLES = st.tuples(*[st.sampled_from([0, 45, 90, 0.5]) | st.floats(0, 180)] * 3)
 SHIFTS = st.tuples(*[st.sampled_from([0, GAP / 2, -GAP / 2, H / 2]) | st.floats(-H, H)] * 3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=4, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
-@given(ANGLES, SHIFTS)
-@example((0, 90, 0), (0.01, 0.02, 0.0958))  # One wall lies a hair above a face.
-def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
+def check_slit(kind, angles, shift, sliver=0.0):
     turn, shift = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), np.array(shift)
     body = slit(kind, turn, shift)
     label, volumes = labels(CompactExchange(body)), body.particles["volume"]
     sizes = np.sort(np.bincount(label, volumes))[::-1]
-    half = 0.395 * 0.36 if kind == "surface" else 2 / 3 * np.pi * 0.4**3 - np.pi * 0.16 * GAP / 2
+    half_ball = 2 / 3 * np.pi * 0.4**3 - np.pi * 0.16 * GAP / 2
+    half = {"surface": 0.395 * 0.36, "skeleton": 0.395 * 0.09 * np.pi}.get(kind, half_ball)
     assert body.components == 2
     assert sizes[:2] == pytest.approx(half, rel=0.025)
     side = (body.particles.x - shift) @ turn[:, 0]
     right = label == np.bincount(label, volumes * side).argmax()
-    assert volumes @ (right * (side < -GAP) + ~right * (side > GAP)) < 1e-3 * half
+    astray = (right * (side < -GAP) + ~right * (side > GAP)) & (volumes > sliver * H**3)
+    assert volumes @ astray < 1e-3 * half
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=1, derandomize=True, deadline=None, phases=[Phase.explicit, Phase.generate])
+@given(ANGLES, SHIFTS)
+@example((0, 90, 0), (0.01, 0.02, 0.0958))  # One wall lies a hair above a face.
+@example((0, 90, 90), (0.05, 0, 0))  # The slit holds a face, and its ridge fades before the rim.
+def test_nothing_crosses_a_slit_of_a_tenth_of_a_spacing(kind, angles, shift):
+    check_slit(kind, angles, shift)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=40, derandomize=True, deadline=None, phases=[Phase.generate])
+@given(ANGLES, SHIFTS)
+def test_nothing_crosses_a_slit_in_many_more_orientations(kind, angles, shift):
+    # A sliver of one ray that is alone in its cell lies at the cell's centre, which may be across the slit.
+    check_slit(kind, angles, shift, sliver=0.03)
 
 
 @pytest.mark.parametrize("make", [lambda body: TensorExchange(body, TENSOR), kernel_exchange])
@@ -102,8 +126,58 @@ def test_tubules_that_pass_each_other_keep_apart(tmp_path):
     path.write_text(
         "1 3 -0.5 0 0.003 0.03 -1\n2 3 0.5 0.1 0.003 0.03 1\n3 3 0 -0.5 0.07 0.03 -1\n4 3 0.1 0.5 0.07 0.03 3\n"
     )
-    assert sample(ppmpy.geometry.Skeleton(path, unit=1), spacing=H).components == 2
+    assert sample(Skeleton(path, unit=1), spacing=H).components == 2
     assert sample(Reticulum(0.8, seed=2), spacing=0.06).components == 1
+
+
+def tangle(folder):
+    """A branched skeleton that often passes itself."""
+    rng, points, rows = np.random.default_rng(0), [np.zeros(3)], ["1 3 0 0 0 0.03 -1"]
+    for number in range(2, 100):
+        parent = number - 1 if rng.random() > 0.2 else rng.integers(1, number)
+        points.append((points[parent - 1] + 0.12 * rng.normal(size=3)).clip(-0.4, 0.4))
+        rows.append(" ".join(map(str, [number, 3, *points[-1], rng.uniform(0.015, 0.04), parent])))
+    (folder / "tangle.swc").write_text("\n".join(rows) + "\n")
+    return Skeleton(folder / "tangle.swc", unit=1)
+
+
+@pytest.mark.parametrize("spacing", [0.03, 0.06])
+@pytest.mark.parametrize("kind", ["reticulum", "skeleton"])
+def test_solids_are_split_but_for_wedges_that_close_nearby(tmp_path, monkeypatch, kind, spacing):
+    network = tangle(tmp_path) if kind == "skeleton" else Reticulum(0.5, seed=3, pitch=0.1, sheets=0.4)
+    ids = sample(network, spacing=spacing).particles.ids
+    monkeypatch.setattr(split, "_crowded", lambda *given: np.ones(len(given[3]), bool))
+    thorough = sample(network, spacing=spacing)
+    every, lattice = thorough.particles.ids, thorough.lattice
+    joined = np.flatnonzero(~np.isin(every, ids))
+    steps = dijkstra(CompactExchange(thorough).matrix() != 0, indices=joined, limit=6)
+    assert np.count_nonzero(ids >= lattice.size) > 50
+    assert np.isfinite(
+        steps[np.arange(len(joined)), np.searchsorted(every, lattice.keys_of(every[joined]))]
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("body", "area"),
+    [
+        (Ball(SHIFT, 0.42) - Ball(SHIFT, 0.4), 4 * np.pi * (0.4**2 + 0.42**2)),
+        (Ball(SHIFT, 0.47) - Ball(SHIFT, 0.4), 4 * np.pi * (0.4**2 + 0.47**2)),
+        (Ball(SHIFT, 0.4) - Cylinder(SHIFT, SHIFT + GAP * TURN[:, 0], 0.6), np.pi * (6 * 0.16 - 0.8 * GAP)),
+        (Ball(SHIFT, 0.7) & Cylinder(SHIFT, SHIFT + 0.02 * TURN[:, 0], 0.6), 2 * np.pi * 0.6 * 0.62),
+    ],
+)
+def test_the_area_of_a_level_set_has_the_walls_that_lie_close_together(comm, body, area):
+    assert sample(body, spacing=H, comm=comm).area == pytest.approx(area, rel=0.01)
+
+
+@pytest.mark.parametrize("spacing", [0.02, H])
+def test_the_area_of_thin_tubules_does_not_depend_on_the_spacing(comm, tmp_path, spacing):
+    (path := tmp_path / "bent.swc").write_text("1 3 0 0 0 0.03 -1\n2 3 1 2 2 0.03 1\n3 3 3 3 0 0.03 2\n")
+    found, serial = (
+        sample(Skeleton(path, unit=1), spacing=spacing, comm=on).area for on in (comm, MPI.COMM_SELF)
+    )
+    assert found == pytest.approx(2 * np.pi * 0.03 * 6.03, rel=0.02)
+    assert found == serial
 
 
 @pytest.mark.parametrize("walls", ["voxel", "smooth"])
@@ -188,6 +262,7 @@ def test_the_tuned_sweep_carries_the_links_beyond_six(comm):
     assert results[0] == pytest.approx(results[1], abs=1e-11)
 
 
+@pytest.mark.ranks(1, 2, 3, 4, 5)
 @pytest.mark.parametrize("kind", ["hairpin", "excluded shape", "image"])
 def test_pieces_are_the_same_on_any_ranks(comm, tmp_path, kind):
     def measured(on):
@@ -270,6 +345,6 @@ def test_the_real_er_keeps_its_bodies_at_coarse_spacings(data, spacing, limit):
     series = Chebyshev(operator, 1 - spot.dense(len(er.particles)), [spot], 1e-6)
     list(series.extend(10 * times[-1]))
     error = np.abs(series.amounts(10 * times)[:, 1] / spot.local_size(operator.sizes) - expected)[1:].max()
-    print(spacing, error)
+    print(spacing, error, er.components)
     assert er.components == 2
     assert error < limit

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import RowIndex, find_row, lower_bound, row_index
-from ppmpy.geometry.membrane.detours import detour_field
+from ppmpy.geometry.membrane.detours import detour_field, sums_around
 from ppmpy.geometry.membrane.patches import slots
 from ppmpy.geometry.membrane.wall import Wall
 from ppmpy.geometry.sampling.compartment import SampledCompartment
@@ -19,6 +19,7 @@ from ppmpy.geometry.sampling.splitting.pieces import piece_behind
 from ppmpy.particles.ghosts import GhostPlan
 from ppmpy.runtime.errors import InputError
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.mpi import allreduce
 
 # In spacings. A particle is sound if its depth below the wall, and its volume over the element's area, reach this.
 _LEAST_DEPTH = 0.2
@@ -32,6 +33,7 @@ _REACHES = (0.05, 0.3, 0.6)  # spacings behind the wall at which a particle is l
 #: an oblique one. There detours scatter the distances, and any that is raised to the least errs at first order.
 _NEAR_DISTANCES = (0.15, 0.3)
 _LEAST_NEAR_SHARE = 0.2
+_MOST_GIVEN_UP = 0.5  # of a distance, for the elements close by
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,8 @@ def contacts_of(
 
     The error grows with the square of a particle's depth. So with ``divide``, an element whose own particle is large
     but lies too near the wall gives that a part of its area, as an entry of its own. The rest of the flux passes
-    that particle by, which in effect moves it away from the wall.
+    that particle by, which in effect moves it away from the wall. Only then is the error so small that it pays to keep
+    the mean of the distances, too.
     """
     found, crossed = [_behind(wall, one) for one in compartments], np.full(len(wall.ids), crossed)
     wanted = [_near_share(wall, *pair) for pair in zip(compartments, found, strict=True)]
@@ -111,7 +114,7 @@ def contacts_of(
         depth = np.where(near, first_depth + ~oblique * (1 - share) * (depth - first_depth), depth)
         rows = np.where(near, first, sound)
         whole = Contact(compartment.ghosts, rows, wall.area[element] * share * (rows >= 0), depth)
-        sides.append(_refined(whole, compartment, first, oblique, crossed[element]))
+        sides.append(_refined(whole, compartment, first, oblique, crossed[element], keep_mean=divide))
     return Contacts(element, share, sides)
 
 
@@ -173,6 +176,8 @@ def _refined(
     first: np.ndarray,
     oblique: np.ndarray,
     crossed: np.ndarray,
+    *,
+    keep_mean: bool,
 ) -> Contact:
     """With the area limited on crumbs, and the detours taken off the distances. Collective."""
     lattice, volumes = compartment.lattice, compartment.particles["volume"]
@@ -182,7 +187,25 @@ def _refined(
     moved = area * oblique * crossed
     excess = whole.collect(moved) - replace(whole, rows=first).collect(moved)
     distance = whole.distance - oblique * whole.read(detour_field(compartment, excess))
+    if keep_mean:
+        distance = _kept_off(replace(whole, area=moved, distance=distance), compartment)
     return replace(whole, area=area, distance=distance.clip(min=_LEAST_DISTANCE * lattice.spacing.min()))
+
+
+def _kept_off(contact: Contact, compartment: SampledCompartment) -> np.ndarray:
+    """The distances, with none below the least. Collective.
+
+    Raising some would add a resistance of the order of the spacing to the wall, and so an error of first order. So
+    the elements close by give up as much, which keeps the mean over the ``area``.
+    """
+    least = _LEAST_DISTANCE * compartment.spacing.min()
+    spare, lacking = (contact.distance - least).clip(min=0), (least - contact.distance).clip(min=0)
+    wanted = contact.collect(contact.area * lacking)
+    if not allreduce(compartment.particles.comm, np.count_nonzero(wanted)):
+        return least + spare
+    offered = sums_around(compartment, contact.collect(contact.area * spare))
+    taken = sums_around(compartment, wanted / np.where(offered > 0, offered, np.inf))
+    return least + spare * (1 - contact.read(taken).clip(max=_MOST_GIVEN_UP))
 
 
 @jit
@@ -253,6 +276,7 @@ def _choose(
                     start = place if rows[13] >= 0 or gap[place] < 25 * least * least else start
         if start < 0:
             continue
+        start = _beside_own_cell(start, rows, below, above, inward[e])
         queue[0], seen[start], taken, queued, best, best_merit = start, True, 0, 1, start, -np.inf
         while taken < queued:
             place, taken = queue[taken], taken + 1
@@ -277,3 +301,27 @@ def _choose(
                     queue[queued], seen[other], queued = other, True, queued + 1
         chosen[e], passed[e], depths[0, e], depths[1, e] = rows[best], rows[start], depth[best], depth[start]
     return chosen, passed, depths
+
+
+@jit
+def _beside_own_cell(
+    place: int, rows: np.ndarray, below: np.ndarray, above: np.ndarray, inward: np.ndarray
+) -> int:
+    """From a cell that shares only an edge or a corner with the element's, go back to one that shares a face.
+
+    The flux through a sliver goes on through its faces. Were it to skip a layer of particles, unknown to the detours,
+    the error would be of first order. The way leads through open faces, and its particles are noted in ``rows``.
+    """
+    for _ in range(2):
+        apart, best, row = 0, -1, -1
+        for axis in range(3):
+            step = place // 3**axis % 3 - 1
+            apart += abs(step)
+            back = (below if step > 0 else above)[rows[place], axis]
+            if step and back >= 0 and (best < 0 or abs(inward[axis]) < abs(inward[best])):
+                best, row = axis, back
+        if apart < 2 or best < 0:
+            break
+        place -= (place // 3**best % 3 - 1) * 3**best
+        rows[place] = row
+    return place

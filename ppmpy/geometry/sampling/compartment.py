@@ -9,6 +9,7 @@ from ppmpy.domain.topology import GhostTargets
 from ppmpy.geometry.components import count_components
 from ppmpy.geometry.enclosure import enclose, inside
 from ppmpy.geometry.lattice import Cells, Lattice, rows_in
+from ppmpy.geometry.sampling.chord_area import area_by_chords
 from ppmpy.geometry.sampling.faces import Faces, find_faces
 from ppmpy.geometry.sampling.region import Region
 from ppmpy.geometry.sampling.small_region import box_region, small_region
@@ -66,7 +67,7 @@ class SampledCompartment:
         targets = GhostTargets(outer[rows], ranks)
         #: The owned particles of the cells that were looked into for pieces.
         self.pieces = splits.pieces
-        missed = allreduce(comm, float(sum(one.missed_by_facets() for one in (geometry, *self.holes))))
+        missed = allreduce(comm, sum(one.tally().missed for one in (geometry, *self.holes)))
         #: Whether the particles keep a gap or a part that the triangles of a level set's wall are too coarse to show.
         self.has_hidden_parts = bool(missed > _NOTICEABLE)
         split = self.pieces.shared(lattice)
@@ -169,6 +170,11 @@ class SampledCompartment:
         if measures.exact_area:
             return measures.area, max(measures.area - on_borders, 0.0)
         closed = self._area_of_cells(()) - sum(hole.closed_area for hole in holes)
+        if self.geometry.is_contoured:
+            return closed, float(allreduce(self.particles.comm, self.geometry.tally().area))
+        if self.geometry.is_thin(self.spacing):
+            keys = self.particles.ids[self.particles.ids < self.lattice.size]
+            return closed, area_by_chords(self.geometry, self.lattice, keys, self.particles.comm)
         area = closed - on_borders
         if self.borders or any(hole.borders for hole in holes):
             # The top and the bottom of a 2D image cancel in each cell. A hole's cut takes from the outer one's.

@@ -17,6 +17,7 @@ from ppmpy.geometry.sources.rays import Column, cells_by_tile
 from ppmpy.geometry.vectors import bounding_box
 
 _NODES_PER_RADIUS, _MOST_NODES = 3, 8  # of the grid on which the wall is found; the most per cell and axis
+_THIN = 2.5  # spacings: in tubules of a smaller radius, the cells lose more of the area than chords err by
 
 
 class SolidUnion(Geometry):
@@ -43,8 +44,11 @@ class SolidUnion(Geometry):
         return Implicit(self.distance, self.bounds, slope=1.0)
 
     def has_diagonal_walls(self) -> bool:
-        """The solids of a network face all ways."""
-        return len(self._solids.radius) == 1 and super().has_diagonal_walls()
+        """The solids of a network face all ways, and among the shapes only a cylinder can have such a wall."""
+        return False
+
+    def is_thin(self, spacing: np.ndarray) -> bool:
+        return bool(self._finest < _THIN * spacing.max())
 
     def cells(self, lattice: Lattice, part: int, parts: int) -> Iterator[Cells]:
         from ppmpy.geometry.sources.solid_rays import fill_tile

@@ -8,9 +8,9 @@ import numpy as np
 
 from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.lattice import AROUND, Cells, Lattice, rows_in
+from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS, RAYS
 from ppmpy.geometry.sources.level_probe import cells_between_walls, level_crossings
 from ppmpy.geometry.sources.marching import Level
-from ppmpy.geometry.sources.rays import FACE_RAYS, INNER_RAYS, RAYS, ray_offsets
 
 _BEYOND = 1e-5  # cells below an x face from which a ray must be inside, for the face to be open
 _WRONG = 0.02  # of a cell or a face: a contour that is off by more has missed something
@@ -28,10 +28,12 @@ def thin_cells(level: Level, lattice: Lattice, block: np.ndarray) -> np.ndarray:
     return np.unique(cells[inner.all(axis=1)] @ lattice.strides)
 
 
-def with_thin_parts(cells: Cells, keys: np.ndarray, level: Level, lattice: Lattice) -> tuple[Cells, float]:
+def with_thin_parts(
+    cells: Cells, keys: np.ndarray, level: Level, lattice: Lattice
+) -> tuple[Cells, float, np.ndarray]:
     """Measure the cells ``keys`` anew, and correct the sorted ``cells`` by them.
 
-    Also gives the volume that was missed, in cells.
+    Also gives the volume that was missed, in cells, and the keys of the cells of which that opens or closes a face.
     """
     exact = Cells._make(
         map(
@@ -49,17 +51,22 @@ def with_thin_parts(cells: Cells, keys: np.ndarray, level: Level, lattice: Latti
     if not wrong.any() or keeps_fault(
         "parts of a level set thinner than half a spacing are lost", mended_in=2
     ):
-        return cells, 0.0
+        return cells, 0.0, keys[:0]
     kept = np.ones(len(cells.keys), bool)
     kept[rows[wrong & (rows >= 0)]] = False
     parts = cells.chosen(kept), exact.chosen(wrong & ((exact.filled > 0) | exact.open.any(axis=1)))
-    return Cells._make(map(np.concatenate, zip(*parts, strict=True))), float(errors[wrong, 0].sum())
+    switched = wrong & ((before[:, 1:] > 0) != (exact.open > 0)).any(axis=1)
+    return (
+        Cells._make(map(np.concatenate, zip(*parts, strict=True))),
+        float(errors[wrong, 0].sum()),
+        keys[switched],
+    )
 
 
 def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:
     corners = (lattice.centres(keys) - lattice.spacing / 2)[:, None]
     start, end = (
-        corners + np.c_[np.full(RAYS, x), ray_offsets().T] * lattice.spacing for x in (-_BEYOND, 1.0)
+        corners + np.c_[np.full(RAYS, x), lattice.rays.T] * lattice.spacing for x in (-_BEYOND, 1.0)
     )
     line, along, change = level_crossings(level, start.reshape(-1, 3), end.reshape(-1, 3))
     count = len(keys) * RAYS
