@@ -7,6 +7,7 @@ import json
 import resource
 import sys
 
+import gray_scott_problem
 from cases import DATA, frap
 from harness import measure, record
 
@@ -24,10 +25,15 @@ def network(side, end, stepper, *, on_wall=False, binding=False, snapshots=(), *
     return case
 
 
-def calcium(spacing, end, stepper):
+def pattern(cells, end):
+    """Gray-Scott, for which "auto" keeps to stabilised steps."""
+    return gray_scott_problem.case(cells, 1e-5) | {"time": {"end": end}}
+
+
+def calcium(spacing, end, stepper, start="initial"):
     import ppmpy as ppm
 
-    settings = {"solver.spacing": spacing, "time.end": end, "solver.stepper": stepper}
+    settings = {"solver.spacing": spacing, "time.end": end, "solver.stepper": stepper, "time.start": start}
     return ppm.load_case(DATA.parent / "cases" / "astrocyte_calcium.toml", settings=settings)
 
 
@@ -46,6 +52,12 @@ CASES = {
     "implicit": lambda: network(1, 0.1, "implicit", tolerance=1e-3),
     "stabilised_with_binding": lambda: network(1, 0.05, "stabilised", binding=True, tolerance=1e-3),
     "stabilised_calcium": lambda: calcium(0.028, 0.5, "stabilised"),
+    "implicit_with_binding": lambda: network(1.5, 1, "implicit", binding=True, tolerance=1e-4),
+    "implicit_calcium": lambda: calcium(0.02, 1, "implicit"),
+    "auto_with_binding": lambda: network(1.5, 1, "auto", binding=True, tolerance=1e-4),
+    "auto_calcium": lambda: calcium(0.015, 1, "auto"),
+    "auto_pattern": lambda: pattern(80, 300),
+    "auto_calcium_from_rest": lambda: calcium(0.02, 1, "auto", start="steady"),
     "gillespie": lambda: network(1, 0.002, "auto", method="gillespie"),
     "brownian": lambda: network(1, 0.002, "auto", method="brownian", molecules=50_000),
 }
@@ -62,18 +74,18 @@ def predicted(name):
     from ppmpy.runtime.mpi import world
     from ppmpy.workflows.forecast import Forecast
 
-    forecast = Forecast(loaded(name), world())
-    return [*forecast.seconds(), forecast.memory]
+    costs = Forecast(loaded(name), world()).costs()
+    return [costs.setup, costs.solving, costs.memory]
 
 
 def measured(name):
     """Loading kernels counts in neither figure."""
     import ppmpy as ppm
+    from ppmpy.runtime.jit.stopwatch import stopwatch
     from ppmpy.runtime.mpi import world
-    from ppmpy.workflows.forecast import _stopwatch
 
     case = loaded(name)
-    with _stopwatch(world()) as seconds:
+    with stopwatch(world()) as seconds:
         simulation = ppm.prepare(case)
         setup, simulation.needs_final_state = seconds(), False
         simulation.run()

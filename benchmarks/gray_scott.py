@@ -12,25 +12,10 @@ import ppmpy as ppm
 
 ERRORS = (1e-2, 1e-3, 1e-4)
 TOLERANCES = [10 ** (-k / 16) for k in range(16, 73)]  # finely spaced, as py-pde's step counts are
-SEED = f"exp(2 * ({' + '.join(f'cos(pi * {axis} / {problem.TILE})' for axis in 'xyz')} - 3))"
 
 
 def solve(cells, tolerance, exact):
-    case = {
-        "compartments": {"box": {"shape": "box", "lower": [0, 0, 0], "upper": [cells] * 3}},
-        "species": {
-            "u": {"diffusivity": problem.DU, "initial": f"1 - 0.5 * {SEED}"},
-            "v": {"diffusivity": problem.DV, "initial": f"0.35 * {SEED}"},
-        },
-        "reactions": [
-            {"equation": "u + 2 v -> 3 v", "rate": 1},
-            {"equation": "<-> u", "rate": problem.FEED, "reverse": problem.FEED},
-            {"equation": "v ->", "rate": problem.FEED + problem.KILL},
-        ],
-        "time": {"end": problem.END, "record": []},
-        "solver": {"spacing": 1, "tolerance": tolerance},
-    }
-    simulation = ppm.prepare(ppm.load_case(case))
+    simulation = ppm.prepare(ppm.load_case(problem.case(cells, tolerance)))
     began = time.perf_counter()
     simulation.run()
     seconds = time.perf_counter() - began

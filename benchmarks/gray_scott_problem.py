@@ -7,6 +7,25 @@ import numpy as np
 
 CELLS, TILE, END = 128, 16, 40.0
 DU, DV, FEED, KILL = 0.2, 0.1, 0.04, 0.06  # Pearson's diffusivities, in cells
+SEED = f"exp(2 * ({' + '.join(f'cos(pi * {axis} / {TILE})' for axis in 'xyz')} - 3))"
+
+
+def case(cells, tolerance):
+    """As ppmpy takes it."""
+    return {
+        "compartments": {"box": {"shape": "box", "lower": [0, 0, 0], "upper": [cells] * 3}},
+        "species": {
+            "u": {"diffusivity": DU, "initial": f"1 - 0.5 * {SEED}"},
+            "v": {"diffusivity": DV, "initial": f"0.35 * {SEED}"},
+        },
+        "reactions": [
+            {"equation": "u + 2 v -> 3 v", "rate": 1},
+            {"equation": "<-> u", "rate": FEED, "reverse": FEED},
+            {"equation": "v ->", "rate": FEED + KILL},
+        ],
+        "time": {"end": END, "record": []},
+        "solver": {"spacing": 1, "tolerance": tolerance},
+    }
 
 
 def start(cells):

@@ -1,10 +1,11 @@
 """Two compartments of a 3D label image with a flux between them, against Spatial Model Editor's two solvers.
 
-Times are CPU times on one core, from the label image to the curves; ppmpy's kernels are compiled already. The error is
-the largest of either compartment's amount, beside its peak. It is taken against the Pixel solver, which alone keeps the
-box's sharp edges: the others take the labels for a smooth body, and so give the membrane less area.
+Times are CPU times on one core, from the label image to the curves; ppmpy's kernels are compiled already. All errors are
+against the exact solution. Beside each solver, ppmpy takes its loosest tolerance that errs no more than that solver does.
+Name shapes on the command line to run only those.
 """
 
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,10 +17,10 @@ from harness import HERE, PEER_PYTHON, measure, record
 
 import ppmpy as ppm
 
-TOLERANCE = 1e-2
+TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
 
 
-def solve(image, tolerance):
+def solve(shape, image, tolerance):
     def compartment(label):
         return {"file": str(image), "labels": [label], "voxel": problem.VOXEL, "walls": "voxel"}
 
@@ -38,22 +39,27 @@ def solve(image, tolerance):
     }
     began = time.process_time()
     results = ppm.prepare(ppm.load_case(case)).run()
-    curves = [results.curves[f"{home}.total"] for home in ("cytosol", "nucleus")]
-    return {"seconds": time.process_time() - began, "curves": curves, "stepper": results.summary["stepper"]}
+    seconds, curves = (
+        time.process_time() - began,
+        [results.curves[f"{home}.total"] for home in ("cytosol", "nucleus")],
+    )
+    return {"tolerance": tolerance, "seconds": seconds, "error": problem.error(curves, shape)}
+
+
+def compare(shape, image):
+    tifffile.imwrite(image, problem.labels(shape), photometric="minisblack")
+    solve(shape, image, TOLERANCES[-1])  # which compiles the kernels
+    ours, figures = [solve(shape, image, tolerance) for tolerance in TOLERANCES], {}
+    for solver in ("Pixel", "DUNE"):
+        peer = measure(HERE / "peers" / "sme_nucleus.py", solver, shape, ranks=None, python=PEER_PYTHON)
+        error = problem.error(peer["curves"], shape)
+        own = next((run for run in ours if run["error"] <= error), None)
+        figures[solver] = {"seconds": peer["seconds"], "error": error, "ppmpy": own}
+        figures[solver]["ratio"] = own and peer["seconds"] / own["seconds"]
+    return figures
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        tifffile.imwrite(image := Path(folder) / "labels.tif", problem.labels(), photometric="minisblack")
-        solve(image, TOLERANCE)  # which compiles the kernels
-        figures = {"ppmpy": solve(image, TOLERANCE)}
-    for solver in ("Pixel", "DUNE"):
-        figures[solver] = measure(HERE / "peers" / "sme_nucleus.py", solver, ranks=None, python=PEER_PYTHON)
-    exact = np.array(figures["Pixel"]["curves"])
-    for one in figures.values():
-        one["error"] = float((np.abs(one.pop("curves") - exact).max(axis=1) / exact.max(axis=1)).max())
-    ratios = {
-        f"ratio to {name}": figures[name]["seconds"] / figures["ppmpy"]["seconds"]
-        for name in ("Pixel", "DUNE")
-    }
-    record("nucleus", figures | ratios)
+        for shape in sys.argv[1:] or problem.SHAPES:
+            record("nucleus", {shape: compare(shape, Path(folder) / f"{shape}.tif")})

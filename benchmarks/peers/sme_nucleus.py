@@ -1,4 +1,4 @@
-"""The nucleus problem in Spatial Model Editor. Prints the CPU time and the curves of the solver that is named."""
+"""The nucleus problem in Spatial Model Editor. Prints the CPU time and the curves of a solver on a shape."""
 
 import json
 import sys
@@ -38,8 +38,8 @@ def reaction(name, home, reactant, products, constant, factor):
     )
 
 
-def geometry():
-    count, image = problem.VOXELS, problem.labels()
+def geometry(image):
+    count = len(image)
     axes = [
         f'<spatial:coordinateComponent spatial:id="{axis}Coord" spatial:type="cartesian{axis.upper()}">'
         f'<spatial:boundaryMin spatial:id="{axis}Min" spatial:value="0"/>'
@@ -53,7 +53,7 @@ def geometry():
     ]
     volumes = [
         f'<spatial:sampledVolume spatial:id="{one}_volume" spatial:domainType="{one}_type" '
-        f'spatial:sampledValue="{label - 1}"/>'
+        f'spatial:sampledValue="{label}"/>'
         for one, label in HOMES.items()
     ]
     definition = (
@@ -64,7 +64,7 @@ def geometry():
         '<spatial:sampledField spatial:id="image" spatial:dataType="uint8" spatial:interpolationType="nearestNeighbor" '
         + " ".join(f'spatial:numSamples{axis}="{count}"' for axis in (1, 2, 3))
         + f' spatial:compression="uncompressed" spatial:samplesLength="{image.size}">'
-        + " ".join(map(str, image.ravel() - 1))
+        + " ".join(map(str, image.ravel()))
         + "</spatial:sampledField>"
     )
     parts = {
@@ -78,7 +78,7 @@ def geometry():
     return f'<spatial:geometry spatial:coordinateSystem="cartesian">{body}</spatial:geometry>'
 
 
-def document():
+def document(image):
     units = [
         unit("amount", "mole", 1, -21),
         unit("span", "second", 1, 0),
@@ -125,13 +125,13 @@ def document():
         'xmlns:spatial="http://www.sbml.org/sbml/level3/version1/spatial/version1" level="3" version="2" '
         'spatial:required="true"><model id="nucleus_export" substanceUnits="amount" extentUnits="amount" '
         'timeUnits="span" lengthUnits="um" volumeUnits="um3">'
-        f"{''.join(listed(*part) for part in parts.items())}{geometry()}</model></sbml>"
+        f"{''.join(listed(*part) for part in parts.items())}{geometry(image)}</model></sbml>"
     )
 
 
-def solve(solver):
+def solve(solver, shape):
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "model.xml").write_text(document())
+        (path := Path(folder) / "model.xml").write_text(document(problem.labels(shape)))
         model = sme.open_sbml_file(str(path))
     settings = model.simulation_settings
     # Pixel is bound by stability, so Euler's steps, which it holds to that limit, are its cheapest.
@@ -154,4 +154,4 @@ def solve(solver):
 
 
 if __name__ == "__main__":
-    print(json.dumps(solve(sys.argv[1])))
+    print(json.dumps(solve(*sys.argv[1:])))

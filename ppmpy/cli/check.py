@@ -40,8 +40,9 @@ def command(options: Namespace) -> int:
     else:
         rest = f"the rest is from a spacing {coarser} times as wide"
         say(f"particles: about {forecast.particles:.3g} at {spacing} nm; {rest}")
-    say(f"memory: about {forecast.memory / 1e9:.2g} GB in all, with the {forecast.stepper} stepper")
-    setup, solving = (duration(float(f"{seconds:.2g}")) for seconds in forecast.seconds())
+    costs = forecast.costs()
+    say(f"memory: about {costs.memory / 1e9:.2g} GB in all, with the {costs.stepper} stepper")
+    setup, solving = (duration(float(f"{seconds:.2g}")) for seconds in (costs.setup, costs.solving))
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     say(
         f"expected time: about {solving} of solving on {ranks}, after {setup} to set up, projected from a trial"

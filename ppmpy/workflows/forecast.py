@@ -1,22 +1,22 @@
 """What a run will cost in time and memory, from trials that take a small part of that."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-from numba.core import event
 
 from ppmpy.geometry.membrane import membrane
 from ppmpy.geometry.sampling.sampling import SamplingPlan, plan_sampling
 from ppmpy.methods.choice import cheapest, diffusion_costs
+from ppmpy.methods.continuum.reacting import ReactingSolver
+from ppmpy.methods.continuum.switching import Prices, implicit_memory
 from ppmpy.runtime.errors import InputError
-from ppmpy.runtime.mpi import MPI, Comm, allreduce
+from ppmpy.runtime.jit.stopwatch import stopwatch
+from ppmpy.runtime.memory import available_bytes
+from ppmpy.runtime.mpi import Comm, allreduce
 from ppmpy.runtime.timers import timers
 from ppmpy.simulation.model.model import Model
-from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.simulation.sampled.solver import ModelSolver
 from ppmpy.simulation.sampled.space import build_geometries, bytes_per_particle
 from ppmpy.simulation.simulation import Simulation
@@ -26,24 +26,29 @@ from ppmpy.workflows.run import prepare
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
 _TRIAL_SECONDS = 1.0
-#: An adaptive stepper's work is counted in whole runs on few particles. They may take this share of the run's own
+#: An adaptive stepper's work is counted in a whole run on few particles. That may take this share of the run's own
 #: time, within these seconds.
-_REHEARSAL_PARTICLES, _REHEARSAL_SHARE, _REHEARSAL_SECONDS = 2e4, 0.1, (5.0, 60.0)
+_REHEARSAL_PARTICLES, _REHEARSAL_SHARE, _REHEARSAL_SECONDS = 2e4, 0.1, (20.0, 120.0)
 _BYTES_PER_RANK = 250e6  # Python and its libraries
 #: In the unit of ``stepping.costs``: setting up a particle in a volume, and one on a wall.
 _SETUP_COST, _WALL_SETUP_COST = 70.0, 800.0
 
 
-class Trial(NamedTuple):
-    """A run, or its start. ``sweeps`` is the mean number of times that a particle was swept.
+class Costs(NamedTuple):
+    """The ``stepper`` that does most of the work, the peak ``memory`` of all ranks in bytes, and times in seconds."""
 
-    ``whole`` is the time of the whole run, if it goes on as it did after its first pause.
-    """
+    stepper: str
+    memory: float
+    setup: float
+    solving: float
+
+
+class _Mark(NamedTuple):
+    """How far a run had got at a pause."""
 
     seconds: float
-    whole: float
     share: float
-    sweeps: float
+    work: float
 
 
 class Forecast:
@@ -51,8 +56,6 @@ class Forecast:
 
     Attributes:
         particles: In the volumes, at the true spacing.
-        stepper: The one that the run will take.
-        memory: The peak of all ranks together, in bytes.
     """
 
     def __init__(self, case: Model, comm: Comm) -> None:
@@ -62,29 +65,49 @@ class Forecast:
             geometries, case.solver.spacing, comm, bytes_per_particle(case)
         )
         self.coarser = ceil((self.plan.particles / _MOST_PARTICLES) ** (1 / 3)) or 1
-        with _stopwatch(comm) as seconds:
+        self._free_bytes = available_bytes(comm)
+        with stopwatch(comm) as seconds:
             self.simulation = self._prepared(self.coarser)
             self._setup_seconds = seconds()
-        self.model = model = _model_of(self.simulation)
-        self._sampled = sum(one.particles.count() for one in model.compartments.values())
+        assert isinstance(self.simulation.solver, ModelSolver)
+        self.model = self.simulation.solver.model
+        self._sampled = sum(one.particles.count() for one in self.model.compartments.values())
         self.particles = self._sampled if self.coarser == 1 else self.plan.particles
-        #: The mean factor between the spacings. Coarse particles are more than their share, since the wall cuts many.
-        self._refinement = (self.particles / self._sampled) ** (1 / 3)
-        self.stepper, self._costs = self.simulation.solver.method_name, None
-        self.memory = self.particles * bytes_per_particle(case) + comm.size * _BYTES_PER_RANK
-        self.memory += model.wall_particles * self.coarser**2 * membrane.BYTES_PER_PARTICLE
-        if self.stepper in ("chebyshev", "multilevel"):
-            self._costs = diffusion_costs(model, self.coarser, self._refinement**3)
-            # At the true spacing, "auto" may take the other of the two.
-            self.stepper = cheapest(self._costs) if case.stepper() == "auto" else self.stepper
-            self.memory += self._costs[self.stepper].memory
+        #: Less than the cube of ``coarser``, since the wall cuts more of the coarse particles.
+        self._growth = self.particles / self._sampled
 
-    def seconds(self) -> tuple[float, float]:
-        """To set up and to solve, once the kernels are compiled. It uses up the ``simulation``."""
-        unit, more_walls = self._seconds_per_unit(), self.model.wall_particles * (self.coarser**2 - 1)
-        more = _SETUP_COST * (self.particles - self._sampled) + _WALL_SETUP_COST * more_walls
-        solving = unit * self._costs[self.stepper].work if self._costs else self._by_trial()
-        return self._setup_seconds + unit * more, solving
+    def costs(self) -> Costs:
+        """Once the kernels are compiled. It uses up the ``simulation``."""
+        case, model, solver, unit = self._case, self.model, self.simulation.solver, self._seconds_per_unit()
+        walls, stepper = model.wall_particles * self.coarser**2, solver.method_name
+        more = _SETUP_COST * (self.particles - self._sampled) + _WALL_SETUP_COST * (
+            walls - model.wall_particles
+        )
+        setup = self._setup_seconds + unit * more
+        # What implicit steps with rates need is added below, for just the particles that each species lives on.
+        each = bytes_per_particle(case, "stabilised" if isinstance(solver, ReactingSolver) else None)
+        memory = (
+            self.particles * each + walls * membrane.BYTES_PER_PARTICLE + self._comm.size * _BYTES_PER_RANK
+        )
+        own, for_newton = 0.0, implicit_memory(model, self.coarser, self._growth)
+        if stepper in ("chebyshev", "multilevel"):
+            costs = diffusion_costs(model, self.coarser, self._growth)
+            # At the true spacing, "auto" may take the other of the two.
+            stepper = cheapest(costs) if case.stepper() == "auto" else stepper
+            own, solving = costs[stepper].memory, unit * costs[stepper].work
+        elif isinstance(solver, ReactingSolver):
+            seconds = self._seconds_with_rates(solver, has_room=memory + for_newton <= self._free_bytes)
+            stepper, solving = max(seconds, key=lambda name: seconds[name]), sum(seconds.values())
+            own = for_newton * ("implicit" in seconds)
+        else:
+            solving = (
+                self._seconds_of_implicit_diffusion()
+                if stepper == "implicit"
+                else self._seconds_of_fixed_steps()
+            )
+        if case.time.start == "steady":  # the search for that is most of the set-up
+            own, setup = max(own, for_newton), self._setup_seconds * self._growth
+        return Costs(stepper, memory + own, setup, solving)
 
     def _prepared(self, coarser: float) -> Simulation:
         settings, spacing = self._case.solver, self._case.solver.spacing
@@ -94,78 +117,100 @@ class Forecast:
         finally:
             settings.spacing = spacing
 
+    def _rehearsal(self) -> Simulation:
+        coarser = (self.particles / _REHEARSAL_PARTICLES) ** (1 / 3)
+        while coarser > self.coarser:
+            try:
+                return self._prepared(coarser)
+            except InputError:  # So coarse a spacing may lose a compartment or a region.
+                coarser /= 1.5
+        return self._prepared(self.coarser)
+
     def _seconds_per_unit(self) -> float:
         """From the fastest of a few sweeps of the largest operator."""
         counts = [one.compartment.particles.count() for one in self.model.species]
         operator, fastest = self.model.species[int(np.argmax(counts))].operator, np.inf
         u, v = operator.vector(1.0), operator.vector()
         for _ in range(6):
-            with _stopwatch(self._comm) as seconds:
+            with stopwatch(self._comm) as seconds:
                 operator.recur(u, v, 0.0, 1.0, 0.0, 2)
                 fastest = min(fastest, seconds() / 2)
         return fastest / sweep_cost(max(counts), operator.sweep_cost)
 
-    def _by_trial(self) -> float:
-        trial, growth = _try(self.simulation, _TRIAL_SECONDS), self._refinement**3
-        whole = trial.whole
-        if self.stepper == "brownian" or (trial.share == 1 and self.coarser == 1):
+    def _seconds_of_fixed_steps(self) -> float:
+        marks = _try(self.simulation, lambda: self.simulation.share_done, lambda _: _TRIAL_SECONDS)
+        whole = marks[-1].seconds + (1 - marks[-1].share) * _pace(marks)
+        if self.simulation.solver.method_name == "brownian":
             return whole
-        if self.stepper not in (
-            "stabilised",
-            "implicit",
-        ):  # Fixed steps shrink with the square of the spacing.
-            return whole * growth * self.coarser**2
-        limit = float(np.clip(_REHEARSAL_SHARE * whole * growth, *_REHEARSAL_SECONDS))
-        if not trial.sweeps or (sweeps := self._sweeps_by_rehearsals(limit)) is None:
-            return whole * growth * (self.coarser if self.stepper == "stabilised" else 1)
-        return trial.seconds / trial.sweeps * sweeps * growth
+        return whole * self._growth * self.coarser**2  # they shrink with the square of the spacing
 
-    def _sweeps_by_rehearsals(self, seconds: float) -> float | None:
-        """Those of the true run. Some follow the kinetics alone, and the others grow with 1 / spacing."""
-        coarser, sweeps = max((self.particles / _REHEARSAL_PARTICLES) ** (1 / 3), 1.0), []
-        for factor in (coarser, 2 * coarser)[: 1 + (coarser > 1)]:
-            try:
-                trial = _try(self._prepared(factor), seconds)
-            except InputError:  # So coarse a spacing may lose a compartment or a region.
-                return None
-            sweeps.append(trial.sweeps / trial.share)
-        return sweeps[0] + float(np.clip(2 * (sweeps[0] - sweeps[-1]), 0, sweeps[0])) * (coarser - 1)
+    def _seconds_of_implicit_diffusion(self) -> float:
+        marks = _try(self.simulation, _sweeps_from_now(self.simulation), lambda _: _TRIAL_SECONDS)
+        if not marks[-1].work or (marks[-1].share == 1 and self.coarser == 1):
+            return marks[-1].seconds
+        rehearsal = self._rehearsal()
+        return _rehearse(rehearsal, _sweeps_from_now(rehearsal), _pace(marks) * self._growth)
 
-
-def _model_of(simulation: Simulation) -> SampledModel:
-    assert isinstance(simulation.solver, ModelSolver)
-    return simulation.solver.model
+    def _seconds_with_rates(self, solver: ReactingSolver, *, has_room: bool) -> dict[str, float]:
+        """By stepper. A rehearsal pays the true run's prices, so it also changes steppers where that will."""
+        prices, may_change = Prices.of(self.model, self.coarser, self._growth), solver.may_change and has_room
+        solver.may_change = False
+        marks = _try(self.simulation, lambda: sum(solver.spent.values()), lambda _: _TRIAL_SECONDS)
+        if marks[-1].share == 1 and self.coarser == 1:
+            return {solver.method_name: marks[-1].seconds}
+        rehearsal = self._rehearsal()
+        stand_in = rehearsal.solver
+        assert isinstance(stand_in, ReactingSolver)
+        stand_in.prices, stand_in.may_change, spent = prices, may_change, stand_in.spent
+        seconds = _rehearse(rehearsal, lambda: sum(spent.values()), _pace(marks))
+        return {name: seconds * cost / sum(spent.values()) for name, cost in spent.items()}
 
 
-def _try(simulation: Simulation, limit: float) -> Trial:
-    """Run to the end, or for about ``limit`` seconds."""
-    comm, before, marks = simulation.comm, timers.local_particle_sweeps, list[tuple[float, float]]()
-    with _stopwatch(comm) as seconds:
+def _try(
+    simulation: Simulation, work: Callable[[], float], limit: Callable[[list[_Mark]], float]
+) -> list[_Mark]:
+    """Run to the end, or for ``limit(marks)`` seconds. It marks the start, and wherever the ``work`` has grown."""
+    marks = [_Mark(0.0, 0.0, 0.0)]
+    with stopwatch(simulation.comm) as seconds:
 
         def stop_if_late(_: Simulation) -> None:
-            marks.append((seconds(), simulation.share_done))
-            if marks[-1][0] - marks[0][0] > limit and marks[-1][1] > marks[0][1]:
-                simulation.stop()
+            if (done := work()) > marks[-1].work:
+                marks.append(_Mark(seconds(), simulation.share_done, done))
+                if marks[-1].seconds - marks[1].seconds > limit(marks):
+                    simulation.stop()
 
         simulation.schedule(stop_if_late, WallClock(0))
         simulation.needs_final_state = False
-        simulation.run()
-        counts = [timers.local_particle_sweeps - before, simulation.solver.local_size()[0]]
-        swept, particles = allreduce(comm, counts)
-        taken, share = seconds(), simulation.share_done
-    whole = taken if share == 1 else taken + (1 - share) * (taken - marks[0][0]) / (share - marks[0][1])
-    return Trial(taken, whole, share, swept / particles)
+        if simulation.run().finished:
+            marks.append(_Mark(seconds(), 1.0, work()))
+    return marks
 
 
-@contextmanager
-def _stopwatch(comm: Comm) -> Iterator[Callable[[], float]]:
-    """Gives what reads the seconds so far, without the time to compile or load kernels. Reading is collective."""
-    start, compiling = time.perf_counter(), event.TimingListener()
+def _pace(marks: list[_Mark]) -> float:
+    """Seconds for a unit of work, if possible without the first step, which touches its memory for the first time."""
+    first, last = marks[1] if marks[1].work < marks[-1].work else marks[0], marks[-1]
+    return (last.seconds - first.seconds) / (last.work - first.work)
 
-    def seconds() -> float:
-        local = [time.perf_counter() - start, compiling.duration if compiling.done else 0.0]
-        passed, lost = allreduce(comm, local, MPI.MAX)
-        return float(passed - lost)
 
-    with event.install_listener("numba:compiler_lock", compiling):
-        yield seconds
+def _rehearse(simulation: Simulation, work: Callable[[], float], pace: float) -> float:
+    """The seconds that all its ``work`` takes at a ``pace``. If it is cut short, it goes on as in its second half."""
+
+    def whole(marks: list[_Mark]) -> float:
+        middle, last = marks[(len(marks) - 1) // 2], marks[-1]
+        rest = (1 - last.share) * (last.work - middle.work) / max(last.share - middle.share, 1e-12)
+        return pace * (last.work + rest)
+
+    return whole(
+        _try(
+            simulation,
+            work,
+            lambda marks: float(np.clip(_REHEARSAL_SHARE * whole(marks), *_REHEARSAL_SECONDS)),
+        )
+    )
+
+
+def _sweeps_from_now(simulation: Simulation) -> Callable[[], float]:
+    """What gives the mean number of times that a particle has been swept since."""
+    comm, before = simulation.comm, timers.local_particle_sweeps
+    particles = allreduce(comm, simulation.solver.local_size()[0])
+    return lambda: float(allreduce(comm, timers.local_particle_sweeps - before) / particles)

@@ -22,7 +22,7 @@ def steps(run):
 
 
 def cycles_per_step(run):
-    return run.solver.newton_work()[0] / steps(run)
+    return run.solver._newton_work()["cycles"] / steps(run)
 
 
 def assert_balanced(run, share=1e-11):
@@ -247,7 +247,8 @@ def test_fast_kinetics_everywhere_leave_the_steps_long_and_cheap(varying):
 @pytest.fixture
 def changeable(monkeypatch):
     """Makes "auto" find a change of steppers worth while on small cases too."""
-    monkeypatch.setattr(Prices, "of", lambda model: Prices(stage=1, cycle=3, residual=1, matrix=3, levels=10))
+    prices = {"stage": 1, "cycle": 3, "residual": 1, "matrix": 3, "levels": 10}
+    monkeypatch.setattr(Prices, "of", lambda model: Prices(**prices, bound=model.bound))
 
 
 def pulsed():

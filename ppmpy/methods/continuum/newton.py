@@ -1,5 +1,7 @@
 """Newton's method for an implicit step of a whole model, with GMRES on the coupled multigrid."""
 
+from collections import Counter
+
 import numpy as np
 
 from ppmpy.methods.continuum.control import ErrorControl
@@ -25,7 +27,7 @@ class Newton:
     """Solves y - γ F(y) = given. ``weights`` has a factor for each reaction. Collective, as are all methods.
 
     Attributes:
-        cycles, matrices, residuals: How many it has worked out so far.
+        work: How many "cycles", "residuals" and "matrices" it has worked out so far.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class Newton:
         self._gmres = Gmres(system.extents.stop, self._leave_of, self._dot)
         self._residual, self._change = system.vector(), system.vector()
         self._scales = np.ones(len(model.species))
-        self.cycles = self.matrices = self.residuals = 0
+        self.work = Counter[str]()
 
     def solve(
         self, time: float, y: np.ndarray, given: np.ndarray, gamma: float, precision: float, iterations: int
@@ -99,13 +101,13 @@ class Newton:
         self._scales = self._control.scales(self._control.norms(y))
         for iteration in range(iterations):
             equation.residual(time, y, given, shift, self._residual)
-            self.residuals += 1
+            self.work["residuals"] += 1
             if is_stale:
                 equation.linearise(time, y, shift)
                 gmres.forget()
-                self.matrices += 1
+                self.work["matrices"] += 1
             equation.multigrid.solve_roughly(self._residual, gmres.source)
-            self.cycles += 1
+            self.work["cycles"] += 1
             if not np.isfinite(error := gmres.solve(change, goal, _REDUCTION)):
                 change[:] = 0.0
                 return False
@@ -124,7 +126,7 @@ class Newton:
 
     def _leave_of(self, error: np.ndarray, out: np.ndarray) -> None:
         self._equation.multigrid.leave_of(error, out)
-        self.cycles += 1
+        self.work["cycles"] += 1
 
     def _dot(self, u: np.ndarray, v: np.ndarray) -> float:
         """The sum over the species of the mean of u v, beside the square of the species' size."""

@@ -1,20 +1,17 @@
 """Reaction and diffusion with error control: by stabilised steps, by implicit ones, or by whichever are cheaper."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from ppmpy.methods.continuum.control import ErrorControl
 from ppmpy.methods.continuum.stabilised import StabilisedStepper
 from ppmpy.methods.continuum.stepper import Stepper
-from ppmpy.methods.continuum.switching import Prices
+from ppmpy.methods.continuum.switching import Prices, implicit_memory
 from ppmpy.methods.continuum.system import System
 from ppmpy.runtime.memory import available_bytes
-from ppmpy.runtime.mpi import allreduce
 from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.simulation.sampled.solver import ModelSolver
-from ppmpy.simulation.sampled.space import implicit_bytes
 from ppmpy.simulation.sampled.storage import Arrays
 from ppmpy.simulation.timeline import Curves
 
@@ -26,6 +23,11 @@ class ReactingSolver(ModelSolver):
     """In each step, each species' root-mean-square error is at most ``tolerance`` times its own size. Collective.
 
     It begins with the ``stepper`` "stabilised" or "implicit", and ``method_name`` is always the one in use.
+
+    Attributes:
+        prices: What its work is taken to cost. A forecast puts those of a finer spacing here.
+        may_change: Whether it takes the other stepper where that is cheaper.
+        spent: What the steps of each stepper have cost at those prices, since the solver was made.
     """
 
     def __init__(self, model: SampledModel, stepper: str) -> None:
@@ -41,7 +43,8 @@ class ReactingSolver(ModelSolver):
         )
         self._stiff: StiffStepper | None = None
         self._stepper = self._stepper_named(stepper)
-        self._prices = Prices.of(model) if model.description.solver.stepper == "auto" else None
+        self.prices, self.spent = Prices.of(model), defaultdict[str, float](float)
+        self.may_change = model.description.solver.stepper == "auto"
         #: What the stepper in use has cost more than the other one would have.
         self._loss = 0.0
         #: For each stepper, how many steps it has taken, and the time that they cover.
@@ -61,7 +64,7 @@ class ReactingSolver(ModelSolver):
         start, due = self.time, self.records_ahead(until, curves)[::-1]
         self._add_rows(due, curves)
         while self.time < until:
-            before, stepper, work = self.time, self._stepper, self.newton_work()
+            before, stepper, work = self.time, self._stepper, self._newton_work()
             step = stepper.try_step(before, due[-1] if due and not stepper.interpolates else until)
             try:
                 while True:
@@ -73,7 +76,8 @@ class ReactingSolver(ModelSolver):
             used = self._used.setdefault(stepper.name, {"steps": 0, "simulated_s": 0.0})
             used["steps"] += self.time > before
             used["simulated_s"] += self.time - before
-            self._consider_changing(self.time - before, self._add_rows(due, curves), work)
+            rows = self._add_rows(due, curves)
+            self._pay_for_step(self.time - before, rows, self._newton_work() - work)
             if self.time > start:
                 yield (self.time - start) / (until - start)
         self.synchronise()
@@ -121,37 +125,36 @@ class ReactingSolver(ModelSolver):
                 )
         return count - len(due)
 
-    def newton_work(self) -> np.ndarray:
-        newton = self._stiff and self._stiff.newton
-        return np.array([newton.cycles, newton.residuals, newton.matrices] if newton else [0, 0, 0])
+    def _newton_work(self) -> Counter[str]:
+        return self._stiff.newton.work.copy() if self._stiff else Counter()
 
-    def _consider_changing(self, dt: float, rows: int, work_before: np.ndarray) -> None:
-        if not (prices := self._prices):
-            return
-        model, stepper = self.model, self._stepper
+    def _pay_for_step(self, dt: float, rows: int, work: Counter[str]) -> None:
+        prices, stepper = self.prices, self._stepper
         if isinstance(stepper, StabilisedStepper):
-            loss, other = prices.loss_by_stages(stepper.stages), "implicit"
+            cost, other = prices.stage * stepper.last_stages(prices.bound), "implicit"
         else:
-            assert self._stiff
-            stiffness = model.bound + self._stiff.stiffness(self.time)
-            work = tuple((self.newton_work() - work_before).tolist())
-            loss, other = prices.loss_by_newton(work, dt, stiffness, rows), "stabilised"
-        self._loss = max(self._loss + loss, 0.0)
-        if self._loss < prices.change(is_first=self._stiff is None):
+            cost, other = prices.implicit(work), "stabilised"
+        self.spent[stepper.name] += cost
+        if not self.may_change:
             return
+        if other == "implicit":
+            self._loss += cost - prices.instead_of_stabilised()
+        elif self._stiff:
+            self._loss += cost - prices.instead_of_implicit(dt, self._stiff.stiffness(self.time), rows)
+        self._loss = max(self._loss, 0.0)
+        if self._loss >= prices.change(is_first=self._stiff is None):
+            self._change_to(other)
+
+    def _change_to(self, name: str) -> None:
         if not self._stiff and not self._has_room():
-            self._prices = None
+            self.may_change = False
             return
         self.write_model()
-        self._stepper, self.method_name, self._loss = self._stepper_named(other), other, 0.0
+        self._stepper, self.method_name, self._loss = self._stepper_named(name), name, 0.0
         self._stepper.read_model(self.time)
 
     def _has_room(self) -> bool:
-        model = self.model
-        needed = sum(
-            len(one.concentration) * implicit_bytes(model.description, one.name) for one in model.species
-        )
-        needed, free = int(allreduce(self.comm, needed)), available_bytes(self.comm)
+        needed, free = implicit_memory(self.model), available_bytes(self.comm)
         if needed > free:
             self.warn(
                 f"solver.stepper: implicit steps would be faster, but need {needed / 1e9:.2g} GB of memory where "

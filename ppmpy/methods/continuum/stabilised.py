@@ -18,11 +18,7 @@ _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
 
 
 class StabilisedStepper(Stepper):
-    """Runge-Kutta-Chebyshev steps.
-
-    Attributes:
-        stages: What the last step cost, in explicit stages.
-    """
+    """Runge-Kutta-Chebyshev steps."""
 
     name = "stabilised"
 
@@ -30,7 +26,9 @@ class StabilisedStepper(Stepper):
         super().__init__(*shared)
         self._most = int(np.clip(math.sqrt(self._control.tolerance / 2e-15), 10, _MOST_STAGES))
         self._y, self._slope, *self._spare = (self._system.vector() for _ in range(4))
-        self._slope_is_known, self.stages = False, 0
+        self._slope_is_known = False
+        #: The stiffness of each reaction in the last step, and its length.
+        self._last_step = (np.zeros(0), 0.0)
 
     def read_model(self, time: float) -> None:
         for one, part in zip(self._model.species, self._system.parts(self._y), strict=True):
@@ -58,7 +56,7 @@ class StabilisedStepper(Stepper):
             stiffness = np.maximum(
                 stiffness, model.stiffness((time + dt) * (1 - MARGIN), self._y, system.layout)
             )
-        fast, bound = self._split(stiffness, dt)
+        fast, bound = self._split(stiffness, dt, model.bound)
         if dt * bound > stable_reach(self._most):
             dt = wanted = max(rung(stable_reach(self._most) / bound), shortest)
         count = stages_for(min(dt * bound, stable_reach(self._most)), implicit=bool(fast.any()))
@@ -66,7 +64,7 @@ class StabilisedStepper(Stepper):
 
         new, new_slope = yield from self._stages(time, dt, span, count, fast)
         error, norms = self._estimate_error(dt, span[1], fast, new, new_slope)
-        self.stages = (count + 1) * (_IMPLICIT_COST if fast.any() else 1)
+        self._last_step = (stiffness, dt)
         self._forced = self._forced + 1 if wanted <= shortest else 0
         if self._forced > MOST_FORCED or (self._forced and error == np.inf) or control.peaks.max() > LARGEST:
             raise model.blow_up(span[1], self._y, system.layout)
@@ -81,9 +79,16 @@ class StabilisedStepper(Stepper):
         control.peaks = np.maximum(control.peaks, norms)
         return target if dt >= left * (1 - 1e-12) else time + dt
 
-    def _split(self, stiffness: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
+    def last_stages(self, diffusion: float) -> float:
+        """What the last step costs in explicit stages, if ``diffusion`` is the bound on the rates of that."""
+        stiffness, dt = self._last_step
+        fast, bound = self._split(stiffness, dt, diffusion)
+        pieces = max(dt * bound / stable_reach(self._most), 1.0)
+        count = stages_for(dt * bound / pieces, implicit=bool(fast.any()))
+        return pieces * (count + 1) * (_IMPLICIT_COST if fast.any() else 1)
+
+    def _split(self, stiffness: np.ndarray, dt: float, diffusion: float) -> tuple[np.ndarray, float]:
         """Which reactions are cheaper implicit, and a bound on the decay rates of all the rest."""
-        diffusion = self._model.bound
         fast = self._system.solvable(stiffness > max(diffusion, 4 / dt))
         slow, whole = diffusion + 1.2 * stiffness[~fast].sum(), diffusion + 1.2 * stiffness.sum()
         if stages_for(dt * whole) > _IMPLICIT_COST * stages_for(dt * slow, implicit=True):

@@ -5,63 +5,92 @@ for the change. So it never loses much more than the price of a change. Costs ar
 count and every resumed run changes at the same step. They are fits to measurements, in seconds of one core.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.simulation.sampled.model import SampledModel
+from ppmpy.simulation.sampled.space import implicit_bytes
 from ppmpy.stepping.stabilised import stages_for
 
 #: How much longer an implicit step is than a stabilised one of the same error.
 _LONGER = 2.0
 #: The implicit steps that it takes to get from a fresh start to the usual length.
 _STEPS_TO_START = 12
+#: What a rate costs on a wall, in those in a volume.
+_ON_A_WALL = 20
 _LOADING = 1.0  # SciPy and the kernels
-_USUAL_CYCLES, _USUAL_RESIDUALS = 5, 2
+_USUAL_WORK = {"cycles": 5, "residuals": 2, "matrices": 1}
 
 
 class Prices(NamedTuple):
-    """Of a stabilised ``stage``; of a ``cycle``, a ``residual`` and a ``matrix``; and of building the ``levels``."""
+    """Of a stabilised ``stage``; of a ``cycle``, a ``residual`` and a ``matrix``; and of building the ``levels``.
+
+    The number of stages follows from the ``bound`` on the rates of diffusion.
+    """
 
     stage: float
     cycle: float
     residual: float
     matrix: float
     levels: float
+    bound: float
 
     @classmethod
-    def of(cls, model: SampledModel) -> "Prices":
-        """Collective."""
+    def of(cls, model: SampledModel, refinement: float = 1.0, growth: float = 1.0) -> "Prices":
+        """At a spacing ``refinement`` times as fine, where volumes have ``growth`` times the particles. Collective."""
         species, comm = model.species, model.comm
-        counts = allreduce(comm, [len(one.concentration) for one in species]).tolist()
+        counts = particles_of_species(model, refinement, growth)
         sweeps = sum(
             n * one.operator.sweep_cost for n, one in zip(counts, species, strict=True) if one.diffusivity
         )
         mates = [sum(other.compartment is one.compartment for other in species) for one in species]
         entries = sum(n * width for n, width in zip(counts, mates, strict=True))
         products = sum(n * width**2 for n, width in zip(counts, mates, strict=True))
-        rates = sum(
-            int(allreduce(comm, one.count)) * len(one.network.reactions) * (20 if one.sites.couplings else 1)
-            for one in model.kinetics
-        )
+        rates = 0.0
+        for one in model.kinetics:
+            if one.sites.couplings:
+                sites = _ON_A_WALL * int(allreduce(comm, one.count)) * refinement**2
+            else:
+                sites = counts[list(model.layout).index(one.network.species[0])]
+            rates += sites * len(one.network.reactions)
         calls = 1e-5 * (len(species) + 5 * len(model.kinetics))
         stage = calls + 1e-9 * (10 * sweeps + sum(counts) + rates)
         cycle = 8 * calls + 1e-9 * (60 * sweeps + 3 * sum(counts) + 1.5 * entries)
         matrix = 25 * calls + 1e-9 * (25 * sum(counts) + 5 * entries + 0.5 * products + 4 * rates)
-        return cls(stage, cycle, 2 * stage, matrix, _LOADING + 3e-7 * sum(counts))
+        return cls(
+            stage, cycle, 2 * stage, matrix, _LOADING + 3e-7 * sum(counts), model.bound * refinement**2
+        )
 
-    def implicit(
-        self, cycles: int = _USUAL_CYCLES, residuals: int = _USUAL_RESIDUALS, matrices: int = 1
-    ) -> float:
-        return cycles * self.cycle + residuals * self.residual + matrices * self.matrix
+    def implicit(self, work: Mapping[str, int]) -> float:
+        """Of the ``work`` of Newton's method."""
+        return (
+            work["cycles"] * self.cycle + work["residuals"] * self.residual + work["matrices"] * self.matrix
+        )
 
-    def loss_by_stages(self, stages: int) -> float:
-        """Of a stabilised step, beside the share of an implicit one that covers the same time."""
-        return stages * self.stage - self.implicit() / _LONGER
+    def instead_of_stabilised(self) -> float:
+        """Of the share of an implicit step that covers the time of a stabilised one."""
+        return self.implicit(_USUAL_WORK) / _LONGER
 
-    def loss_by_newton(self, work: tuple[int, int, int], dt: float, stiffness: float, rows: int) -> float:
-        """Of an implicit step of ``dt``, beside stabilised ones that land on its ``rows`` of the curves."""
+    def instead_of_implicit(self, dt: float, kinetics: float, rows: int) -> float:
+        """Of stabilised steps that cover ``dt`` and land on its ``rows``, where reactions relax at ``kinetics``."""
         steps = max(_LONGER, rows)
-        return self.implicit(*work) - steps * (stages_for(dt / steps * stiffness) + 1) * self.stage
+        return steps * (stages_for(dt / steps * (self.bound + kinetics)) + 1) * self.stage
 
     def change(self, *, is_first: bool) -> float:
-        return _STEPS_TO_START * self.implicit() + is_first * self.levels
+        return _STEPS_TO_START * self.implicit(_USUAL_WORK) + is_first * self.levels
+
+
+def particles_of_species(model: SampledModel, refinement: float = 1.0, growth: float = 1.0) -> list[float]:
+    """On all ranks. The arguments are those of ``Prices.of``. Collective."""
+    counts = allreduce(model.comm, [len(one.concentration) for one in model.species]).tolist()
+    return [
+        n * (refinement**2 if one.on_membrane else growth)
+        for n, one in zip(counts, model.species, strict=True)
+    ]
+
+
+def implicit_memory(model: SampledModel, refinement: float = 1.0, growth: float = 1.0) -> float:
+    """What implicit steps need on all ranks, in bytes. The arguments are those of ``Prices.of``. Collective."""
+    pairs = zip(particles_of_species(model, refinement, growth), model.species, strict=True)
+    return sum(count * implicit_bytes(model.description, one.name) for count, one in pairs)

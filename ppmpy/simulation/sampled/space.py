@@ -101,9 +101,9 @@ def exclusions(model: Model) -> dict[int, list[int]]:
     return {k: list(map(names.index, one.exclude)) for k, one in enumerate(model.compartments.values())}
 
 
-def bytes_per_particle(model: Model) -> float:
-    """An estimate of the peak memory."""
-    stepper, count = model.stepper(), len(model.species)
+def bytes_per_particle(model: Model, stepper: str | None = None) -> float:
+    """An estimate of the peak memory, with the model's own stepper or another."""
+    stepper, count = stepper or model.stepper(), len(model.species)
     total = BYTES_PER_PARTICLE + _BYTES_PER_SPECIES * (count - 1) + _STEPPER_BYTES.get(stepper, 0) * count
     if stepper == "implicit" and model.processes():
         total += sum(implicit_bytes(model, name) - _STEPPER_BYTES[stepper] for name in model.species)
