@@ -29,6 +29,10 @@ OTHER_PULSES = {
     "alpha": "1e8 * max(t - 1.7, 0) * exp(-max(t - 1.7, 0) / 1e-3)",
     "tail": "1e5 * (t > 1.7) * exp(-abs(t - 1.7) / 1e-3)",
     "tanh": "5e4 * (tanh((t - 7.3) / 1e-4) - tanh((t - 7.301) / 1e-4))",
+    "triangle": "1e5 * max(0, 1 - abs(t - 6.1) * 1000)",
+    "lopsided triangle": "51200 * max(0, min((t - 5) * 1024, (5 + 1 / 256 - t) * 1024 / 3))",
+    "trapezium": "1e5 * max(0, min(1, 2.5 - abs(t - 6.1) * 4000))",
+    "travelling triangle": "1e5 * max(0, 1 - abs(t - 6.1 - x) * 1000)",
     "train": "1e4 * (t % 1 > 0.999)",
 }
 FORMULAS = [
@@ -63,6 +67,16 @@ def test_a_course_has_its_jumps_and_turns():
     assert not course.unresolved
 
 
+@pytest.mark.parametrize("tip", [5, 6.1])  # on the edge of a cell at every depth, and at none
+def test_a_course_has_its_corners(tip):
+    course = follow(Expression(f"max(0, 1 - abs(t - {tip}) * 1024)", "t").tree, {}, 10)
+    wanted = tip + np.array([-1, 0, 1]) / 1024
+    landings = np.r_[course.corners, course.limits.start]
+    assert (np.abs(landings - wanted[:, None]).min(axis=1) < 1e-5).all()
+    assert len(course.corners) < 12
+    assert course.finest[0] <= 1 / 8192
+
+
 def delivered(rate, stepper, comm=None, **solver):
     case = vessel({"a": 0}, [reaction("-> a", rate)], end=10, solver=STEPPERS[stepper] | solver)
     return Run(case, *[comm] * (comm is not None))
@@ -77,7 +91,7 @@ def assert_delivered(run, stepper, error):
 
 
 #: Each pulse compiles kernels of its own, so most are left to the validations.
-QUICK = {("wave", "stabilised"), ("bell", "gillespie"), ("bell", "euler")}
+QUICK = {("wave", "stabilised"), ("bell", "gillespie"), ("bell", "euler"), ("triangle", "rk4")}
 
 
 @pytest.mark.parametrize(
@@ -96,6 +110,7 @@ def test_a_pulse_delivers_its_integral(pulse, stepper):
 @pytest.mark.parametrize(
     "rate",
     [
+        "1e5 * max(0, 1 - abs(t - 6.1 - (x + 0.31 * y + 0.17 * z) / 50) * 1000)",
         "1e5 * (4.37 < t - (x + 0.31 * y + 0.17 * z) / 50 < 4.371)",
         OTHER_PULSES["travelling bell"].replace("x)", "hypot(x, y + 0.1 * z) / 50)"),
     ],

@@ -22,7 +22,7 @@ _HIDDEN = 0.02
 _FAINT = 1e-6
 _FIRST_CELLS, _MOST_CELLS, _MOST_HALVINGS = 16, 1 << 19, 90
 _MOST_BUSY_CELLS = 1 << 14
-_STEPS_PER_BOX = 64
+_STEPS_PER_BOX, _STEPS_PER_RAMP = 64, 8
 
 
 class Limits(NamedTuple):
@@ -38,7 +38,8 @@ class Course(NamedTuple):
 
     Attributes:
         jumps, turns: The times at which it jumps, and at which it has a peak or a trough, at any of the places.
-        limits: The steps over which it is straight.
+        corners: The times at which its slope changes at once, as at the feet and the tip of a triangle.
+        limits: The steps over which it is straight, between those.
         finest: For each place, the step that follows its shortest pulse; infinite if it has none.
         peak: Its largest magnitude.
         unresolved: The length of the stretches that there was no room to look into, or else 0.
@@ -46,6 +47,7 @@ class Course(NamedTuple):
 
     jumps: np.ndarray
     turns: np.ndarray
+    corners: np.ndarray
     limits: Limits
     finest: np.ndarray
     peak: float
@@ -88,17 +90,21 @@ def follow(tree: Tree, places: Mapping[str, np.ndarray], end: float) -> Course:
     place, start, stop, bend, size, rise = _in_order(*map(np.concatenate, zip(*cells, strict=True)))
     jump_place, jump_time = _in_order(*map(np.concatenate, zip(*jumps, strict=True)))
     # Rounding alone gives a second difference, which over the short cells beside a jump would seem a sharp bend.
-    bend = np.where((bend > 1e-9 * size) & (stop - start > 1e4 * MARGIN * stop), bend, 0.0)
+    is_wide = stop - start > 1e4 * MARGIN * stop
+    bend = np.where((bend > 1e-9 * size) & is_wide, bend, 0.0)
     finest, gaps = np.full(count, np.inf), np.diff(jump_time)
     is_box = (jump_place[1:] == jump_place[:-1]) & (gaps > 1e4 * MARGIN * jump_time[1:])
     np.minimum.at(finest, jump_place[1:][is_box], gaps[is_box] / _STEPS_PER_BOX)
     with np.errstate(divide="ignore", over="ignore"):
         longest = (stop - start) * np.sqrt(_BEND * np.maximum(size, _FAINT * peak) / bend)
         np.minimum.at(finest, place, (stop - start) * np.sqrt(_BEND * peak / bend))
+        ramps = (stop - start) * peak / np.abs(rise) / _STEPS_PER_RAMP
+        np.minimum.at(finest, place[is_wide], ramps[is_wide])
     moves = np.abs(rise) > 1e-13 * size
     is_turn = (np.diff(np.sign(rise[moves])) != 0) & (np.diff(place[moves]) == 0)
     limits = Limits(*(one[longest < end] for one in (start, stop, longest)))
-    return Course(jump_time, stop[moves][:-1][is_turn], limits, finest, peak, unresolved)
+    corners = _corners(*(one[is_wide] for one in (start, stop, bend, size, rise)))
+    return Course(jump_time, stop[moves][:-1][is_turn], corners, limits, finest, peak, unresolved)
 
 
 def busy_times(tree: Tree, ranges: Mapping[str, Bounds], end: float, peak: float, step: float) -> Limits:
@@ -111,6 +117,16 @@ def busy_times(tree: Tree, ranges: Mapping[str, Bounds], end: float, peak: float
             return Limits(start, start + width, np.full(len(start), step))
         width /= 2
         start = np.r_[start, start + width]
+
+
+def _corners(
+    start: np.ndarray, stop: np.ndarray, bend: np.ndarray, size: np.ndarray, rise: np.ndarray
+) -> np.ndarray:
+    """Where a row of cells in which the term varies begins or ends, or turns by more than their bends explain."""
+    slope = rise / (stop - start)
+    leeway = (8 * bend + 1e-8 * size) / (stop - start) + 1e-3 * np.abs(slope)
+    is_corner = (stop[:-1] != start[1:]) | (np.abs(np.diff(slope)) > leeway[:-1] + leeway[1:])
+    return np.r_[start[:1], stop[:-1][is_corner], start[1:][is_corner], stop[-1:]]
 
 
 def _in_order(place: np.ndarray, time: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:

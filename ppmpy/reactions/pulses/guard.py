@@ -24,8 +24,8 @@ class PulseGuard:
     """The courses of the rates of some ``kinetics``, from 0 to ``end`` or as far as is asked for. Collective.
 
     Every step ends at a jump. One with error control also ends at each peak, between which a rate is monotonic and
-    hides nothing from it. One that ``is_fixed`` is kept so short that the rates are straight over it. A pulse that
-    comes at many times, each at its own place, bounds the steps while it is under way.
+    hides nothing from it. One that ``is_fixed`` ends at each corner, and is so short that the rates are straight over
+    it. A pulse that comes at many times, each at its own place, bounds the steps while it is under way.
 
     Args:
         state, layout: The concentrations, for a pulse whose time depends on them.
@@ -101,6 +101,7 @@ class PulseGuard:
                 jumps.append(course.jumps)
                 if self._is_fixed:
                     limits.append(course.limits)
+                    turns.append(course.corners)
                 else:
                     turns.append(course.turns)
             else:
