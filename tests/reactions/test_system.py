@@ -22,7 +22,7 @@ CASE = nested(
 )
 
 
-@pytest.mark.parametrize("strips", [1, 7, 4096])
+@pytest.mark.parametrize("strips", [1, 21, 4096])
 def test_one_pass_gives_the_stage_the_slope_and_the_error(comm, monkeypatch, strips):
     monkeypatch.setattr("ppmpy.operators.lattice.stages._STRIPS", strips)
     model = SampledModel(read_case(CASE), comm)

@@ -58,7 +58,7 @@ u, v, p, q = (operator.vector(random.random(len(operator.sizes))) for _ in range
 found += [operator.recur(u, v, 4 / operator.bound, 2.0, -1.0, 4), u.copy()]
 for measure in (False, True):
     arguments = np.array([0]), np.ones(1), (1e-3, 0.1, 0.2, 0.3, 0.4, 0.5), lambda rows, out: out.fill(2)
-    found += [operator.stage_sweep()((u, v, p, q), *arguments, measure=measure), v.copy()]
+    found += [operator.stage_sweep(1)((u, v, p, q), *arguments, measure=measure), v.copy()]
 mesh, x = ppm.Mesh(ppm.Box([0] * 3, [1] * 3), 8), random.random((500, 3))
 for kernel in ("m4", "linear", "quartic"):
     density = mesh.deposit(x, kernel=kernel)

@@ -11,7 +11,7 @@ from ppmpy.methods.continuum.control import LARGEST, MOST_FORCED, SHORTEST
 from ppmpy.methods.continuum.stepper import Stepper, share_of
 from ppmpy.reactions.pulses.course import MARGIN
 from ppmpy.runtime.mpi import MPI, allreduce
-from ppmpy.stepping.stabilised import error_factors, growth, rung, stable_reach, stages, stages_for
+from ppmpy.stepping.stabilised import Stage, error_factors, growth, rung, stable_reach, stages_for, stages_of_step
 
 _MOST_STAGES = 498  # rounding errors grow with the square of their number
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
@@ -59,10 +59,10 @@ class StabilisedStepper(Stepper):
         fast, bound = self._split(stiffness, dt, model.bound)
         if dt * bound > stable_reach(self._most):
             dt = wanted = max(rung(stable_reach(self._most) / bound), shortest)
-        count = stages_for(min(dt * bound, stable_reach(self._most)), implicit=bool(fast.any()))
+        table = stages_of_step(min(dt * bound, stable_reach(self._most)), implicit=bool(fast.any()))
         span = (early, max(early, (time + dt) * (1 - MARGIN)))
 
-        new, new_slope = yield from self._stages(time, dt, span, count, fast)
+        new, new_slope = yield from self._stages(time, dt, span, table, fast)
         error, norms = self._estimate_error(dt, span[1], fast, new, new_slope)
         self._last_step = (stiffness, dt)
         self._forced = self._forced + 1 if wanted <= shortest else 0
@@ -96,11 +96,10 @@ class StabilisedStepper(Stepper):
         return np.zeros_like(fast), whole
 
     def _stages(
-        self, began: float, dt: float, span: tuple[float, float], count: int, fast: np.ndarray
+        self, began: float, dt: float, span: tuple[float, float], table: tuple[Stage, ...], fast: np.ndarray
     ) -> Generator[None, None, tuple[np.ndarray, np.ndarray]]:
         """The recurrence of ``stepping.stabilised``. Returns the new state, and a vector that is free."""
         system, implicit = self._system, bool(fast.any())
-        table = stages(count, implicit=implicit)
         start, (last, before) = self._y, self._spare
         if implicit:
             start, y = self._implicit_vectors
@@ -117,7 +116,7 @@ class StabilisedStepper(Stepper):
                 system.solve(time, weights, last, y, floors, precision, scales)
             else:
                 y = last
-            if number + 1 == count:
+            if number + 1 == len(table):
                 break
             step = table[number + 1]
             kept, returned = (step.before, step.start) if number else (0.0, step.start + step.before)

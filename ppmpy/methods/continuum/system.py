@@ -31,7 +31,7 @@ class _Fused:
         self.reactions, self._kinetics, self._starts = reactions, kinetics, kinetics.starts(layout)
         self.members = [list(layout).index(name) for name in kinetics.network.species]
         self._diffusivities = np.array([model.species[k].diffusivity for k in self.members], float)
-        self._ghosts, self._sweep = operator.ghosts, operator.stage_sweep()
+        self._ghosts, self._sweep = operator.ghosts, operator.stage_sweep(len(self.members))
 
     def sweep(
         self, time: float, vectors: Vectors, factors: tuple[float, ...], extents: np.ndarray, *, measure: bool
@@ -107,10 +107,11 @@ class System:
         R is that of the reactions marked ``slow``, which are all or none of each kinetics.
         """
         (u, v, p, q), (a, b, c, d, e) = vectors, factors
+        p, q = p if d else u, q if e else u  # so that a vector without weight is not fetched from memory
         extents = v[self.extents]
         extents[:] = b * u[self.extents] + c * extents + d * p[self.extents] + e * q[self.extents]
         for group in self._fused:
-            group.sweep(time, vectors, (*factors, a * slow[group.reactions.start]), extents, measure=False)
+            group.sweep(time, (u, v, p, q), (*factors, a * slow[group.reactions.start]), extents, measure=False)
         for species in self._apart:
             owned = self.owned[species]
             blend(v[owned], c, d, p[owned], e, q[owned])

@@ -60,9 +60,9 @@ class CompactExchange(Exchange):
     ) -> np.ndarray:
         return self._run(u, v, (a * self._unit, b, c, -1.0), sweeps, series)
 
-    def stage_sweep(self) -> StageSweep:
-        """The sweep that also adds sources and earlier stages."""
-        return StageSweep(*self._strips, self._spurs, self.sizes, self._unit)
+    def stage_sweep(self, species: int) -> StageSweep:
+        """The sweep that also adds sources and earlier stages, for so many ``species`` at once."""
+        return StageSweep(*self._strips, self._spurs, self.sizes, self._unit, species)
 
     def tables(self) -> tuple[np.ndarray, np.ndarray, strips.Spurs, float]:
         return *self._strips, self._spurs, self._unit

@@ -8,8 +8,8 @@ from ppmpy.operators.lattice.strips import FIRST, SIDES, Spurs, strip_flux
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.jit.vectors import LANES, blend, broadcast, lanes, load, prefetch, store
 
-_STRIPS = 4096  # in a block, whose sources must stay in the cache
-_AHEAD = 64  # rows by which memory is asked for before it is needed
+_STRIPS = 16384  # in a block, of all species together, whose sources must stay in the cache
+_AHEAD = 256  # rows by which memory is asked for before it is needed
 
 #: u, v, p and q: vectors that hold a work vector of the operator for each of several species.
 Vectors = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -22,12 +22,12 @@ class StageSweep:
     """
 
     def __init__(
-        self, strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, sizes: np.ndarray, unit: float
+        self, strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, sizes: np.ndarray, unit: float, species: int
     ) -> None:
         self._strips, self._patterns, self._unit = strips, patterns, unit
-        self._blocks = []
-        for start in range(0, len(strips) - 1, _STRIPS):
-            stop = min(start + _STRIPS, len(strips) - 1)
+        self._blocks, length = [], max(_STRIPS // species, 1)
+        for start in range(0, len(strips) - 1, length):
+            stop = min(start + length, len(strips) - 1)
             rows = range(strips[start, FIRST], strips[stop, FIRST])
             own = sizes[rows.start :]
             if len(own) < len(rows) + LANES:  # whole vectors are read
@@ -101,6 +101,7 @@ def _kernel(measure: bool) -> Callable[..., None]:
             for s in range(np.uint64(start), np.uint64(stop)):  # unsigned, which spares a test at each index
                 row, following = strips[s, FIRST], strips[s + np.uint64(1), FIRST]
                 prefetch(u, strips[s, SIDES - 1] + _AHEAD)
+                prefetch(strips, (s + _AHEAD // LANES) * strips.shape[1])
                 prefetch(v, row + _AHEAD)
                 prefetch(p, row + _AHEAD)
                 prefetch(q, row + _AHEAD)
