@@ -8,7 +8,7 @@ from ppmpy.io.atomic import make_folder
 from ppmpy.runtime.errors import RunError
 from ppmpy.runtime.mpi import allreduce, on_root, world
 from ppmpy.runtime.units import duration
-from ppmpy.simulation.progress import Progress
+from ppmpy.simulation.progress import LONG_SECONDS, Progress
 from ppmpy.simulation.sampled.model import span
 from ppmpy.workflows.forecast import Forecast
 
@@ -47,6 +47,8 @@ def command(options: Namespace) -> int:
     say(
         f"expected time: about {solving} of solving on {ranks}, after {setup} to set up, projected from a trial"
     )
+    if costs.solving > LONG_SECONDS:
+        say(f"this is a long run; {forecast.simulation.solver.ways_to_shorten()}")
     for warning in forecast.simulation.solver.warnings if coarser == 1 else []:
         say(f"warning: {warning}")
 

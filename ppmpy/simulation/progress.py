@@ -1,5 +1,6 @@
 """Progress: a bar with the time left on a terminal, and plain lines in a batch log."""
 
+import math
 import os
 import sys
 import time
@@ -9,7 +10,7 @@ from typing import Any
 from ppmpy.runtime.units import duration
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun", "srun")
-_LONG_SECONDS = 600.0
+LONG_SECONDS = 600.0
 _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 2.0, 300.0
 
 
@@ -31,17 +32,15 @@ class Progress:
             self.close()
             print(text, flush=True)
 
-    def update(self, share: float) -> None:
+    def update(self, share: float, most_ahead: float = math.inf) -> None:
+        """The time left is in proportion to the ``share`` left, but at most ``most_ahead`` times the time so far."""
         if not self._shown:
             return
         self._start = self._start or (time.monotonic(), share)
         elapsed, gained = time.monotonic() - self._start[0], share - self._start[1]
-        left = f"{duration(max(1, round(elapsed * (1 - share) / gained)))} left" if gained > 0 else ""
-        if (
-            self._advice
-            and elapsed >= _FIRST_LINE_SECONDS
-            and elapsed * (1 - share) > _LONG_SECONDS * gained > 0
-        ):
+        seconds = elapsed * min((1 - share) / gained, most_ahead) if gained > 0 else 0.0
+        left = f"{duration(max(1, round(seconds)))} left" if gained > 0 else ""
+        if self._advice and elapsed >= _FIRST_LINE_SECONDS and seconds > LONG_SECONDS:
             self.say(f"this is a long run, with about {left}; {self._advice}")
             self._advice = ""
         if self._terminal:

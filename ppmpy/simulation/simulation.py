@@ -100,7 +100,7 @@ class Simulation:
         elif self._keeps_checkpoint or self.timeline.snapshots:
             raise InputError("snapshots, checkpoints, walltime and resume need a folder; name one with out=")
         if progress:
-            self.schedule(lambda _: self._log.update(self.share_done), WallClock(0))
+            self.schedule(lambda _: self._log.update(self.share_done, solver.work_ahead()), WallClock(0))
 
     @property
     def time(self) -> float:

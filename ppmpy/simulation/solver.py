@@ -177,6 +177,13 @@ class Solver:
         """What it costs to advance by ``duration``, in any unit, for the progress shown."""
         return duration
 
+    def work_ahead(self) -> float:
+        """The most work that is expected still, over that done since it was made. Not collective.
+
+        It is for a solver whose first steps are short, and say little about the time left.
+        """
+        return float("inf")
+
     def ways_to_shorten(self) -> str:
         """What a user could change if the run turns out to be long."""
         return ""

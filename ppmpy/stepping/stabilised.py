@@ -22,6 +22,7 @@ from ppmpy.runtime.jit import FAST, jit
 _DAMPING = 2 / 13
 _REACH = 0.653  # of the stable interval, per s² - 1
 _RUNGS_PER_OCTAVE = 8
+_MOST_STAGES = 498
 
 
 class Stage(NamedTuple):
@@ -58,6 +59,17 @@ def stages_for(stiffness: float, *, implicit: bool = False) -> int:
     count = max(2, math.ceil(math.sqrt(1 + stiffness / _REACH)))
     # Infinitely fast terms are damped by about (1 + cos(s π / 2)) / 2, which is best at s = 2, 6, 10, ...
     return count + (2 - count) % 4 if implicit else count
+
+
+def most_stages(tolerance: float) -> int:
+    """In one step. Rounding errors grow with the square of their number."""
+    return int(np.clip(math.sqrt(tolerance / 2e-15), 10, _MOST_STAGES))
+
+
+def stages_across(stiffness: float, most: int, *, implicit: bool = False) -> float:
+    """All that it takes to cover dt λ = ``stiffness`` in steps of ``most`` stages, with one for each step's error."""
+    steps = max(stiffness / stable_reach(most), 1.0)
+    return steps * (stages_for(stiffness / steps, implicit=implicit) + 1)
 
 
 def stable_reach(count: int) -> float:

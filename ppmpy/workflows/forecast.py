@@ -80,15 +80,12 @@ class Forecast:
         """Once the kernels are compiled. It uses up the ``simulation``."""
         case, model, solver, unit = self._case, self.model, self.simulation.solver, self._seconds_per_unit()
         walls, stepper = model.wall_particles * self.coarser**2, solver.method_name
-        more = _SETUP_COST * (self.particles - self._sampled) + _WALL_SETUP_COST * (
-            walls - model.wall_particles
-        )
-        setup = self._setup_seconds + unit * more
+        more_particles, more_walls = self.particles - self._sampled, walls - model.wall_particles
+        setup = self._setup_seconds + unit * (_SETUP_COST * more_particles + _WALL_SETUP_COST * more_walls)
         # What implicit steps with rates need is added below, for just the particles that each species lives on.
         each = bytes_per_particle(case, "stabilised" if isinstance(solver, ReactingSolver) else None)
-        memory = (
-            self.particles * each + walls * membrane.BYTES_PER_PARTICLE + self._comm.size * _BYTES_PER_RANK
-        )
+        memory = self._comm.size * _BYTES_PER_RANK + self.particles * each
+        memory += walls * membrane.BYTES_PER_PARTICLE
         own, for_newton = 0.0, implicit_memory(model, self.coarser, self._growth)
         if stepper in ("chebyshev", "multilevel"):
             costs = diffusion_costs(model, self.coarser, self._growth)
@@ -99,12 +96,10 @@ class Forecast:
             seconds = self._seconds_with_rates(solver, has_room=memory + for_newton <= self._free_bytes)
             stepper, solving = max(seconds, key=lambda name: seconds[name]), sum(seconds.values())
             own = for_newton * ("implicit" in seconds)
+        elif stepper == "implicit":
+            solving = self._seconds_of_implicit_diffusion()
         else:
-            solving = (
-                self._seconds_of_implicit_diffusion()
-                if stepper == "implicit"
-                else self._seconds_of_fixed_steps()
-            )
+            solving = self._seconds_of_fixed_steps()
         if case.time.start == "steady":  # the search for that is most of the set-up
             own, setup = max(own, for_newton), self._setup_seconds * self._growth
         return Costs(stepper, memory + own, setup, solving)
@@ -200,13 +195,10 @@ def _rehearse(simulation: Simulation, work: Callable[[], float], pace: float) ->
         rest = (1 - last.share) * (last.work - middle.work) / max(last.share - middle.share, 1e-12)
         return pace * (last.work + rest)
 
-    return whole(
-        _try(
-            simulation,
-            work,
-            lambda marks: float(np.clip(_REHEARSAL_SHARE * whole(marks), *_REHEARSAL_SECONDS)),
-        )
-    )
+    def limit(marks: list[_Mark]) -> float:
+        return float(np.clip(_REHEARSAL_SHARE * whole(marks), *_REHEARSAL_SECONDS))
+
+    return whole(_try(simulation, work, limit))
 
 
 def _sweeps_from_now(simulation: Simulation) -> Callable[[], float]:

@@ -22,7 +22,7 @@ def steps(run):
 
 
 def cycles_per_step(run):
-    return run.solver._newton_work()["cycles"] / steps(run)
+    return run.solver.newton_work()["cycles"] / steps(run)
 
 
 def assert_balanced(run, share=1e-11):

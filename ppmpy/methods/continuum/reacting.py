@@ -2,7 +2,10 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ppmpy.methods.continuum.control import ErrorControl
 from ppmpy.methods.continuum.stabilised import StabilisedStepper
@@ -64,7 +67,7 @@ class ReactingSolver(ModelSolver):
         start, due = self.time, self.records_ahead(until, curves)[::-1]
         self._add_rows(due, curves)
         while self.time < until:
-            before, stepper, work = self.time, self._stepper, self._newton_work()
+            before, stepper, work = self.time, self._stepper, self.newton_work()
             step = stepper.try_step(before, due[-1] if due and not stepper.interpolates else until)
             try:
                 while True:
@@ -77,10 +80,21 @@ class ReactingSolver(ModelSolver):
             used["steps"] += self.time > before
             used["simulated_s"] += self.time - before
             rows = self._add_rows(due, curves)
-            self._pay_for_step(self.time - before, rows, self._newton_work() - work)
+            self._pay_for_step(self.time - before, rows, self.newton_work() - work)
             if self.time > start:
                 yield (self.time - start) / (until - start)
         self.synchronise()
+
+    def work_ahead(self) -> float:
+        """Until a run has cost as much as a usual one, it is taken to be one."""
+        costs, spent = self._usual_costs, sum(self.spent.values())
+        usual = min(costs.values()) if self.may_change else costs[self.method_name]
+        share_left = 1 - self.time / self.model.description.time.end
+        return usual * share_left / spent if 0 < spent < usual else np.inf
+
+    def newton_work(self) -> Counter[str]:
+        """As ``Newton.work``, so far."""
+        return self._stiff.newton.work.copy() if self._stiff else Counter()
 
     def summary_entries(self) -> dict[str, Any]:
         longest = max(self._used, key=lambda name: self._used[name]["simulated_s"], default=self.method_name)
@@ -125,25 +139,31 @@ class ReactingSolver(ModelSolver):
                 )
         return count - len(due)
 
-    def _newton_work(self) -> Counter[str]:
-        return self._stiff.newton.work.copy() if self._stiff else Counter()
+    @cached_property
+    def _usual_costs(self) -> dict[str, float]:
+        """Of the whole run by each stepper, if the solution holds no surprises."""
+        gaps = np.diff([0.0, *self.model.description.time.records()])
+        return {
+            "stabilised": self.prices.usual_stabilised_run(gaps, self._control.tolerance),
+            "implicit": self.prices.usual_implicit_run(),
+        }
 
     def _pay_for_step(self, dt: float, rows: int, work: Counter[str]) -> None:
+        """Add its cost to ``spent``, and change steppers if the other would have saved enough by now."""
         prices, stepper = self.prices, self._stepper
         if isinstance(stepper, StabilisedStepper):
             cost, other = prices.stage * stepper.last_stages(prices.bound), "implicit"
+            instead = prices.instead_of_stabilised()
         else:
+            assert self._stiff
             cost, other = prices.implicit(work), "stabilised"
+            kinetics = self._stiff.stiffness(self.time) if self.may_change else 0.0
+            instead = prices.instead_of_implicit(dt, kinetics, rows)
         self.spent[stepper.name] += cost
-        if not self.may_change:
-            return
-        if other == "implicit":
-            self._loss += cost - prices.instead_of_stabilised()
-        elif self._stiff:
-            self._loss += cost - prices.instead_of_implicit(dt, self._stiff.stiffness(self.time), rows)
-        self._loss = max(self._loss, 0.0)
-        if self._loss >= prices.change(is_first=self._stiff is None):
-            self._change_to(other)
+        if self.may_change:
+            self._loss = max(self._loss + cost - instead, 0.0)
+            if self._loss >= prices.change(is_first=self._stiff is None):
+                self._change_to(other)
 
     def _change_to(self, name: str) -> None:
         if not self._stiff and not self._has_room():

@@ -11,9 +11,8 @@ from ppmpy.methods.continuum.control import LARGEST, MOST_FORCED, SHORTEST
 from ppmpy.methods.continuum.stepper import Stepper, share_of
 from ppmpy.reactions.pulses.course import MARGIN
 from ppmpy.runtime.mpi import MPI, allreduce
-from ppmpy.stepping.stabilised import Stage, error_factors, growth, rung, stable_reach, stages_for, stages_of_step
+from ppmpy.stepping.stabilised import Stage, error_factors, growth, most_stages, rung, stable_reach, stages_across, stages_for, stages_of_step
 
-_MOST_STAGES = 498  # rounding errors grow with the square of their number
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
 
 
@@ -24,7 +23,7 @@ class StabilisedStepper(Stepper):
 
     def __init__(self, *shared: Any) -> None:
         super().__init__(*shared)
-        self._most = int(np.clip(math.sqrt(self._control.tolerance / 2e-15), 10, _MOST_STAGES))
+        self._most = most_stages(self._control.tolerance)
         self._y, self._slope, *self._spare = (self._system.vector() for _ in range(4))
         self._slope_is_known = False
         #: The stiffness of each reaction in the last step, and its length.
@@ -80,12 +79,11 @@ class StabilisedStepper(Stepper):
         return target if dt >= left * (1 - 1e-12) else time + dt
 
     def last_stages(self, diffusion: float) -> float:
-        """What the last step costs in explicit stages, if ``diffusion`` is the bound on the rates of that."""
+        """What the last step costs in explicit stages, where ``diffusion`` bounds the rates of diffusion."""
         stiffness, dt = self._last_step
         fast, bound = self._split(stiffness, dt, diffusion)
-        pieces = max(dt * bound / stable_reach(self._most), 1.0)
-        count = stages_for(dt * bound / pieces, implicit=bool(fast.any()))
-        return pieces * (count + 1) * (_IMPLICIT_COST if fast.any() else 1)
+        count = stages_across(dt * bound, self._most, implicit=bool(fast.any()))
+        return count * (_IMPLICIT_COST if fast.any() else 1)
 
     def _split(self, stiffness: np.ndarray, dt: float, diffusion: float) -> tuple[np.ndarray, float]:
         """Which reactions are cheaper implicit, and a bound on the decay rates of all the rest."""

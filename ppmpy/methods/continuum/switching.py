@@ -5,18 +5,20 @@ for the change. So it never loses much more than the price of a change. Costs ar
 count and every resumed run changes at the same step. They are fits to measurements, in seconds of one core.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from ppmpy.runtime.mpi import allreduce
 from ppmpy.simulation.sampled.model import SampledModel
 from ppmpy.simulation.sampled.space import implicit_bytes
-from ppmpy.stepping.stabilised import stages_for
+from ppmpy.stepping.stabilised import most_stages, stages_across, stages_for
 
 #: How much longer an implicit step is than a stabilised one of the same error.
 _LONGER = 2.0
 #: The implicit steps that it takes to get from a fresh start to the usual length.
 _STEPS_TO_START = 12
+#: Those of a whole run, which are from 100 to several hundred, since they grow with the time.
+_USUAL_STEPS = 200
 #: What a rate costs on a wall, in those in a volume.
 _ON_A_WALL = 20
 _LOADING = 1.0  # SciPy and the kernels
@@ -76,6 +78,13 @@ class Prices(NamedTuple):
         """Of stabilised steps that cover ``dt`` and land on its ``rows``, where reactions relax at ``kinetics``."""
         steps = max(_LONGER, rows)
         return steps * (stages_for(dt / steps * (self.bound + kinetics)) + 1) * self.stage
+
+    def usual_implicit_run(self) -> float:
+        return _USUAL_STEPS * self.implicit(_USUAL_WORK) + self.levels
+
+    def usual_stabilised_run(self, gaps: Iterable[float], tolerance: float) -> float:
+        """With steps as long as the ``gaps`` between the rows allow."""
+        return self.stage * sum(stages_across(gap * self.bound, most_stages(tolerance)) for gap in gaps)
 
     def change(self, *, is_first: bool) -> float:
         return _STEPS_TO_START * self.implicit(_USUAL_WORK) + is_first * self.levels

@@ -204,13 +204,15 @@ class ModelSolver(Solver):
     def ways_to_shorten(self) -> str:
         model, ways = self.model.description, ["a wider solver.spacing"]
         if self.method_name in ("euler", "rk4") or (
-            self.method_name == "chebyshev" and model.stepper() != "auto"
+            self.method_name in ("chebyshev", "stabilised") and model.solver.stepper != "auto"
         ):
             ways.append('solver.stepper = "auto"')
         elif self.random:
             ways.append("fewer solver.molecules" if self.method_name == "brownian" else "an earlier time.end")
         else:
             ways.append("a looser solver.tolerance")
+        if model.solver.max_step and self.method_name not in ("chebyshev", "multilevel"):
+            ways.append("a longer solver.max_step")
         if model.output.snapshots and not model.processes() and not self.random:
             ways.append("fewer output.snapshots")
         return f"{', '.join(ways)} or more ranks would shorten it"
