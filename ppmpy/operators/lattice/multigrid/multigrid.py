@@ -26,6 +26,8 @@ _WEIGHT = 0.9
 _SOFTENING = 0.85
 #: A level takes two steps if it is this many times smaller than the last one that did.
 _SHRINK_FOR_TWO_STEPS = 3.0
+#: Nor does it where the shift makes up this share of the diagonal, since one cycle then solves it well.
+_SHIFT_FOR_ONE_STEP = 0.02
 #: A second step is left out if less than this share of it is new, since that is rounding.
 _LEAST_NEW = 1e-5
 _MOST_ITERATIONS = 200
@@ -147,11 +149,20 @@ class ShiftedSolver:
             [multigrid.vector(depth, dtype) for depth in depths] for _ in range(3)
         )
         self.residual, self.spare, self.iterations = self._b[0], self.vector(), 0
-        #: For each level that takes two steps, room for the first.
-        self._kept, last = dict[int, np.ndarray](), multigrid.sizes[0]
+        #: For each level that may take two steps: room for the first, and the shift from which one step does.
+        self._kept, self._easy_from = dict[int, np.ndarray](), np.zeros(len(depths))
+        last = multigrid.sizes[0]
         for depth in depths[1:-1]:
             if multigrid.sizes[depth] * _SHRINK_FOR_TWO_STEPS <= last:
                 self._kept[depth], last = multigrid.vector(depth, dtype), multigrid.sizes[depth]
+                self._easy_from[depth] = _SHIFT_FOR_ONE_STEP * self._mean_rate(depth)
+
+    def _mean_rate(self, depth: int) -> float:
+        """The diagonal of K over V, each summed over a level."""
+        level = self._grid.levels[depth]
+        sums = [one[: level.ghosts.owned].sum(dtype=float) for one in (level.diagonal, self._sizes[depth])]
+        diagonal, size = allreduce(self._grid.comm, sums)
+        return float(diagonal / size)
 
     def vector(self) -> np.ndarray:
         return self._grid.vector(0, self._dtype)
@@ -221,7 +232,7 @@ class ShiftedSolver:
         _first_step(_WEIGHT, level.diagonal[:owned], shift, mass, b, other)
         level.sweep(mass, shift, b, other, x, (0, 0, 1, 1))
         grid.restrict(depth, x, self._b[depth + 1])
-        (self._two_steps if depth + 1 in self._kept else self._cycle)(depth + 1)
+        (self._two_steps if shift < self._easy_from[depth + 1] else self._cycle)(depth + 1)
         grid.prolong(depth, self._x[depth + 1], other)
         timers.local_particle_sweeps += 2 * owned
         return level.sweep(mass, shift, b, other, x, (1, _WEIGHT, 0, 1))[0]
