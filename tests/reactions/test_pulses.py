@@ -105,6 +105,20 @@ def test_a_pulse_delivers_its_integral(pulse, stepper):
     assert_delivered(delivered((PULSES | OTHER_PULSES)[pulse], stepper), stepper, 1e-3)
 
 
+@pytest.mark.parametrize("stepper", ["euler", "rk4"])
+@pytest.mark.parametrize("start", [0, 37.123])
+def test_a_pulse_in_a_rate_constant_delivers_its_integral(stepper, start):
+    network = [reaction("a ->", f"100 * ({start} < t < {start + 0.01})")]
+    run = Run(vessel({"a": 1}, network, end=100, solver=STEPPERS[stepper]))
+    assert -np.log(run["a.total"][-1]) == pytest.approx(1, rel=1.1e-3)
+
+
+def test_no_fixed_step_spans_the_flank_of_a_bell():
+    """At this time, one stretch of the analysis has the point of inflection at its middle."""
+    course = follow(Expression("exp(-((t - 37.123) / 0.01)^2)", "t").tree, {}, 100)
+    assert course.limits.longest[np.abs(course.limits.start - 37.123) < 0.015].max() < 0.004
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize("stepper", STEPPERS)
 @pytest.mark.parametrize(

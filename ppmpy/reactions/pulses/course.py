@@ -22,7 +22,7 @@ _HIDDEN = 0.02
 _FAINT = 1e-6
 _FIRST_CELLS, _MOST_CELLS, _MOST_HALVINGS = 16, 1 << 19, 90
 _MOST_BUSY_CELLS = 1 << 14
-_STEPS_PER_BOX, _STEPS_PER_RAMP = 64, 8
+STEPS_PER_BOX, _STEPS_PER_RAMP = 64, 8
 
 
 class Limits(NamedTuple):
@@ -62,7 +62,9 @@ def follow(tree: Tree, places: Mapping[str, np.ndarray], end: float) -> Course:
     cells, jumps, peak, unresolved = [], [], 0.0, 0.0
     for halvings in range(_MOST_HALVINGS + 1):
         middle, here = (start + stop) / 2, {name: values[place] for name, values in places.items()}
-        samples = np.array([evaluate(tree, here | {"t": times}) for times in (start, middle, stop)])
+        # With the quarters, since the ends and the middle lie on a line where that is a point of inflection.
+        times = (start, middle, stop, (start + middle) / 2, (middle + stop) / 2)
+        samples = np.array([evaluate(tree, here | {"t": one}) for one in times])
         is_finite = np.isfinite(samples)
         samples[~is_finite] = 0.0
         bounds = {name: (values, values) for name, values in here.items()} | {"t": (start, stop)}
@@ -70,7 +72,8 @@ def follow(tree: Tree, places: Mapping[str, np.ndarray], end: float) -> Course:
         size = np.abs(samples).max(axis=0)
         peak = max(peak, size.max(initial=0))
         with np.errstate(over="ignore", invalid="ignore"):
-            bend, size = np.abs(samples[0] - 2 * samples[1] + samples[2]), size + _FAINT * peak
+            halves = np.abs(samples[:2] - 2 * samples[3:] + samples[1:3])
+            bend, size = 4 * halves.max(axis=0), size + _FAINT * peak
             hidden = np.maximum(high - samples.max(axis=0), samples.min(axis=0) - low)
         is_open = (may_jump | (bend > _BEND * size) | (hidden > _HIDDEN * size)) & is_finite.any(axis=0)
         is_point = is_open & ((stop - start <= MARGIN / 4 * stop) | (halvings == _MOST_HALVINGS))
@@ -94,7 +97,7 @@ def follow(tree: Tree, places: Mapping[str, np.ndarray], end: float) -> Course:
     bend = np.where((bend > 1e-9 * size) & is_wide, bend, 0.0)
     finest, gaps = np.full(count, np.inf), np.diff(jump_time)
     is_box = (jump_place[1:] == jump_place[:-1]) & (gaps > 1e4 * MARGIN * jump_time[1:])
-    np.minimum.at(finest, jump_place[1:][is_box], gaps[is_box] / _STEPS_PER_BOX)
+    np.minimum.at(finest, jump_place[1:][is_box], gaps[is_box] / STEPS_PER_BOX)
     with np.errstate(divide="ignore", over="ignore"):
         longest = (stop - start) * np.sqrt(_BEND * np.maximum(size, _FAINT * peak) / bend)
         np.minimum.at(finest, place, (stop - start) * np.sqrt(_BEND * peak / bend))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ppmpy.reactions.deterministic import Kinetics, Layout
-from ppmpy.reactions.pulses.course import MARGIN, Limits, busy_times, follow
+from ppmpy.reactions.pulses.course import MARGIN, STEPS_PER_BOX, Limits, busy_times, follow
 from ppmpy.reactions.pulses.terms import distinct_places, terms_of
 from ppmpy.reactions.reaction import concentration, is_concentration
 from ppmpy.runtime.expression import Tree, variables_of
@@ -31,6 +31,10 @@ class PulseGuard:
         state, layout: The concentrations, for a pulse whose time depends on them.
         max_step: Bounds every step. A user who gives it is not warned of what sampling may miss.
         warn: Takes those warnings.
+
+    Attributes:
+        timed: Whether any rate depends on the time.
+        finest: The step that follows the shortest pulse; infinite if there is none.
     """
 
     def __init__(
@@ -55,13 +59,14 @@ class PulseGuard:
                     names = map(concentration, one.network.species)
                     variables |= zip(names, one.concentrations(state, layout), strict=True)
                 self._terms.append((place, *distinct_places(term, variables, comm), of_species))
+        self.timed = bool(self._terms)
         self._follow(end)
 
     def step_end(self, start: float, end: float) -> float:
         """Where a step from ``start`` that would go to ``end`` must stop. Not collective."""
         if self._max_step and end - start > self._max_step * (1 + 1e-9):
             end = start + self._max_step
-        if not self._terms:
+        if not self.timed:
             return end
         while end > self._end:
             self._follow(2 * self._end)
@@ -76,19 +81,15 @@ class PulseGuard:
         """Not collective."""
         return bool(self._jumps[np.searchsorted(self._jumps, time * (1 - 2 * MARGIN))] <= time * (1 + MARGIN))
 
-    def is_finer_than(self, step: float) -> bool:
-        """Whether some pulse needs shorter steps. Not collective."""
-        return self._finest < step
-
     def _follow(self, end: float) -> None:
         jumps, turns, limits = [np.array([np.inf])], [], [Limits(*np.empty((3, 0)))]
         doubts: list[tuple[float, str, str]] = []
-        slack, self._finest = 1 if self._is_fixed else _TOUCHING, np.inf
+        slack, self.finest = 1 if self._is_fixed else _TOUCHING, np.inf
         for place, term, places, is_complete, of_species in self._terms:
             course = follow(term, places, end)
             pulses = course.finest[course.finest < np.inf]
             finest = max(pulses.min(), np.median(pulses) / _GRAZING) if len(pulses) else np.inf
-            self._finest = min(self._finest, float(finest))
+            self.finest = min(self.finest, float(finest))
             if course.unresolved:
                 doubts.append((course.unresolved, place, "it varies too often to be analysed"))
                 limits.append(Limits(*np.array([[0.0], [end], [course.unresolved]])))
@@ -100,6 +101,8 @@ class PulseGuard:
             elif is_complete:
                 jumps.append(course.jumps)
                 if self._is_fixed:
+                    # A box that begins with the run has only one jump.
+                    self.finest = min(self.finest, course.jumps.min(initial=np.inf) / STEPS_PER_BOX)
                     limits.append(course.limits)
                     turns.append(course.corners)
                 else:
