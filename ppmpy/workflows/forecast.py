@@ -26,9 +26,9 @@ from ppmpy.workflows.run import prepare
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
 _TRIAL_SECONDS = 1.0
-#: An adaptive stepper's work is counted in a whole run on few particles. That may take this share of the run's own
-#: time, within these seconds.
-_REHEARSAL_PARTICLES, _REHEARSAL_SHARE, _REHEARSAL_SECONDS = 2e4, 0.1, (20.0, 120.0)
+#: An adaptive stepper's work is counted in a whole run on an eighth of the particles, within these numbers. That may take
+#: this share of the run's own time, within these seconds.
+_REHEARSAL_PARTICLES, _REHEARSAL_SHARE, _REHEARSAL_SECONDS = (4e3, 2e4), 0.1, (20.0, 120.0)
 _BYTES_PER_RANK = 250e6  # Python and its libraries
 #: In the unit of ``stepping.costs``: setting up a particle in a volume, and one on a wall.
 _SETUP_COST, _WALL_SETUP_COST = 70.0, 800.0
@@ -113,7 +113,7 @@ class Forecast:
             settings.spacing = spacing
 
     def _rehearsal(self) -> Simulation:
-        coarser = (self.particles / _REHEARSAL_PARTICLES) ** (1 / 3)
+        coarser = (self.particles / float(np.clip(self.particles / 8, *_REHEARSAL_PARTICLES))) ** (1 / 3)
         while coarser > self.coarser:
             try:
                 return self._prepared(coarser)
@@ -188,12 +188,16 @@ def _pace(marks: list[_Mark]) -> float:
 
 
 def _rehearse(simulation: Simulation, work: Callable[[], float], pace: float) -> float:
-    """The seconds that all its ``work`` takes at a ``pace``. If it is cut short, it goes on as in its second half."""
+    """The seconds that all its ``work`` takes at a ``pace``. 
+    
+    If it is cut short, that is likely to be in a busy spell. So it goes on as in its second half, or as in all of it so
+    far, whichever is cheaper.
+    """
 
     def whole(marks: list[_Mark]) -> float:
         middle, last = marks[(len(marks) - 1) // 2], marks[-1]
-        rest = (1 - last.share) * (last.work - middle.work) / max(last.share - middle.share, 1e-12)
-        return pace * (last.work + rest)
+        rates = [(last.work - one.work) / max(last.share - one.share, 1e-12) for one in (marks[0], middle)]
+        return pace * (last.work + (1 - last.share) * min(rates))
 
     def limit(marks: list[_Mark]) -> float:
         return float(np.clip(_REHEARSAL_SHARE * whole(marks), *_REHEARSAL_SECONDS))

@@ -35,7 +35,7 @@ def test_the_smallest_conserved_sums_are_found(changes, sums):
     [pytest.param(one, marks=() if one == "stabilised" else pytest.mark.validate) for one in STEPPERS],
 )
 def test_every_stepper_accounts_for_all_that_came_and_went(comm, stepper):
-    run = Run(crossing(**STEPPERS[stepper], tolerance=1e-4), comm)
+    run = Run(crossing(**STEPPERS[stepper], tolerance=1e-2), comm)
     balance = run.summary["balance"]
     assert list(balance) == ["r + br", "a + b + br"]
     assert_balanced(run)

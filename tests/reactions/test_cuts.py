@@ -31,7 +31,7 @@ def case(path, species, **tables):
     return {"compartments": compartments, "species": species, "time": {"end": 0.1, "record": []}} | tables
 
 
-@pytest.mark.parametrize("spacing", [0.1, 0.05, 0.3])
+@pytest.mark.parametrize("spacing", [0.1, pytest.param(0.05, marks=pytest.mark.validate), 0.3])
 def test_a_cut_tube_has_only_its_mantle(comm, shared_path, spacing):
     path = comm.bcast(saved(shared_path, tube()) if comm.rank == 0 else None)
     body = sample(LabelImage(path, voxel=0.1, labels=1), spacing=spacing, comm=comm)
@@ -68,9 +68,8 @@ def test_a_boundary_reaches_a_cut_only_by_a_region(comm, shared_path):
         {"species": "b", "flux": 10, "region": "end"},
         {"species": "c", "flux": 10, "region": "half"},
     ]
-    run = Run(
-        case(path, species, boundaries=boundaries, regions={"end": slab(-1, 0), "half": slab(-1, 1)}), comm
-    )
+    tables = {"regions": {"end": slab(-1, 0), "half": slab(-1, 1)}, "solver": {"tolerance": 0.1}}
+    run = Run(case(path, species, boundaries=boundaries, **tables), comm)
     mantle, end = 2 * np.pi * RADIUS * LENGTH, np.pi * RADIUS**2
     found = [run[f"{name}.total"][-1] for name in "abc"]
     assert found == pytest.approx([mantle, end, end + mantle / 2], rel=0.015)
@@ -109,12 +108,14 @@ SPOT = {"regions": {"spot": slab(0.8, 1.2)}, "bleach": {"region": "spot"}}
 def test_an_open_border_holds_volume_and_membrane_at_their_initial_values(comm, shared_path):
     path = comm.bcast(saved(shared_path, tube()) if comm.rank == 0 else None)
     species = {"a": {"diffusivity": 1, "initial": 3}, "b": {"on": "tube", "diffusivity": 2, "initial": 5}}
-    run = Run(opened(case(path, species, time={"end": 1, "record": [0.25, 0.5]}, **SPOT)), comm)
+    tables = {"time": {"end": 1, "record": [0.25, 0.5]}, "solver": {"tolerance": 2e-4}}
+    run = Run(opened(case(path, species, **tables, **SPOT)), comm)
     assert run.solver.warnings == []
     np.testing.assert_allclose(1 - run["a.spot"][1:] / 3, dark_share(run.times[1:]), atol=1e-3)
     np.testing.assert_allclose(1 - run["b.spot"][1:] / 5, dark_share(2 * run.times[1:]), atol=1e-3)
 
 
+@pytest.mark.validate
 def test_a_boundary_takes_the_place_of_an_open_border(tmp_path):
     tables = {"regions": {"end": slab(-1, 0)}, "boundaries": [{"species": "a", "flux": 2, "region": "end"}]}
     tables |= {"time": {"end": 20}}

@@ -285,7 +285,7 @@ def test_auto_stays_with_stabilised_steps_where_memory_is_short(changeable, monk
 
 @pytest.mark.ranks(3)
 def test_the_steps_do_not_depend_on_the_ranks(comm):
-    settings = IMPLICIT | {"solver.tolerance": 1e-3}
+    settings = IMPLICIT | {"solver.tolerance": 1e-2}
     serial, parallel = Run(crossing(), settings=settings), Run(crossing(), comm, settings)
     assert steps(parallel) == steps(serial)
     for name in serial.model.layout:

@@ -96,8 +96,8 @@ def test_a_rate_law_with_parameters_agrees_with_scipy():
     ("rate", "made"),
     [
         ("1e4 * (0.7 < t < 0.7001)", 1.0),
-        ("10 * (t % 0.1 < 0.01)", 1.0),
-        ("1e4 * exp(-((t - 0.6) / 1e-4)^2)", np.sqrt(np.pi)),
+        pytest.param("10 * (t % 0.1 < 0.01)", 1.0, marks=pytest.mark.validate),
+        pytest.param("1e4 * exp(-((t - 0.6) / 1e-4)^2)", np.sqrt(np.pi), marks=pytest.mark.validate),
     ],
 )
 def test_no_pulse_is_stepped_over(rate, made):
@@ -195,6 +195,7 @@ def test_other_choices_give_the_same_pure_diffusion(choice):
 @pytest.mark.parametrize("rate", [10.0, 1e8])
 def test_kinetics_do_not_depend_on_the_ranks(comm, rate):
     case = fast_front(rate, 0.7) | {"time": {"end": 0.02}, "output": {}}
+    case["solver"]["tolerance"] = 3e-3
     serial, parallel = Run(case), Run(case, comm)
     np.testing.assert_allclose(parallel.field("c"), serial.field("c"), atol=1e-10)
     np.testing.assert_allclose(parallel["a.total"], serial["a.total"], rtol=1e-10)

@@ -18,7 +18,8 @@ def case(**tables):
 
 def test_a_blurred_bleach_that_lasts_seen_through_a_blur(comm):
     bleach = {"duration": "100 ms", "blur": 0.2, "fraction": 0.9}
-    run = Run(case(bleach=bleach, imaging={"blur": [0.15, 0.15, 0.4], "fading": "0.5 / s"}), comm)
+    imaging = {"blur": [0.15, 0.15, 0.4], "fading": "0.5 / s"}
+    run = Run(case(bleach=bleach, imaging=imaging), comm, {"solver.tolerance": 3e-5})
     fields = experiment(CELL, CELL.blur(DISC, 0.2), TIMES, d=1, dose=np.log(10), duration=0.1)
     expected = means(CELL, fields, CELL.blur(DISC, 0.15)) * np.exp(-0.5 * np.array(TIMES))
     np.testing.assert_allclose(run["gfp.spot"], [1, *expected], atol=1e-3)

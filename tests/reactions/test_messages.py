@@ -82,7 +82,9 @@ def test_a_rate_that_is_no_number_is_blamed(solver):
 
 
 @pytest.mark.ranks(1, 3)
-def test_a_blow_up_names_its_reaction_and_leaves_the_results_so_far(comm, shared_path):
+def test_a_blow_up_names_its_reaction_and_leaves_the_results_so_far(comm, shared_path, monkeypatch):
+    if comm.size > 1:  # Following it to the end takes thousands of steps.
+        monkeypatch.setattr("ppmpy.methods.continuum.stabilised.LARGEST", 1e3)
     network = [reaction("a ->", 0.0), reaction("2 a -> 3 a", 2, region="left")]
     tables = {"regions": {"left": slab(0, 0.5)}, "output": {"snapshots": [0.25]}}
     case = vessel({"a": 1}, network, records=5, solver={"tolerance": 1e-4}, **tables)

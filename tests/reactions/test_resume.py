@@ -11,18 +11,18 @@ from tests.reactions.test_kinetics import fast_front
 from tests.reactions.test_stochastic import crossing
 
 CASES = {
-    "explicit": crossing(),
+    "explicit": crossing(tolerance=1e-3),
     "implicit": fast_front(1e8, 0.7) | {"time": {"end": 0.02}, "output": {}},
-    "gillespie": crossing(method="gillespie", step=1e-3),
+    "gillespie": crossing(method="gillespie", step=1.25e-3),
 }
 
 
-@pytest.mark.ranks(3, 5)
+@pytest.mark.ranks(4)
 @pytest.mark.parametrize("name", CASES)
 def test_legs_on_other_rank_counts_give_the_same_curves(comm, shared_path, stop_after, name):
     """The pauses fall between the stages of a step too."""
     whole = Run(CASES[name])
-    for ranks, pauses in ((3, 37), (1, 41)):
+    for ranks, pauses in ((3, 17), (1, 41)):
         stop_after(pauses)
         part = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)
         if part:
@@ -34,7 +34,7 @@ def test_legs_on_other_rank_counts_give_the_same_curves(comm, shared_path, stop_
 
 
 def test_snapshots_and_the_summary_hold_the_membranes(tmp_path):
-    results = ppmpy.run(crossing() | {"output": {"snapshots": [0.1]}}, tmp_path)
+    results = ppmpy.run(CASES["explicit"] | {"output": {"snapshots": [0.1]}}, tmp_path)
     with h5py.File(tmp_path / "snapshot_0000.vtkhdf") as file:
         arrays = {name: values[:] for name, values in file["VTKHDF/PointData"].items()}
     assert len(arrays["a"]) == results.summary["particles"]

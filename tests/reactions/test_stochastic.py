@@ -27,7 +27,7 @@ def test_binomial_draws(count, chance):
     )
 
 
-@pytest.mark.parametrize(("diffusivity", "mean"), [(0, 4), (0.02, 0.5), (0.02, 30)])
+@pytest.mark.parametrize(("diffusivity", "mean"), [(0, 4), (0.02, 0.5), pytest.param(0.02, 30, marks=pytest.mark.validate)])
 def test_birth_and_death_give_poisson_counts(diffusivity, mean):
     network = [reaction("-> a", 5 * mean * ONE), reaction("a ->", 5)]
     solver = GILLESPIE | {"step": 0.002}
@@ -100,7 +100,7 @@ def test_fast_laws_that_share_a_species_on_a_wall_get_a_warning():
 
 
 def test_a_stochastic_run_is_the_same_on_any_rank_count(comm):
-    case = crossing(method="gillespie", step=1e-3, seed=5)
+    case = crossing(method="gillespie", step=1e-3, seed=5) | {"time": {"end": 0.05, "record": []}}
     serial, parallel = Run(case), Run(case, comm)
     for name in ("a", "b", "r", "br"):
         assert np.array_equal(parallel.counts(name), serial.counts(name))

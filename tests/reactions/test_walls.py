@@ -24,6 +24,7 @@ def test_a_permeable_ball_first_loses_3p_over_r(spacing):
     np.testing.assert_allclose(run["a.total"] + run["b.total"], run["a.total"][0], rtol=1e-12)
 
 
+@pytest.mark.validate
 def test_a_pump_and_a_leak_balance():
     pump = {"across": "er", "between": ["b", "a"], "law": "vmax * b / (km + b)"}
     parameters = {"vmax": "3 uM*um/s", "km": "0.5 uM"}
@@ -39,7 +40,7 @@ def test_binding_to_a_membrane_from_either_side_reaches_langmuirs_isotherm():
     species = {"a": ("in er", 5, 2), "b": ("in cell", 5, 1)}
     species |= {"r": ("on er", 0.1, "301.107038 / um^2"), "ar": ("on er", 0, 0), "br": ("on er", 1, 0)}
     network = [reaction("a + r <-> ar", "4 /uM/s", reverse=8), reaction("b + r <-> br", 10, reverse=5)]
-    run = Run(nested(species, end=5, reactions=network))
+    run = Run(nested(species, end=5, reactions=network, solver={"tolerance": 1e-5}))
     a, b = run.field("a").mean(), run.field("b").mean()
     for name, share in (("ar", a / 2), ("br", 2 * b)):
         np.testing.assert_allclose(run.field(name), 0.5 * share / (1 + a / 2 + 2 * b), rtol=1e-4)
@@ -155,6 +156,7 @@ def test_walls_do_not_depend_on_the_ranks(comm):
     case = nested(
         species,
         end=0.02,
+        solver={"tolerance": 1e-2},
         regions={"top": slab(0.2, 2)},
         transport=[CROSSING | {"law": "r * (a - b)"}, CROSSING | {"permeability": 1, "region": "top"}],
         reactions=[reaction("b + r <-> br", 8, reverse=2), reaction("br -> r", 1, region="top")],
