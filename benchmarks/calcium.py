@@ -5,7 +5,8 @@ at $PPMPY_DATA. The error is the largest of any curve, beside its peak, against 
 "auto" takes its loosest tolerance that errs no more than the stabilised stepper does.
 
 Below 20 nm the stabilised run would take over 20 minutes, so its time is a projection: the time of a stage at its start,
-times the fewest stages that are stable between its rows. It cannot be faster than that at any tolerance.
+times the fewest stages that are stable between its rows. No tolerance needs fewer. "auto" then takes
+its tightest tolerance, and no error is measured.
 """
 
 import sys
@@ -16,11 +17,12 @@ from cases import DATA
 from harness import record
 
 import ppmpy as ppm
+from ppmpy.runtime.timers import timers
 from ppmpy.stepping.stabilised import most_stages, stages_across
 
 CASE = DATA.parent / "cases" / "astrocyte_calcium.toml"
 TOLERANCES = (1e-4, 3e-5, 1e-5)
-TIMED_SECONDS = 15
+TIMED_SECONDS = 10
 
 
 def prepared(spacing, stepper, tolerance, end=1.0):
@@ -42,26 +44,27 @@ def solve(spacing, stepper, tolerance, exact):
 
 def projected_stabilised(spacing):
     simulation = prepared(spacing, "stabilised", TOLERANCES[0])
-    model, began = simulation.solver.model, time.process_time()
+    model, began, before = simulation.solver.model, time.process_time(), timers.local_particle_sweeps
 
     def stop_if_late(_):
         if time.process_time() - began > TIMED_SECONDS:
             simulation.stop()
 
     simulation.schedule(stop_if_late, ppm.WallClock(0))
-    timed_stages = simulation.run().summary["particle_sweeps"] / len(model.state)
-    seconds = time.process_time() - began
+    simulation.run()
+    seconds, timed_stages = time.process_time() - began, (timers.local_particle_sweeps - before) / len(model.state)
     gaps = np.diff([0.0, *model.description.time.records()])
     stages = sum(stages_across(gap * model.bound, most_stages(TOLERANCES[0])) for gap in gaps)
     return {"timed stages": timed_stages, "stages": stages, "projected seconds": seconds * stages / timed_stages}
 
 
 def compare(spacing):
-    exact = timed(prepared(spacing, "implicit", 1e-6))[1]
     if spacing < 20:
-        stabilised, auto = projected_stabilised(spacing), solve(spacing, "auto", TOLERANCES[0], exact)
+        stabilised, tolerance = projected_stabilised(spacing), TOLERANCES[-1]
+        auto = {"tolerance": tolerance, "seconds": timed(prepared(spacing, "auto", tolerance))[0]}
         ratio = {"projected ratio": stabilised["projected seconds"] / auto["seconds"]}
     else:
+        exact = timed(prepared(spacing, "implicit", 1e-6))[1]
         stabilised = solve(spacing, "stabilised", TOLERANCES[0], exact)
         runs = (solve(spacing, "auto", tolerance, exact) for tolerance in TOLERANCES)
         auto = next(run for run in runs if run["error"] <= stabilised["error"])
