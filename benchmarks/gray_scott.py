@@ -1,8 +1,10 @@
 """Gray-Scott on a full box of 128³ cells, against py-pde at equal error, on one rank and without compiling.
 
-Each program takes its cheapest setting that keeps every cell within the error.
+Each program takes its cheapest setting that keeps every cell within the error, and its better of two runs.
+Name errors on the command line to run only those.
 """
 
+import sys
 import time
 
 import gray_scott_problem as problem
@@ -10,8 +12,8 @@ from harness import HERE, PEER_PYTHON, measure, record
 
 import ppmpy as ppm
 
-ERRORS = (1e-2, 1e-3, 1e-4)
-TOLERANCES = [10 ** (-k / 16) for k in range(16, 73)]  # finely spaced, as py-pde's step counts are
+ERRORS = [float(word) for word in sys.argv[1:]] or [1e-2, 1e-3, 1e-4]
+TOLERANCES = [10 ** (-k / 16) for k in range(16, 81)]  # finely spaced, as py-pde's step counts are
 
 
 def solve(cells, tolerance, exact):
@@ -27,7 +29,8 @@ def ours():
     exact = problem.exact()
     on_tile = [solve(problem.TILE, tolerance, exact) for tolerance in TOLERANCES]
     loosest = [next(run["tolerance"] for run in on_tile if run["error"] <= error) for error in ERRORS]
-    return [solve(problem.CELLS, tolerance, exact) for tolerance in loosest]
+    runs = ([solve(problem.CELLS, tolerance, exact) for _ in range(2)] for tolerance in loosest)
+    return [min(pair, key=lambda run: run["seconds"]) for pair in runs]
 
 
 if __name__ == "__main__":

@@ -96,6 +96,10 @@ def error_on_tile(scheme, steps):
 @cache
 def timed(scheme, steps):
     solve(CompiledRates(None), scheme, 1, start(problem.CELLS))  # compiles
+    return min((timed_once(scheme, steps) for _ in range(2)), key=lambda run: run["seconds"])
+
+
+def timed_once(scheme, steps):
     seconds = solve(backend := CompiledRates(None), scheme, steps, state := start(problem.CELLS))
     error = problem.error(state.data, EXACT)
     return {"steps": steps, "seconds": seconds, "seconds in rates": backend.seconds, "error": error}

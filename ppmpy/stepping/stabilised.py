@@ -36,24 +36,6 @@ class Stage(NamedTuple):
     time: float
 
 
-#: Three Euler steps of dt / 2, of whose result the new state takes two thirds: the optimal second-order method that
-#: preserves strong stability. Its error is a fifth less than that of three Chebyshev stages, and it reads fewer vectors.
-HALF_STEPS = (
-    Stage(slope=0.0, last=0.0, before=0.0, start=1.0, start_slope=1 / 2, time=1 / 2),
-    Stage(slope=1 / 2, last=1.0, before=0.0, start=0.0, start_slope=0.0, time=1.0),
-    Stage(slope=1 / 3, last=2 / 3, before=0.0, start=1 / 3, start_slope=0.0, time=1.0),
-)
-_REACH_OF_HALF_STEPS = 4.3  # they are stable up to 4.52, but there they no longer damp
-
-
-def stages_of_step(stiffness: float, *, implicit: bool) -> tuple[Stage, ...]:
-    """The cheapest that are stable at dt λ = ``stiffness``."""
-    count = stages_for(stiffness, implicit=implicit)
-    if count == len(HALF_STEPS) and stiffness <= _REACH_OF_HALF_STEPS:
-        return HALF_STEPS
-    return stages(count, implicit=implicit)
-
-
 def stages_for(stiffness: float, *, implicit: bool = False) -> int:
     """The fewest stages that are stable at dt λ = ``stiffness``."""
     count = max(2, math.ceil(math.sqrt(1 + stiffness / _REACH)))
