@@ -36,6 +36,32 @@ class Stage(NamedTuple):
     time: float
 
 
+#: Where a step is barely stiff, a higher order gains more than a longer reach. These are the optimal third-order methods
+#: that preserve strong stability, by the dt λ up to which they damp. Most of their stages also read fewer vectors.
+_THIRD_ORDER = {
+    2.2: (
+        Stage(slope=0.0, last=0.0, before=0.0, start=1.0, start_slope=1.0, time=1.0),
+        Stage(slope=1 / 4, last=1 / 4, before=0.0, start=3 / 4, start_slope=0.0, time=1 / 2),
+        Stage(slope=2 / 3, last=2 / 3, before=0.0, start=1 / 3, start_slope=0.0, time=1.0),
+    ),
+    5.1: (
+        Stage(slope=0.0, last=0.0, before=0.0, start=1.0, start_slope=1 / 2, time=1 / 2),
+        Stage(slope=1 / 2, last=1.0, before=0.0, start=0.0, start_slope=0.0, time=1.0),
+        Stage(slope=1 / 6, last=1 / 3, before=0.0, start=2 / 3, start_slope=0.0, time=1 / 2),
+        Stage(slope=1 / 2, last=1.0, before=0.0, start=0.0, start_slope=0.0, time=1.0),
+    ),
+}
+THIRD_ORDER_REACH = max(_THIRD_ORDER)
+
+
+def stages_of_step(stiffness: float, *, implicit: bool) -> tuple[Stage, ...]:
+    """Those for dt λ = ``stiffness``."""
+    for reach, table in _THIRD_ORDER.items():
+        if stiffness <= reach and not implicit:
+            return table
+    return stages(stages_for(stiffness, implicit=implicit), implicit=implicit)
+
+
 def stages_for(stiffness: float, *, implicit: bool = False) -> int:
     """The fewest stages that are stable at dt λ = ``stiffness``."""
     count = max(2, math.ceil(math.sqrt(1 + stiffness / _REACH)))

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from ppmpy.methods.continuum.system import System
-from ppmpy.stepping.stabilised import stable_reach, stages
+from ppmpy.stepping.stabilised import stable_reach, stages_of_step
 from tests.reactions.cases import Run, reaction, slab, vessel
 
 
@@ -20,10 +20,10 @@ def sweeps(monkeypatch):
 
 
 @pytest.mark.parametrize("implicit", [False, True])
-@pytest.mark.parametrize("count", [2, 3, 10, 57, 498])
-def test_the_stages_are_stable_and_of_second_order(count, implicit):
-    z = np.r_[-1e-2, -2e-2, np.linspace(-stable_reach(count), -0.1, 4000)]
-    first, *rest = stages(count, implicit=implicit)
+@pytest.mark.parametrize("reach", [2.2, 5.1, *map(stable_reach, [2, 3, 10, 57, 498])])
+def test_the_stages_are_stable_and_have_their_order(reach, implicit):
+    z = np.r_[-1e-2, -2e-2, np.linspace(-reach, -0.1, 4000)]
+    first, *rest = stages_of_step(reach * (1 - 1e-12), implicit=implicit)
     before, last = np.ones_like(z), 1 + first.start_slope * z
     for one in rest:
         before, last = (
@@ -32,7 +32,7 @@ def test_the_stages_are_stable_and_of_second_order(count, implicit):
         )
     assert np.abs(last).max() < 1
     errors = last[:2] - np.exp(z[:2])
-    assert errors[1] / errors[0] == pytest.approx(8, rel=0.02)
+    assert errors[1] / errors[0] == pytest.approx(16 if reach <= 5.1 and not implicit else 8, rel=0.02)
     assert rest[-1].time == pytest.approx(1)
 
 

@@ -11,7 +11,7 @@ from ppmpy.methods.continuum.control import LARGEST, MOST_FORCED, SHORTEST
 from ppmpy.methods.continuum.stepper import Stepper, share_of
 from ppmpy.reactions.pulses.course import MARGIN
 from ppmpy.runtime.mpi import MPI, allreduce
-from ppmpy.stepping.stabilised import Stage, error_factors, growth, most_stages, rung, stable_reach, stages, stages_across, stages_for
+from ppmpy.stepping.stabilised import THIRD_ORDER_REACH, Stage, error_factors, growth, most_stages, rung, stable_reach, stages_across, stages_for, stages_of_step
 
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
 
@@ -58,8 +58,9 @@ class StabilisedStepper(Stepper):
         fast, bound = self._split(stiffness, dt, model.bound)
         if dt * bound > stable_reach(self._most):
             dt = wanted = max(rung(stable_reach(self._most) / bound), shortest)
-        implicit = bool(fast.any())
-        table = stages(stages_for(min(dt * bound, stable_reach(self._most)), implicit=implicit), implicit=implicit)
+        elif THIRD_ORDER_REACH < dt * bound < 1.4 * THIRD_ORDER_REACH and not fast.any():
+            dt = wanted = max(rung(0.999 * THIRD_ORDER_REACH / bound), shortest)  # which errs several times less
+        table = stages_of_step(min(dt * bound, stable_reach(self._most)), implicit=bool(fast.any()))
         span = (early, max(early, (time + dt) * (1 - MARGIN)))
 
         new, new_slope = yield from self._stages(time, dt, span, table, fast)
