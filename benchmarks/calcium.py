@@ -52,10 +52,17 @@ def projected_stabilised(spacing):
 
     simulation.schedule(stop_if_late, ppm.WallClock(0))
     simulation.run()
-    seconds, timed_stages = time.process_time() - began, (timers.local_particle_sweeps - before) / len(model.state)
+    seconds, timed_stages = (
+        time.process_time() - began,
+        (timers.local_particle_sweeps - before) / len(model.state),
+    )
     gaps = np.diff([0.0, *model.description.time.records()])
     stages = sum(stages_across(gap * model.bound, most_stages(TOLERANCES[0])) for gap in gaps)
-    return {"timed stages": timed_stages, "stages": stages, "projected seconds": seconds * stages / timed_stages}
+    return {
+        "timed stages": timed_stages,
+        "stages": stages,
+        "projected seconds": seconds * stages / timed_stages,
+    }
 
 
 def compare(spacing):

@@ -105,7 +105,14 @@ def measured(value: Any) -> tuple[float, Dimension | None]:
 
 def duration(seconds: float) -> str:
     """A time as text, in the unit that suits it."""
-    for unit, size in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3)):
+    for unit, size in (
+        ("years", 365.25 * 86400),
+        ("days", 86400),
+        ("h", 3600),
+        ("min", 60),
+        ("s", 1),
+        ("ms", 1e-3),
+    ):
         if seconds >= (2 * size if size > 1 else size):
             count = float(f"{seconds / size:.3g}")
             return f"{count:g} {unit}" if count < 1000 else f"{count:,.0f} {unit}"

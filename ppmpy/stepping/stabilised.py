@@ -54,12 +54,11 @@ _THIRD_ORDER = {
 THIRD_ORDER_REACH = max(_THIRD_ORDER)
 
 
-def stages_of_step(stiffness: float, *, implicit: bool) -> tuple[Stage, ...]:
-    """Those for dt λ = ``stiffness``."""
-    for reach, table in _THIRD_ORDER.items():
-        if stiffness <= reach and not implicit:
-            return table
-    return stages(stages_for(stiffness, implicit=implicit), implicit=implicit)
+def third_order_stages(stiffness: float) -> tuple[Stage, ...]:
+    """The fewest for dt λ = ``stiffness``, which is at most ``THIRD_ORDER_REACH``."""
+    return _THIRD_ORDER[
+        min((reach for reach in _THIRD_ORDER if stiffness <= reach), default=THIRD_ORDER_REACH)
+    ]
 
 
 def stages_for(stiffness: float, *, implicit: bool = False) -> int:

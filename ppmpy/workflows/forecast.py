@@ -188,8 +188,8 @@ def _pace(marks: list[_Mark]) -> float:
 
 
 def _rehearse(simulation: Simulation, work: Callable[[], float], pace: float) -> float:
-    """The seconds that all its ``work`` takes at a ``pace``. 
-    
+    """The seconds that all its ``work`` takes at a ``pace``.
+
     If it is cut short, that is likely to be in a busy spell. So it goes on as in its second half, or as in all of it so
     far, whichever is cheaper.
     """

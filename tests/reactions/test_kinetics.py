@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from ppmpy.methods.continuum.system import System
-from ppmpy.stepping.stabilised import stable_reach, stages_of_step
+from ppmpy.stepping.stabilised import stable_reach, stages, third_order_stages
 from tests.reactions.cases import Run, reaction, slab, vessel
 
 
@@ -19,11 +19,14 @@ def sweeps(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("implicit", [False, True])
-@pytest.mark.parametrize("reach", [2.2, 5.1, *map(stable_reach, [2, 3, 10, 57, 498])])
-def test_the_stages_are_stable_and_have_their_order(reach, implicit):
+@pytest.mark.parametrize(
+    ("table", "reach", "order"),
+    [(third_order_stages(reach), reach, 3) for reach in (2.2, 5.1)]
+    + [(stages(n, implicit=kind), stable_reach(n), 2) for n in (2, 3, 10, 57, 498) for kind in (False, True)],
+)
+def test_the_stages_are_stable_and_have_their_order(table, reach, order):
     z = np.r_[-1e-2, -2e-2, np.linspace(-reach, -0.1, 4000)]
-    first, *rest = stages_of_step(reach * (1 - 1e-12), implicit=implicit)
+    first, *rest = table
     before, last = np.ones_like(z), 1 + first.start_slope * z
     for one in rest:
         before, last = (
@@ -32,7 +35,7 @@ def test_the_stages_are_stable_and_have_their_order(reach, implicit):
         )
     assert np.abs(last).max() < 1
     errors = last[:2] - np.exp(z[:2])
-    assert errors[1] / errors[0] == pytest.approx(16 if reach <= 5.1 and not implicit else 8, rel=0.02)
+    assert errors[1] / errors[0] == pytest.approx(2 ** (order + 1), rel=0.02)
     assert rest[-1].time == pytest.approx(1)
 
 

@@ -27,7 +27,9 @@ def test_binomial_draws(count, chance):
     )
 
 
-@pytest.mark.parametrize(("diffusivity", "mean"), [(0, 4), (0.02, 0.5), pytest.param(0.02, 30, marks=pytest.mark.validate)])
+@pytest.mark.parametrize(
+    ("diffusivity", "mean"), [(0, 4), (0.02, 0.5), pytest.param(0.02, 30, marks=pytest.mark.validate)]
+)
 def test_birth_and_death_give_poisson_counts(diffusivity, mean):
     network = [reaction("-> a", 5 * mean * ONE), reaction("a ->", 5)]
     solver = GILLESPIE | {"step": 0.002}

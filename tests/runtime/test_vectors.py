@@ -2,7 +2,17 @@ import numpy as np
 import pytest
 
 from ppmpy.runtime.jit import jit
-from ppmpy.runtime.jit.vectors import blend, broadcast, four, lanes, load, prefetch, rounded, store, vectorised
+from ppmpy.runtime.jit.vectors import (
+    blend,
+    broadcast,
+    four,
+    lanes,
+    load,
+    prefetch,
+    rounded,
+    store,
+    vectorised,
+)
 from tests.support import launch
 
 

@@ -86,7 +86,9 @@ class ExplicitSolver(ModelSolver):
         """A rate constant that is switched on later has had no say in ``dt``. Collective."""
         model, finest = self.model, self._pulses.finest
         rate, is_brief = _rounded(model.stiffness(time, model.state, model.layout)), finest < self.dt
-        if not 0 < rate * self.dt < _MOST_PARTS * _OF_REACTIONS or (model.description.solver.step and not is_brief):
+        if not 0 < rate * self.dt < _MOST_PARTS * _OF_REACTIONS or (
+            model.description.solver.step and not is_brief
+        ):
             return np.inf
         if self._method is euler and is_brief:
             return float(np.clip(finest / 8, _OF_PULSE / rate, _OF_REACTIONS / rate))

@@ -11,9 +11,23 @@ from ppmpy.methods.continuum.control import LARGEST, MOST_FORCED, SHORTEST
 from ppmpy.methods.continuum.stepper import Stepper, share_of
 from ppmpy.reactions.pulses.course import MARGIN
 from ppmpy.runtime.mpi import MPI, allreduce
-from ppmpy.stepping.stabilised import THIRD_ORDER_REACH, Stage, error_factors, growth, most_stages, rung, stable_reach, stages_across, stages_for, stages_of_step
+from ppmpy.stepping.stabilised import (
+    THIRD_ORDER_REACH,
+    Stage,
+    error_factors,
+    growth,
+    most_stages,
+    rung,
+    stable_reach,
+    stages,
+    stages_across,
+    stages_for,
+    third_order_stages,
+)
 
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
+#: A step of up to this many times the reach of third-order ones is cut to that, since it then errs far less.
+_STRETCH = 1.4
 
 
 class StabilisedStepper(Stepper):
@@ -28,6 +42,15 @@ class StabilisedStepper(Stepper):
         self._slope_is_known = False
         #: The stiffness of each reaction in the last step, and its length.
         self._last_step = (np.zeros(0), 0.0)
+        self._has_third_order = True
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"has_third_order": self._has_third_order}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """A run of the first release goes on with the steps that it would have taken."""
+        super().set_state(state)
+        self._has_third_order = state.get("has_third_order", False)
 
     def read_model(self, time: float) -> None:
         for one, part in zip(self._model.species, self._system.parts(self._y), strict=True):
@@ -56,11 +79,16 @@ class StabilisedStepper(Stepper):
                 stiffness, model.stiffness((time + dt) * (1 - MARGIN), self._y, system.layout)
             )
         fast, bound = self._split(stiffness, dt, model.bound)
-        if dt * bound > stable_reach(self._most):
-            dt = wanted = max(rung(stable_reach(self._most) / bound), shortest)
-        elif THIRD_ORDER_REACH < dt * bound < 1.4 * THIRD_ORDER_REACH and not fast.any():
-            dt = wanted = max(rung(0.999 * THIRD_ORDER_REACH / bound), shortest)  # which errs several times less
-        table = stages_of_step(min(dt * bound, stable_reach(self._most)), implicit=bool(fast.any()))
+        reach = stable_reach(self._most)
+        if self._has_third_order and not fast.any() and dt * bound < _STRETCH * THIRD_ORDER_REACH:
+            reach = THIRD_ORDER_REACH
+        if dt * bound > reach:
+            dt = wanted = max(rung(reach / bound), shortest)
+        if reach == THIRD_ORDER_REACH:
+            table = third_order_stages(dt * bound)
+        else:
+            count = stages_for(min(dt * bound, reach), implicit=bool(fast.any()))
+            table = stages(count, implicit=bool(fast.any()))
         span = (early, max(early, (time + dt) * (1 - MARGIN)))
 
         new, new_slope = yield from self._stages(time, dt, span, table, fast)

@@ -111,7 +111,9 @@ class System:
         extents = v[self.extents]
         extents[:] = b * u[self.extents] + c * extents + d * p[self.extents] + e * q[self.extents]
         for group in self._fused:
-            group.sweep(time, (u, v, p, q), (*factors, a * slow[group.reactions.start]), extents, measure=False)
+            group.sweep(
+                time, (u, v, p, q), (*factors, a * slow[group.reactions.start]), extents, measure=False
+            )
         for species in self._apart:
             owned = self.owned[species]
             blend(v[owned], c, d, p[owned], e, q[owned])

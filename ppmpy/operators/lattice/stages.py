@@ -22,7 +22,13 @@ class StageSweep:
     """
 
     def __init__(
-        self, strips: np.ndarray, patterns: np.ndarray, spurs: Spurs, sizes: np.ndarray, unit: float, species: int
+        self,
+        strips: np.ndarray,
+        patterns: np.ndarray,
+        spurs: Spurs,
+        sizes: np.ndarray,
+        unit: float,
+        species: int,
     ) -> None:
         self._strips, self._patterns, self._unit = strips, patterns, unit
         self._blocks, length = [], max(_STRIPS // species, 1)
