@@ -4,9 +4,9 @@ Run as ``python benchmarks/calcium.py [SPACING_IN_NM ...]``; by default that is 
 at $PPMPY_DATA. The error is the largest of any curve, beside its peak, against implicit steps at a tolerance of 1e-6.
 "auto" takes its loosest tolerance that errs no more than the stabilised stepper does.
 
-Below 20 nm the stabilised run would take over 20 minutes, so its time is a projection: the time of a stage at its start,
-times the fewest stages that are stable between its rows. No tolerance needs fewer. "auto" then takes
-its tightest tolerance, and no error is measured.
+Below 20 nm the stabilised run would take over 20 minutes, so its time is a projection: the time of a stage at its
+start, times the fewest stages that are stable between its rows. No tolerance needs fewer. "auto" then takes its
+tightest tolerance, and no error is measured.
 """
 
 import sys

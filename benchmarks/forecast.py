@@ -1,11 +1,13 @@
 """What ``ppmpy check`` predicts, and the cost model behind "auto", beside real runs on one rank.
 
-Name cases on the command line to run only those. Each figure is the prediction over the measurement.
+Name cases on the command line to run only those. Each figure is the prediction over the measurement. Both are
+in CPU time, so that other programs do not count.
 """
 
 import json
 import resource
 import sys
+import time
 
 import gray_scott_problem
 from cases import DATA, frap
@@ -93,6 +95,7 @@ def measured(name):
 
 
 if sys.argv[1:2] == ["--job"]:
+    time.perf_counter = time.process_time  # before ppmpy and numba take their clock
     print(json.dumps({"predicted": predicted, "measured": measured}[sys.argv[2]](sys.argv[3])))
 else:
     for name in sys.argv[1:] or [one for one in CASES if DATA.exists() or "calcium" not in one]:

@@ -1,7 +1,7 @@
 """Two compartments of a 3D label image with a flux between them, against Spatial Model Editor's two solvers.
 
-Times are CPU times on one core, from the label image to the curves; ppmpy's kernels are compiled already. All errors are
-against the exact solution. Beside each solver, ppmpy takes its loosest tolerance that errs no more than that solver does.
+Times are CPU times on one core, from the label image to the curves; ppmpy's kernels are compiled already. Errors are
+against the exact solution. Beside each solver, ppmpy takes its loosest tolerance that errs no more than that one does.
 Name shapes on the command line to run only those.
 """
 
@@ -18,6 +18,8 @@ from harness import HERE, PEER_PYTHON, measure, record
 import ppmpy as ppm
 
 TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
+#: On the slab, DUNE gives up after minutes: "Timestep doesn't make advances towards snap step".
+SOLVERS = {"ball": ("Pixel", "DUNE"), "slab": ("Pixel",)}
 
 
 def solve(shape, image, tolerance):
@@ -50,7 +52,7 @@ def compare(shape, image):
     tifffile.imwrite(image, problem.labels(shape), photometric="minisblack")
     solve(shape, image, TOLERANCES[-1])  # which compiles the kernels
     ours, figures = [solve(shape, image, tolerance) for tolerance in TOLERANCES], {}
-    for solver in ("Pixel", "DUNE"):
+    for solver in SOLVERS[shape]:
         peer = measure(HERE / "peers" / "sme_nucleus.py", solver, shape, ranks=None, python=PEER_PYTHON)
         error = problem.error(peer["curves"], shape)
         own = next((run for run in ours if run["error"] <= error), None)

@@ -36,8 +36,8 @@ class Stage(NamedTuple):
     time: float
 
 
-#: Where a step is barely stiff, a higher order gains more than a longer reach. These are the optimal third-order methods
-#: that preserve strong stability, by the dt λ up to which they damp. Most of their stages also read fewer vectors.
+#: Where a step is barely stiff, a higher order gains more than a longer reach. These are the optimal third-order
+#: methods that preserve strong stability, by the dt λ up to which they damp. Their stages also read fewer vectors.
 _THIRD_ORDER = {
     2.2: (
         Stage(slope=0.0, last=0.0, before=0.0, start=1.0, start_slope=1.0, time=1.0),

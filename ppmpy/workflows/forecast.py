@@ -26,8 +26,8 @@ from ppmpy.workflows.run import prepare
 
 _MOST_PARTICLES = 6e6  # a larger case is looked at through a coarser spacing
 _TRIAL_SECONDS = 1.0
-#: An adaptive stepper's work is counted in a whole run on an eighth of the particles, within these numbers. That may take
-#: this share of the run's own time, within these seconds.
+#: An adaptive stepper's work is counted in a whole run on an eighth of the particles, within these numbers. That may
+#: take this share of the run's own time, within these seconds.
 _REHEARSAL_PARTICLES, _REHEARSAL_SHARE, _REHEARSAL_SECONDS = (4e3, 2e4), 0.1, (20.0, 120.0)
 _BYTES_PER_RANK = 250e6  # Python and its libraries
 #: In the unit of ``stepping.costs``: setting up a particle in a volume, and one on a wall.
