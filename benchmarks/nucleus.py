@@ -18,7 +18,7 @@ from harness import HERE, PEER_PYTHON, measure, record
 import ppmpy as ppm
 
 TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
-#: On the slab, DUNE gives up after minutes: "Timestep doesn't make advances towards snap step".
+#: The slab is there for Pixel, which takes too large an area for a round wall.
 SOLVERS = {"ball": ("Pixel", "DUNE"), "slab": ("Pixel",)}
 
 

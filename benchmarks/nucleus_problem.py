@@ -11,7 +11,7 @@ VOXEL = 0.25
 DIFFUSIVITY, PERMEABILITY, DECAY = 10.0, 0.05, 0.05
 END, ROWS = 30.0, 10
 CYTOSOL, NUCLEUS = 1, 2
-#: How far the nucleus and the cell reach, from the centre or from the bottom, in voxels.
+#: How far the nucleus and the cell reach, from the centre or from the top, in voxels.
 SHAPES = {"ball": (12, 29), "slab": (12, 48)}
 
 
@@ -20,7 +20,8 @@ def labels(shape):
     if shape == "ball":
         distance = np.linalg.norm(np.indices((2 * outer + 2,) * 3) - outer - 0.5, axis=0)
     else:
-        distance = np.indices((outer,) * 3)[0] + 0.5
+        # The cytosol comes first, or Spatial Model Editor leaves out the flux through the membrane.
+        distance = outer - 0.5 - np.indices((outer,) * 3)[0]
     return np.select([distance < inner, distance < outer], [NUCLEUS, CYTOSOL]).astype(np.uint8)
 
 
