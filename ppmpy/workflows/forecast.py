@@ -133,9 +133,16 @@ class Forecast:
         return fastest / sweep_cost(max(counts), operator.sweep_cost)
 
     def _seconds_of_fixed_steps(self) -> float:
-        marks = _try(self.simulation, lambda: self.simulation.share_done, lambda _: _TRIAL_SECONDS)
-        whole = marks[-1].seconds + (1 - marks[-1].share) * _pace(marks)
-        if self.simulation.solver.method_name == "brownian":
+        solver, time = self.simulation.solver, self._case.time
+        rows = np.array(time.records())
+
+        def steps(until: float) -> float:
+            """Each row ends a step, and they are crowded into the time that the trial covers."""
+            return until / solver.dt + int((rows <= until).sum()) if until else 0.0
+
+        marks = _try(self.simulation, lambda: steps(solver.time), lambda _: _TRIAL_SECONDS)
+        whole = marks[-1].seconds + (steps(time.end) - marks[-1].work) * _pace(marks)
+        if solver.method_name == "brownian":
             return whole
         return whole * self._growth * self.coarser**2  # they shrink with the square of the spacing
 
