@@ -8,7 +8,7 @@ from ppmpy.io.atomic import make_folder
 from ppmpy.runtime.errors import RunError
 from ppmpy.runtime.mpi import allreduce, on_root, world
 from ppmpy.runtime.units import duration
-from ppmpy.simulation.progress import Progress
+from ppmpy.simulation.progress import LONG_SECONDS, Progress
 from ppmpy.simulation.sampled.model import span
 from ppmpy.workflows.forecast import Forecast
 
@@ -40,12 +40,15 @@ def command(options: Namespace) -> int:
     else:
         rest = f"the rest is from a spacing {coarser} times as wide"
         say(f"particles: about {forecast.particles:.3g} at {spacing} nm; {rest}")
-    say(f"memory: about {forecast.memory / 1e9:.2g} GB in all, with the {forecast.stepper} stepper")
-    setup, solving = (duration(float(f"{seconds:.2g}")) for seconds in forecast.seconds())
+    costs = forecast.costs()
+    say(f"memory: about {costs.memory / 1e9:.2g} GB in all, with the {costs.stepper} stepper")
+    setup, solving = (duration(float(f"{seconds:.2g}")) for seconds in (costs.setup, costs.solving))
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     say(
         f"expected time: about {solving} of solving on {ranks}, after {setup} to set up, projected from a trial"
     )
+    if costs.solving > LONG_SECONDS:
+        say(f"this is a long run; {forecast.simulation.solver.ways_to_shorten()}")
     for warning in forecast.simulation.solver.warnings if coarser == 1 else []:
         say(f"warning: {warning}")
 

@@ -22,6 +22,7 @@ from ppmpy.runtime.jit import FAST, jit
 _DAMPING = 2 / 13
 _REACH = 0.653  # of the stable interval, per s² - 1
 _RUNGS_PER_OCTAVE = 8
+_MOST_STAGES = 498
 
 
 class Stage(NamedTuple):
@@ -35,11 +36,47 @@ class Stage(NamedTuple):
     time: float
 
 
+#: Where a step is barely stiff, a higher order gains more than a longer reach. These are the optimal third-order
+#: methods that preserve strong stability, by the dt λ up to which they damp. Their stages also read fewer vectors.
+_THIRD_ORDER = {
+    2.2: (
+        Stage(slope=0.0, last=0.0, before=0.0, start=1.0, start_slope=1.0, time=1.0),
+        Stage(slope=1 / 4, last=1 / 4, before=0.0, start=3 / 4, start_slope=0.0, time=1 / 2),
+        Stage(slope=2 / 3, last=2 / 3, before=0.0, start=1 / 3, start_slope=0.0, time=1.0),
+    ),
+    5.1: (
+        Stage(slope=0.0, last=0.0, before=0.0, start=1.0, start_slope=1 / 2, time=1 / 2),
+        Stage(slope=1 / 2, last=1.0, before=0.0, start=0.0, start_slope=0.0, time=1.0),
+        Stage(slope=1 / 6, last=1 / 3, before=0.0, start=2 / 3, start_slope=0.0, time=1 / 2),
+        Stage(slope=1 / 2, last=1.0, before=0.0, start=0.0, start_slope=0.0, time=1.0),
+    ),
+}
+THIRD_ORDER_REACH = max(_THIRD_ORDER)
+
+
+def third_order_stages(stiffness: float) -> tuple[Stage, ...]:
+    """The fewest for dt λ = ``stiffness``, which is at most ``THIRD_ORDER_REACH``."""
+    return _THIRD_ORDER[
+        min((reach for reach in _THIRD_ORDER if stiffness <= reach), default=THIRD_ORDER_REACH)
+    ]
+
+
 def stages_for(stiffness: float, *, implicit: bool = False) -> int:
     """The fewest stages that are stable at dt λ = ``stiffness``."""
     count = max(2, math.ceil(math.sqrt(1 + stiffness / _REACH)))
     # Infinitely fast terms are damped by about (1 + cos(s π / 2)) / 2, which is best at s = 2, 6, 10, ...
     return count + (2 - count) % 4 if implicit else count
+
+
+def most_stages(tolerance: float) -> int:
+    """In one step. Rounding errors grow with the square of their number."""
+    return int(np.clip(math.sqrt(tolerance / 2e-15), 10, _MOST_STAGES))
+
+
+def stages_across(stiffness: float, most: int, *, implicit: bool = False) -> float:
+    """All that it takes to cover dt λ = ``stiffness`` in steps of ``most`` stages, with one for each step's error."""
+    steps = max(stiffness / stable_reach(most), 1.0)
+    return steps * (stages_for(stiffness / steps, implicit=implicit) + 1)
 
 
 def stable_reach(count: int) -> float:

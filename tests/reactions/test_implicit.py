@@ -22,7 +22,7 @@ def steps(run):
 
 
 def cycles_per_step(run):
-    return run.solver.newton_work()[0] / steps(run)
+    return run.solver.newton_work()["cycles"] / steps(run)
 
 
 def assert_balanced(run, share=1e-11):
@@ -247,7 +247,8 @@ def test_fast_kinetics_everywhere_leave_the_steps_long_and_cheap(varying):
 @pytest.fixture
 def changeable(monkeypatch):
     """Makes "auto" find a change of steppers worth while on small cases too."""
-    monkeypatch.setattr(Prices, "of", lambda model: Prices(stage=1, cycle=3, residual=1, matrix=3, levels=10))
+    prices = {"stage": 1, "cycle": 3, "residual": 1, "matrix": 3, "levels": 10}
+    monkeypatch.setattr(Prices, "of", lambda model: Prices(**prices, bound=model.bound))
 
 
 def pulsed():
@@ -284,7 +285,7 @@ def test_auto_stays_with_stabilised_steps_where_memory_is_short(changeable, monk
 
 @pytest.mark.ranks(3)
 def test_the_steps_do_not_depend_on_the_ranks(comm):
-    settings = IMPLICIT | {"solver.tolerance": 1e-3}
+    settings = IMPLICIT | {"solver.tolerance": 1e-2}
     serial, parallel = Run(crossing(), settings=settings), Run(crossing(), comm, settings)
     assert steps(parallel) == steps(serial)
     for name in serial.model.layout:

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from ppmpy.methods.continuum.system import System
-from ppmpy.stepping.stabilised import stable_reach, stages
+from ppmpy.stepping.stabilised import stable_reach, stages, third_order_stages
 from tests.reactions.cases import Run, reaction, slab, vessel
 
 
@@ -19,11 +19,14 @@ def sweeps(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("implicit", [False, True])
-@pytest.mark.parametrize("count", [2, 3, 10, 57, 498])
-def test_the_stages_are_stable_and_of_second_order(count, implicit):
-    z = np.r_[-1e-2, -2e-2, np.linspace(-stable_reach(count), -0.1, 4000)]
-    first, *rest = stages(count, implicit=implicit)
+@pytest.mark.parametrize(
+    ("table", "reach", "order"),
+    [(third_order_stages(reach), reach, 3) for reach in (2.2, 5.1)]
+    + [(stages(n, implicit=kind), stable_reach(n), 2) for n in (2, 3, 10, 57, 498) for kind in (False, True)],
+)
+def test_the_stages_are_stable_and_have_their_order(table, reach, order):
+    z = np.r_[-1e-2, -2e-2, np.linspace(-reach, -0.1, 4000)]
+    first, *rest = table
     before, last = np.ones_like(z), 1 + first.start_slope * z
     for one in rest:
         before, last = (
@@ -32,7 +35,7 @@ def test_the_stages_are_stable_and_of_second_order(count, implicit):
         )
     assert np.abs(last).max() < 1
     errors = last[:2] - np.exp(z[:2])
-    assert errors[1] / errors[0] == pytest.approx(8, rel=0.02)
+    assert errors[1] / errors[0] == pytest.approx(2 ** (order + 1), rel=0.02)
     assert rest[-1].time == pytest.approx(1)
 
 
@@ -96,8 +99,8 @@ def test_a_rate_law_with_parameters_agrees_with_scipy():
     ("rate", "made"),
     [
         ("1e4 * (0.7 < t < 0.7001)", 1.0),
-        ("10 * (t % 0.1 < 0.01)", 1.0),
-        ("1e4 * exp(-((t - 0.6) / 1e-4)^2)", np.sqrt(np.pi)),
+        pytest.param("10 * (t % 0.1 < 0.01)", 1.0, marks=pytest.mark.validate),
+        pytest.param("1e4 * exp(-((t - 0.6) / 1e-4)^2)", np.sqrt(np.pi), marks=pytest.mark.validate),
     ],
 )
 def test_no_pulse_is_stepped_over(rate, made):
@@ -195,6 +198,7 @@ def test_other_choices_give_the_same_pure_diffusion(choice):
 @pytest.mark.parametrize("rate", [10.0, 1e8])
 def test_kinetics_do_not_depend_on_the_ranks(comm, rate):
     case = fast_front(rate, 0.7) | {"time": {"end": 0.02}, "output": {}}
+    case["solver"]["tolerance"] = 3e-3
     serial, parallel = Run(case), Run(case, comm)
     np.testing.assert_allclose(parallel.field("c"), serial.field("c"), atol=1e-10)
     np.testing.assert_allclose(parallel["a.total"], serial["a.total"], rtol=1e-10)

@@ -29,6 +29,10 @@ OTHER_PULSES = {
     "alpha": "1e8 * max(t - 1.7, 0) * exp(-max(t - 1.7, 0) / 1e-3)",
     "tail": "1e5 * (t > 1.7) * exp(-abs(t - 1.7) / 1e-3)",
     "tanh": "5e4 * (tanh((t - 7.3) / 1e-4) - tanh((t - 7.301) / 1e-4))",
+    "triangle": "1e5 * max(0, 1 - abs(t - 6.1) * 1000)",
+    "lopsided triangle": "51200 * max(0, min((t - 5) * 1024, (5 + 1 / 256 - t) * 1024 / 3))",
+    "trapezium": "1e5 * max(0, min(1, 2.5 - abs(t - 6.1) * 4000))",
+    "travelling triangle": "1e5 * max(0, 1 - abs(t - 6.1 - x) * 1000)",
     "train": "1e4 * (t % 1 > 0.999)",
 }
 FORMULAS = [
@@ -63,6 +67,16 @@ def test_a_course_has_its_jumps_and_turns():
     assert not course.unresolved
 
 
+@pytest.mark.parametrize("tip", [5, 6.1])  # on the edge of a cell at every depth, and at none
+def test_a_course_has_its_corners(tip):
+    course = follow(Expression(f"max(0, 1 - abs(t - {tip}) * 1024)", "t").tree, {}, 10)
+    wanted = tip + np.array([-1, 0, 1]) / 1024
+    landings = np.r_[course.corners, course.limits.start]
+    assert (np.abs(landings - wanted[:, None]).min(axis=1) < 1e-5).all()
+    assert len(course.corners) < 12
+    assert course.finest[0] <= 1 / 8192
+
+
 def delivered(rate, stepper, comm=None, **solver):
     case = vessel({"a": 0}, [reaction("-> a", rate)], end=10, solver=STEPPERS[stepper] | solver)
     return Run(case, *[comm] * (comm is not None))
@@ -77,7 +91,7 @@ def assert_delivered(run, stepper, error):
 
 
 #: Each pulse compiles kernels of its own, so most are left to the validations.
-QUICK = {("wave", "stabilised"), ("bell", "gillespie"), ("bell", "euler")}
+QUICK = {("wave", "stabilised"), ("bell", "gillespie"), ("bell", "euler"), ("triangle", "rk4")}
 
 
 @pytest.mark.parametrize(
@@ -91,11 +105,26 @@ def test_a_pulse_delivers_its_integral(pulse, stepper):
     assert_delivered(delivered((PULSES | OTHER_PULSES)[pulse], stepper), stepper, 1e-3)
 
 
+@pytest.mark.parametrize("stepper", ["euler", "rk4"])
+@pytest.mark.parametrize("start", [0, 37.123])
+def test_a_pulse_in_a_rate_constant_delivers_its_integral(stepper, start):
+    network = [reaction("a ->", f"100 * ({start} < t < {start + 0.01})")]
+    run = Run(vessel({"a": 1}, network, end=100, solver=STEPPERS[stepper]))
+    assert -np.log(run["a.total"][-1]) == pytest.approx(1, rel=1.1e-3)
+
+
+def test_no_fixed_step_spans_the_flank_of_a_bell():
+    """At this time, one stretch of the analysis has the point of inflection at its middle."""
+    course = follow(Expression("exp(-((t - 37.123) / 0.01)^2)", "t").tree, {}, 100)
+    assert course.limits.longest[np.abs(course.limits.start - 37.123) < 0.015].max() < 0.004
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize("stepper", STEPPERS)
 @pytest.mark.parametrize(
     "rate",
     [
+        "1e5 * max(0, 1 - abs(t - 6.1 - (x + 0.31 * y + 0.17 * z) / 50) * 1000)",
         "1e5 * (4.37 < t - (x + 0.31 * y + 0.17 * z) / 50 < 4.371)",
         OTHER_PULSES["travelling bell"].replace("x)", "hypot(x, y + 0.1 * z) / 50)"),
     ],

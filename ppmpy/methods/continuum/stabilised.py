@@ -11,26 +11,46 @@ from ppmpy.methods.continuum.control import LARGEST, MOST_FORCED, SHORTEST
 from ppmpy.methods.continuum.stepper import Stepper, share_of
 from ppmpy.reactions.pulses.course import MARGIN
 from ppmpy.runtime.mpi import MPI, allreduce
-from ppmpy.stepping.stabilised import error_factors, growth, rung, stable_reach, stages, stages_for
+from ppmpy.stepping.stabilised import (
+    THIRD_ORDER_REACH,
+    Stage,
+    error_factors,
+    growth,
+    most_stages,
+    rung,
+    stable_reach,
+    stages,
+    stages_across,
+    stages_for,
+    third_order_stages,
+)
 
-_MOST_STAGES = 498  # rounding errors grow with the square of their number
 _IMPLICIT_COST = 4  # of a stage with Newton's method, in explicit ones
+#: A step of up to this many times the reach of third-order ones is cut to that, since it then errs far less.
+_STRETCH = 1.4
 
 
 class StabilisedStepper(Stepper):
-    """Runge-Kutta-Chebyshev steps.
-
-    Attributes:
-        stages: What the last step cost, in explicit stages.
-    """
+    """Runge-Kutta-Chebyshev steps."""
 
     name = "stabilised"
 
     def __init__(self, *shared: Any) -> None:
         super().__init__(*shared)
-        self._most = int(np.clip(math.sqrt(self._control.tolerance / 2e-15), 10, _MOST_STAGES))
+        self._most = most_stages(self._control.tolerance)
         self._y, self._slope, *self._spare = (self._system.vector() for _ in range(4))
-        self._slope_is_known, self.stages = False, 0
+        self._slope_is_known = False
+        #: The stiffness of each reaction in the last step, and its length.
+        self._last_step = (np.zeros(0), 0.0)
+        self._has_third_order = True
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"has_third_order": self._has_third_order}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """A run of the first release goes on with the steps that it would have taken."""
+        super().set_state(state)
+        self._has_third_order = state.get("has_third_order", False)
 
     def read_model(self, time: float) -> None:
         for one, part in zip(self._model.species, self._system.parts(self._y), strict=True):
@@ -58,15 +78,22 @@ class StabilisedStepper(Stepper):
             stiffness = np.maximum(
                 stiffness, model.stiffness((time + dt) * (1 - MARGIN), self._y, system.layout)
             )
-        fast, bound = self._split(stiffness, dt)
-        if dt * bound > stable_reach(self._most):
-            dt = wanted = max(rung(stable_reach(self._most) / bound), shortest)
-        count = stages_for(min(dt * bound, stable_reach(self._most)), implicit=bool(fast.any()))
+        fast, bound = self._split(stiffness, dt, model.bound)
+        reach = stable_reach(self._most)
+        if self._has_third_order and not fast.any() and dt * bound < _STRETCH * THIRD_ORDER_REACH:
+            reach = THIRD_ORDER_REACH
+        if dt * bound > reach:
+            dt = wanted = max(rung(reach / bound), shortest)
+        if reach == THIRD_ORDER_REACH:
+            table = third_order_stages(dt * bound)
+        else:
+            count = stages_for(min(dt * bound, reach), implicit=bool(fast.any()))
+            table = stages(count, implicit=bool(fast.any()))
         span = (early, max(early, (time + dt) * (1 - MARGIN)))
 
-        new, new_slope = yield from self._stages(time, dt, span, count, fast)
+        new, new_slope = yield from self._stages(time, dt, span, table, fast)
         error, norms = self._estimate_error(dt, span[1], fast, new, new_slope)
-        self.stages = (count + 1) * (_IMPLICIT_COST if fast.any() else 1)
+        self._last_step = (stiffness, dt)
         self._forced = self._forced + 1 if wanted <= shortest else 0
         if self._forced > MOST_FORCED or (self._forced and error == np.inf) or control.peaks.max() > LARGEST:
             raise model.blow_up(span[1], self._y, system.layout)
@@ -81,9 +108,15 @@ class StabilisedStepper(Stepper):
         control.peaks = np.maximum(control.peaks, norms)
         return target if dt >= left * (1 - 1e-12) else time + dt
 
-    def _split(self, stiffness: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
+    def last_stages(self, diffusion: float) -> float:
+        """What the last step costs in explicit stages, where ``diffusion`` bounds the rates of diffusion."""
+        stiffness, dt = self._last_step
+        fast, bound = self._split(stiffness, dt, diffusion)
+        count = stages_across(dt * bound, self._most, implicit=bool(fast.any()))
+        return count * (_IMPLICIT_COST if fast.any() else 1)
+
+    def _split(self, stiffness: np.ndarray, dt: float, diffusion: float) -> tuple[np.ndarray, float]:
         """Which reactions are cheaper implicit, and a bound on the decay rates of all the rest."""
-        diffusion = self._model.bound
         fast = self._system.solvable(stiffness > max(diffusion, 4 / dt))
         slow, whole = diffusion + 1.2 * stiffness[~fast].sum(), diffusion + 1.2 * stiffness.sum()
         if stages_for(dt * whole) > _IMPLICIT_COST * stages_for(dt * slow, implicit=True):
@@ -91,11 +124,10 @@ class StabilisedStepper(Stepper):
         return np.zeros_like(fast), whole
 
     def _stages(
-        self, began: float, dt: float, span: tuple[float, float], count: int, fast: np.ndarray
+        self, began: float, dt: float, span: tuple[float, float], table: tuple[Stage, ...], fast: np.ndarray
     ) -> Generator[None, None, tuple[np.ndarray, np.ndarray]]:
         """The recurrence of ``stepping.stabilised``. Returns the new state, and a vector that is free."""
         system, implicit = self._system, bool(fast.any())
-        table = stages(count, implicit=implicit)
         start, (last, before) = self._y, self._spare
         if implicit:
             start, y = self._implicit_vectors
@@ -112,7 +144,7 @@ class StabilisedStepper(Stepper):
                 system.solve(time, weights, last, y, floors, precision, scales)
             else:
                 y = last
-            if number + 1 == count:
+            if number + 1 == len(table):
                 break
             step = table[number + 1]
             kept, returned = (step.before, step.start) if number else (0.0, step.start + step.before)
