@@ -251,7 +251,8 @@ def test_regions_and_walls_find_their_own_side():
     assert not astray.any()
 
 
-def test_the_tuned_sweep_carries_the_links_beyond_six(comm):
+def test_the_tuned_sweep_carries_the_links_beyond_six(comm, monkeypatch):
+    monkeypatch.setattr("ppmpy.operators.lattice.wavefront._CACHED_PARTICLES", comm.rank % 2 * 10**9)
     operator = CompactExchange(body := hairpin(comm))
     assert comm.allreduce(int(np.diff(operator.links().starts).max(initial=0)), MPI.MAX) > 6
     plain, results = Exchange(operator.ghosts, operator.sizes, operator.links(), operator.placement), []

@@ -1,6 +1,7 @@
 """The files that microscopes write, each as one array with its pixel size and time stamps."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -201,7 +202,10 @@ def _position(path: Path, count: int, series: str | None) -> int:
 
 
 def _czi(path: Path, series: str | None) -> Series:
-    with optional_module("czifile", path).CziFile(path) as czi:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "file is pending update")  # Its writer did not finish.
+        opened = optional_module("czifile", path).CziFile(path)
+    with opened as czi:
         _check_size(path, czi.shape, czi.dtype)
         values, axes, text = czi.asarray(max_workers=1), czi.axes, czi.metadata()
         stamps = [one.data() for one in czi.attachments() if one.attachment_entry.name == "TimeStamps"]
