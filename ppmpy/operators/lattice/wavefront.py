@@ -39,10 +39,11 @@ def schedule(
 ) -> Schedule:
     """``ids`` are the particles' on a lattice of ``shape``. No strip may span two of its lines."""
     nothing = np.empty((0, 3), np.int64)
-    depth = 1 if len(ids) < _CACHED_PARTICLES else math.gcd(stages, _DEEPEST)
-    if not len(ids):
+    is_cached = len(ids) <= _CACHED_PARTICLES
+    depth = 1 if is_cached else math.gcd(stages, _DEEPEST)
+    if not len(ids):  # Such a rank still takes part in every exchange.
         parts = [nothing, nothing]
-    elif len(ids) < _CACHED_PARTICLES:
+    elif is_cached:
         everything, reachable = np.array([[1, 0, len(strips) - 1]]), _reachable(strips, patterns, spurs, 2)
         parts = [_ranges(everything, reachable, inner) - [1, 0, 0] for inner in (True, False)]
     else:
