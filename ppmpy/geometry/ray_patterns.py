@@ -4,6 +4,8 @@ A pattern has two rows, the y and the z of each ray in cells: first the inner ra
 face, then those in its lower z face.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ppmpy.geometry.edition import keeps_fault
@@ -26,14 +28,38 @@ USUAL_RAYS = _pattern((11 * np.arange(INNER_RAYS) + 5) % INNER_RAYS)
 #: Those lie in rows along the diagonals, and misplace a flat wall that does so too, by up to a tenth of a cell. A
 #: lattice modulo a prime has no such rows.
 _FOR_DIAGONALS = _pattern(9 * np.arange(1, INNER_RAYS + 1) % (INNER_RAYS + 1) - 1)
+_PARALLEL = 0.01  # radians
+_MUCH = 0.1  # of a wall
 
 
-def rays_for(has_diagonal_walls: bool) -> np.ndarray:
+def rays_for(walls: Sequence[np.ndarray]) -> np.ndarray:
+    """The pattern for geometries with these ``wall_directions``."""
     fault = "flat walls at 45 degrees to y and z are misplaced by up to a tenth of a spacing"
-    return _FOR_DIAGONALS if has_diagonal_walls and not keeps_fault(fault, mended_in=2) else USUAL_RAYS
+    return (
+        _FOR_DIAGONALS
+        if any(map(_is_diagonal, walls)) and not keeps_fault(fault, mended_in=2)
+        else USUAL_RAYS
+    )
 
 
-def are_diagonal(normals: np.ndarray, curved_area: float = 0.0) -> bool:
-    """Whether a tenth of a wall lies along x and a diagonal, given the normals of its flat parts times their areas."""
-    areas, (x, y, z) = np.linalg.norm(normals, axis=1), np.abs(normals).T
-    return bool(areas[np.maximum(x, np.abs(y - z)) < 0.01 * areas].sum() > 0.1 * (areas.sum() + curved_area))
+def _is_diagonal(wall: np.ndarray) -> bool:
+    shares, (x, y, z) = np.linalg.norm(wall, axis=1), np.abs(wall).T
+    return bool(shares[np.maximum(x, np.abs(y - z)) < _PARALLEL * shares].sum() > _MUCH)
+
+
+def are_oblique_along_x(normals: np.ndarray) -> np.ndarray:
+    """Whether each plane runs along x, but along neither y nor z."""
+    least, (x, y, z) = _PARALLEL * np.linalg.norm(normals, axis=1), np.abs(normals).T
+    return (x < least) & (np.minimum(y, z) > least)
+
+
+def is_flat_along_x(wall: np.ndarray) -> bool:
+    """Whether much of a wall with these ``wall_directions`` lies in such planes at one angle, unlike a round tube's."""
+    wall = np.abs(wall[are_oblique_along_x(wall)])
+    angles = np.rint(np.arctan2(wall[:, 1], wall[:, 2]) / _PARALLEL).astype(np.int64)
+    return bool(np.bincount(angles, np.linalg.norm(wall, axis=1)).max(initial=0) > _MUCH)
+
+
+def as_shares(normals: np.ndarray) -> np.ndarray:
+    """Normals times areas, scaled so that their lengths add up to 1."""
+    return normals / (np.linalg.norm(normals, axis=1).sum() or 1.0)

@@ -76,7 +76,12 @@ def errors_in_each_place(normal):
 
 @pytest.mark.validate
 @pytest.mark.parametrize(
-    "normals", [[None], [(1, 1, 0), (1, 1, 1), (1, 2, 3), (1, 0.2, 0.1), (1, 0.5, 0.02)]]
+    "normals",
+    [
+        [None],
+        [(1, 1, 0), (1, 1, 1), (1, 2, 3), (1, 0.2, 0.1), (1, 0.5, 0.02)],
+        [(0, 1, 1), (0, 1, -1), (0, 1, 2), (0, 1, 0.3)],
+    ],
 )
 def test_uptake_converges_at_second_order(normals):
     errors = np.concatenate([errors_in_each_place(normal) for normal in normals])
@@ -85,15 +90,6 @@ def test_uptake_converges_at_second_order(normals):
     print("root mean square", (100 * typical).round(3), "order", order.round(2))
     assert (np.abs(errors) < 0.02 * (SPACINGS / 0.3) ** 2).all()
     assert order > 1.8
-
-
-@pytest.mark.validate
-@pytest.mark.parametrize("normal", [(0, 1, 1), (0, 1, -1)])
-def test_uptake_by_a_slab_along_the_rays_is_off_by_no_more_than_they_misplace_it(normal):
-    """Every cell of such a wall meets the rays alike, so their errors add up, to a fiftieth of a spacing at most."""
-    errors = np.abs(errors_in_each_place(normal))
-    assert (errors[:, 0] < 0.02).all()
-    assert (errors < 0.02 * (SPACINGS / 0.3) ** 2 + SPACINGS / 50).all()
 
 
 def test_flux_through_slivers_that_the_rays_miss_skips_no_particles():

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.ray_patterns import rays_for
+from ppmpy.geometry.ray_patterns import is_flat_along_x, rays_for
 from ppmpy.geometry.sampling.combine import between_walls, nesting, subtract
 from ppmpy.geometry.sampling.compartment import SampledCompartment
+from ppmpy.geometry.sampling.flat_walls import with_exact_flat_walls
 from ppmpy.geometry.sampling.runs import balance, to_owners
 from ppmpy.geometry.sampling.splitting.split import split_cells
 from ppmpy.geometry.sources.base import Geometry, Measures, bounds_of
@@ -79,14 +80,19 @@ def sample_together(
     comm, holes = world(comm), nesting(len(geometries), exclude or {})
     lattice, measures, _ = plan_sampling(geometries, spacing, comm, bytes_each)
     with collective(comm):
-        lattice = replace(lattice, rays=rays_for(any(one.has_diagonal_walls() for one in geometries)))
+        walls = [one.wall_directions() for one in geometries]
+        lattice = replace(lattice, rays=rays_for(walls))
         shares, grazed = zip(*(_collect(geometry, lattice, comm) for geometry in geometries), strict=True)
+    has_flat_walls = any(map(is_flat_along_x, walls)) and not any(one.holds_an_image() for one in geometries)
     inner = {j for found in holes.values() for j in found}  # these take the place of cells already counted
     topology = balance(comm, lattice, [share[0] for i, share in enumerate(shares) if i not in inner])
     cut_out: dict[int, Cells] = {}
     made: dict[int, SampledCompartment] = {}
     for i, found in holes.items():
         cells, inside = to_owners(shares[i], lattice, topology), [cut_out[j] for j in found]
+        if has_flat_walls:
+            others = [*geometries[:i], *geometries[i + 1 :]]
+            cells = with_exact_flat_walls(cells, geometries[i], others, lattice, topology)
         between = between_walls(cells, inside)
         for j in found:  # A hole that only grazes a cell may still close the whole face.
             between = np.union1d(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.ray_patterns import are_diagonal
+from ppmpy.geometry.ray_patterns import as_shares
 from ppmpy.geometry.sources.facets import Facets
 from ppmpy.geometry.sources.implicit import Implicit, Tally, as_bounds, as_points, gradient
 from ppmpy.geometry.sources.level_probe import cells_with_a_ridge, level_crossings
@@ -148,9 +148,9 @@ class Geometry(ABC):
         """Whether it is an image, or is made of one."""
         return self.has_voxels
 
-    def has_diagonal_walls(self) -> bool:
-        """Whether much of its wall is flat, along x, and at 45° to y and z."""
-        return not self.holds_an_image() and are_diagonal(self.implicit().wall_normals())
+    def wall_directions(self) -> np.ndarray:
+        """Normals (n, 3) of its wall, each as long as the share that it stands for. Curved parts may be left out."""
+        return np.empty((0, 3)) if self.holds_an_image() else as_shares(self.implicit().wall_normals())
 
     def is_thin(self, spacing: np.ndarray) -> bool:
         """Whether opposite walls often share a cell, so that its area must be measured through ``wall_probe``."""

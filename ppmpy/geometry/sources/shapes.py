@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Lattice
-from ppmpy.geometry.ray_patterns import are_diagonal
 from ppmpy.geometry.sources.base import Measures
 from ppmpy.geometry.sources.convex import balls, cylinders, polyhedra
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
@@ -125,9 +124,8 @@ class Cylinder(Shape):
     def least_width(self) -> float:
         return min(2 * self.radius, self.length)
 
-    def has_diagonal_walls(self) -> bool:
-        ends = 2 * pi * self.radius**2
-        return are_diagonal(ends * self._solids.axis, curved_area=self.area - ends)
+    def wall_directions(self) -> np.ndarray:
+        return 2 * pi * self.radius**2 / self.area * self._solids.axis
 
     def cells_to_fill(self, spacing: np.ndarray) -> float:
         return float((2 * self.radius / spacing.min() + 1) ** 2 * (self.length / spacing.min() + 1))

@@ -43,9 +43,9 @@ class SolidUnion(Geometry):
     def implicit(self) -> Implicit:
         return Implicit(self.distance, self.bounds, slope=1.0)
 
-    def has_diagonal_walls(self) -> bool:
-        """The solids of a network face all ways, and among the shapes only a cylinder can have such a wall."""
-        return False
+    def wall_directions(self) -> np.ndarray:
+        """The solids of a network face all ways, and among the shapes only a cylinder has oblique flat walls."""
+        return np.empty((0, 3))
 
     def is_thin(self, spacing: np.ndarray) -> bool:
         return bool(self._finest < _THIN * spacing.max())

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppmpy.geometry.lattice import Cells, Lattice
-from ppmpy.geometry.ray_patterns import are_diagonal
+from ppmpy.geometry.ray_patterns import as_shares
 from ppmpy.geometry.sources.base import Geometry, Measures
 from ppmpy.geometry.sources.bodies import enclosed
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
@@ -166,8 +166,8 @@ class Surface(Geometry):
 
         return traced_cells(bounding_box(self.vertices[self.faces]), trace, lattice, part, parts)
 
-    def has_diagonal_walls(self) -> bool:
-        return are_diagonal(triangle_normals(self.vertices[self.faces[:: len(self.faces) // 5000 + 1]]))
+    def wall_directions(self) -> np.ndarray:
+        return as_shares(triangle_normals(self.vertices[self.faces[:: len(self.faces) // 5000 + 1]]))
 
     def crowded_cells(self, lattice: Lattice, keys: np.ndarray, outside: bool) -> np.ndarray:
         return cells_of_several_patches(self.vertices, self.faces, lattice, keys)
