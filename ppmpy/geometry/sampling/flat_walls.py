@@ -5,6 +5,7 @@ moved by up to a thirtieth of a spacing, which is an error of first order.
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,11 @@ from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.rays import UNIT
 from ppmpy.geometry.vectors import unit
-from ppmpy.runtime.mpi import collective
+from ppmpy.runtime.mpi import allreduce, collective
 from ppmpy.runtime.route import Route
 
-_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
-_TETRAHEDRON = _CORNERS[[0, 3, 5, 6]]
+_TETRAHEDRON = np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) - 0.5
+_ACROSS = np.array([[0, 1, 0], [0, 0, 1], [0, -1, 0], [0, 0, -1]])
 _FLAT = 1e-3  # cells by which a wall may depart from its plane
 _CLEAR = 2.0  # cells from a centre, beyond which a wall is in neither the cell nor those across its faces
 _RAYS_ERROR = 0.1  # of a cell or a face: rays that differ by more have seen something else than the plane
@@ -48,12 +49,20 @@ class _Planes(NamedTuple):
 
     def hold(self, level: Level, spacing: float) -> np.ndarray:
         """Whether the level set is still that a cell before and behind the wall, where a slit or a fin would show."""
-        normal, holds = self.normal[:, None], np.ones(len(self.height), bool)
-        feet = _CORNERS - normal * (self.height[:, None] + self.normal @ _CORNERS.T)[:, :, None]
-        for side in (-1, 1):
-            values = _values(level, self.centres[:, None] + spacing * (feet + side * normal))
-            holds &= (np.abs(values / (spacing * self.slope[:, None]) - side) < _FLAT).all(axis=1)
+        _, y, z = self.normal.T
+        half_width = np.c_[0 * y, z, -y] * (np.abs(y) + np.abs(z))[:, None] / 2
+        foot, holds = -self.height[:, None] * self.normal, np.ones(len(y), bool)
+        # At the corners of the cell's shadow on the wall. They are under two cells apart, so nothing passes between.
+        for x, across, side in product((-0.5, 0.5), (-1, 1), (-1, 1)):
+            offset = foot + across * half_width + side * self.normal + np.array([x, 0, 0])
+            expected = side + x * self.normal[:, 0]
+            values = _values(level, self.centres + spacing * offset)
+            holds &= np.abs(values / (spacing * self.slope) - expected) < _FLAT
         return holds
+
+    def cut(self, steps: np.ndarray) -> np.ndarray:
+        """Whether each plane passes through the cells that lie ``steps`` (n, 3) from its own."""
+        return np.abs(self.height[:, None] + self.normal @ steps.T) < np.abs(self.normal).sum(1)[:, None] / 2
 
     def measures(self) -> np.ndarray:
         """The share inside of each cell, and of its three lower faces, rounded as the rays' crossings are."""
@@ -74,21 +83,12 @@ def with_exact_flat_walls(
     Where two walls come close their measures must add up, and the rays tell what hangs together. So cells near any
     other wall, of the geometry or of the ``others`` on the lattice, stay as they are.
     """
-    alike = (cells.filled < 1) & (np.abs(cells.filled - cells.open[:, 0]) < _RAYS_ERROR)
-    steps = np.r_[0, lattice.strides[1:], -lattice.strides[1:]]
-    near = np.unique(cells.keys[alike, None] + steps)
-    near = np.unique(Route(topology.comm, topology.owner(lattice.centres(near))).send(near))
-    with collective(topology.comm):
-        found = [
-            _measure(geometry, others, lattice, near[start : start + _BATCH])
-            for start in range(0, len(near), _BATCH)
-        ]
-    keys, exact = map(np.concatenate, zip((near[:0], np.empty((0, 4))), *found, strict=True))
+    keys, exact = _follow(cells, geometry, others, lattice, topology)
     rows = rows_in(cells.keys, keys)
     known, errors = rows >= 0, exact.copy()
     errors[known] -= np.c_[cells.filled[rows[known]], cells.open[rows[known]]]
     errors[~known, 1:] = 0  # The faces of a cell without a volume were not kept.
-    mended = np.abs(errors).max(axis=1) < _RAYS_ERROR
+    mended = (exact[:, 0] > 0) & (np.abs(errors).max(axis=1) < _RAYS_ERROR)
     fault = "oblique flat walls along x are misplaced by a few hundredths of a spacing"
     if not mended.any() or keeps_fault(fault, mended_in=2):
         return cells
@@ -98,15 +98,36 @@ def with_exact_flat_walls(
     return Cells(*(np.insert(column, places, more, 0) for column, more in zip(cells, slivers, strict=True)))
 
 
-def _measure(
-    geometry: Geometry, others: Sequence[Geometry], lattice: Lattice, keys: np.ndarray
+def _follow(
+    cells: Cells, geometry: Geometry, others: Sequence[Geometry], lattice: Lattice, topology: Topology
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the ``keys`` whose cells such a wall alone cuts, and their ``measures``."""
+    """Sorted keys and their ``measures``, from the cut cells on to those whose corner the rays missed. Collective."""
+    comm, found = topology.comm, [(cells.keys[:0], np.empty((0, 4)))]
+    rows = np.flatnonzero(cells.filled < 1)
+    seen = asked = cells.keys[rows[np.abs(cells.filled[rows] - cells.open[rows, 0]) < _RAYS_ERROR]]
+    while allreduce(comm, len(asked)):
+        beside = [asked[:0]]
+        with collective(comm):
+            for start in range(0, len(asked), _BATCH):
+                keys, planes = _lone_planes(geometry, others, lattice, asked[start : start + _BATCH])
+                found.append((keys, planes.measures()))
+                beside.append((keys[:, None] + _ACROSS @ lattice.strides)[planes.cut(_ACROSS)])
+        near = np.concatenate(beside)
+        near = near[rows_in(seen, near) < 0]
+        asked = np.setdiff1d(Route(comm, topology.owner(lattice.centres(near))).send(near), seen)
+        seen = np.insert(seen, np.searchsorted(seen, asked), asked)
+    keys, measures = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(keys)
+    return keys[order], measures[order]
+
+
+def _lone_planes(
+    geometry: Geometry, others: Sequence[Geometry], lattice: Lattice, keys: np.ndarray
+) -> tuple[np.ndarray, _Planes]:
+    """Those of the ``keys`` that lie by such a wall and by no other, and its planes there."""
     level, spacing = geometry.implicit().distance, lattice.spacing[0]
     planes = _Planes.fitted(level, lattice.centres(keys), spacing)
-    measures = planes.measures()
-    is_cut = (measures[:, 0] > 0) & (measures.min(axis=1) < 1)
-    rows = np.flatnonzero(is_cut & are_oblique_along_x(planes.normal))
+    rows = np.flatnonzero(are_oblique_along_x(planes.normal))
     rows = rows[planes.chosen(rows).hold(level, spacing)]
     for other in others:
         level, own = other.implicit().distance, planes.chosen(rows)
@@ -116,11 +137,11 @@ def _measure(
         is_same = np.minimum(np.abs(one - two).max(axis=1), np.abs(one + two).max(axis=1)) < 1 / UNIT
         is_same[is_same] = theirs.chosen(is_same).hold(level, spacing)
         rows = rows[is_clear | is_same]
-    return keys[rows], measures[rows]
+    return keys[rows], planes.chosen(rows)
 
 
 def _values(level: Level, x: np.ndarray) -> np.ndarray:
-    return level(x.reshape(-1, 3)).reshape(x.shape[:2]) if len(x) else np.empty(x.shape[:2])
+    return level(x.reshape(-1, 3)).reshape(x.shape[:-1]) if len(x) else np.empty(x.shape[:-1])
 
 
 def _share_inside(height: np.ndarray, slopes: np.ndarray) -> np.ndarray:
