@@ -110,11 +110,9 @@ class LevelSetTable(CompartmentTable):
 
     def build(self) -> Geometry:
         from ppmpy.geometry.levelset.levelset import LevelSet
+        from ppmpy.geometry.sources.formula import level_of
 
-        level = Expression(self.function, "xyz")
-        return LevelSet(
-            lambda x: level(dict(zip("xyz", x.T, strict=True))) + 0 * x[:, 0], self.lower, self.upper
-        )
+        return LevelSet(level_of(Expression(self.function, "xyz").tree), self.lower, self.upper)
 
 
 class CombinationTable(CompartmentTable):

@@ -26,6 +26,17 @@ def bounding_box(points: np.ndarray) -> np.ndarray:
 
 
 @jit
+def shifted(x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each of the points (n, 3) plus each of the ``shifts`` (m, 3), as (n × m, 3)."""
+    points = np.empty((len(x), len(shifts), 3))
+    for n in range(len(x)):
+        for m in range(len(shifts)):
+            for axis in range(3):
+                points[n, m, axis] = x[n, axis] + shifts[m, axis]
+    return points.reshape(-1, 3)
+
+
+@jit
 def lie_within(x: np.ndarray, box: np.ndarray) -> np.ndarray:
     """Whether each point (n, 3) lies strictly between the lower and upper corner of a box."""
     found = np.empty(len(x), np.bool_)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ppmpy.geometry.lattice import Cells, Lattice
 from ppmpy.geometry.sources.facets import BLOCK_SIDE, Facets, reach_of, split
 from ppmpy.geometry.sources.level_area import area_beside, area_in
-from ppmpy.geometry.sources.marching import Level, grid_points, march, on_grid
+from ppmpy.geometry.sources.marching import GridLevel, Level, grid_points, march, near_the_wall
 from ppmpy.geometry.sources.rays import trace_triangles, traced_cells
 from ppmpy.geometry.sources.thin_parts import thin_cells, with_thin_parts
 from ppmpy.geometry.vectors import bounding_box, unit
@@ -119,9 +119,16 @@ class Implicit:
             raise InputError(
                 f"{self.name} must give one value for each of {len(x)} points, not {values.shape}"
             )
-        if len(bad := np.flatnonzero(~np.isfinite(values))):
-            raise InputError(f"{self.name} is {values[bad[0]]} at {x[bad[0]].round(6).tolist()} um")
+        if not (finite := np.isfinite(values)).all():
+            bad = finite.argmin()
+            raise InputError(f"{self.name} is {values[bad]} at {x[bad].round(6).tolist()} um")
         return values
+
+    def _on_axes(self, axes: list[np.ndarray]) -> np.ndarray:
+        """The function on the grid between some x, y and z coordinates."""
+        if isinstance(self.function, GridLevel) and np.isfinite(values := self.function.on_axes(axes)).all():
+            return values
+        return self(grid_points(axes)).reshape([len(axis) for axis in axes])
 
     def distance(self, x: np.ndarray) -> np.ndarray:
         """The signed distance if the function is ``exact``, or else an estimate with the right sign."""
@@ -130,7 +137,18 @@ class Implicit:
     def _closed(self, x: np.ndarray) -> np.ndarray:
         """The function, scaled to about a distance, and raised so that the body ends at its bounds."""
         values = self(x) / self._scale
-        return np.maximum(values, box_distance(self.bounds, x)) if self.cut_off else values
+        return (
+            _cut_off(values, np.array(self.bounds, float), as_points(x).ravel()) if self.cut_off else values
+        )
+
+    def _closed_on_axes(self, axes: list[np.ndarray]) -> np.ndarray:
+        values = np.divide(self._on_axes(axes), self._scale, order="C")
+        if self.cut_off:
+            xs, ys, zs = (
+                np.maximum(low - x, x - high) for x, low, high in zip(axes, *self.bounds, strict=True)
+            )
+            _cut_off_grid(values, xs, ys, zs)
+        return values
 
     @cached_property
     def _scale(self) -> float:
@@ -146,7 +164,7 @@ class Implicit:
         """The function on a coarse grid, and that grid's spacing."""
         edges = np.ptp(self.bounds, axis=0) / _PROBES
         axes = self.bounds[0] + (np.arange(_PROBES)[:, None] + 0.5) * edges
-        return self(grid_points(axes.T)).reshape([_PROBES] * 3), edges
+        return self._on_axes(list(axes.T)), edges
 
     def rough_size(self) -> tuple[float, float]:
         """Estimates of the volume and the area."""
@@ -171,7 +189,11 @@ class Implicit:
 
     def _combined(self, other: "Implicit", choose: np.ufunc, sign: int, bounds: np.ndarray) -> "Implicit":
         slope, step = 1.0 if self.slope and other.slope else None, max(self.step, other.step)
-        return Implicit(lambda x: choose(self._closed(x), sign * other._closed(x)), bounds, slope, step)
+        level = GridLevel(
+            lambda x: choose(self._closed(x), sign * other._closed(x)),
+            lambda axes: choose(self._closed_on_axes(axes), sign * other._closed_on_axes(axes)),
+        )
+        return Implicit(level, bounds, slope, step)
 
     def on_nodes(
         self, lattice: Lattice, lower: np.ndarray, upper: np.ndarray, nodes: int
@@ -181,7 +203,7 @@ class Implicit:
             (first * nodes + np.arange(low, high + 1) + 0.5) * (spacing / nodes)
             for first, low, high, spacing in zip(lattice.first, lower, upper, lattice.spacing, strict=True)
         ]
-        return on_grid(self._closed, axes, is_distance_bound=self.slope is not None), axes
+        return self._closed_on_axes(axes) if self.slope is None else near_the_wall(self._closed, axes), axes
 
     def may_cross(self, corners: np.ndarray) -> bool:
         """False if the wall certainly misses the box between two corners."""
@@ -265,19 +287,41 @@ def gradient(level: Level, x: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 def box_distance(bounds: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The signed distance of points (n, 3) from the box between the corners ``bounds``."""
-    return _box_distance(np.array(bounds, float), as_points(x))
+    points = as_points(x)
+    return _cut_off(np.full(len(points), -np.inf), np.array(bounds, float), points.ravel())
 
 
 @jit
-def _box_distance(bounds: np.ndarray, x: np.ndarray) -> np.ndarray:
-    found = np.empty(len(x))
-    for n in range(len(x)):
-        square, largest = 0.0, -np.inf
-        for axis in range(3):
-            excess = max(bounds[0, axis] - x[n, axis], x[n, axis] - bounds[1, axis])
-            square, largest = square + max(excess, 0.0) ** 2, max(largest, excess)
-        found[n] = np.sqrt(square) + min(largest, 0.0)
-    return found
+def _cut_off(values: np.ndarray, bounds: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Raise the ``values`` to the signed distance from a box, in place. Flat points let the loop vectorise."""
+    x0, y0, z0, x1, y1, z1 = (
+        bounds[0, 0],
+        bounds[0, 1],
+        bounds[0, 2],
+        bounds[1, 0],
+        bounds[1, 1],
+        bounds[1, 2],
+    )
+    for n in range(len(values)):
+        x, y, z = flat[np.uint64(3 * n)], flat[np.uint64(3 * n + 1)], flat[np.uint64(3 * n + 2)]
+        values[n] = max(_from_box(max(x0 - x, x - x1), max(y0 - y, y - y1), max(z0 - z, z - z1)), values[n])
+    return values
+
+
+@jit
+def _cut_off_grid(values: np.ndarray, xs: np.ndarray, ys: np.ndarray, zs: np.ndarray) -> None:
+    """The same on a grid, given how far its planes lie beyond the box."""
+    for i in range(len(xs)):
+        for j in range(len(ys)):
+            x, y, row = xs[i], ys[j], values[i, j]
+            for k in range(len(zs)):
+                row[k] = max(_from_box(x, y, zs[k]), row[k])
+
+
+@jit(inline="always")
+def _from_box(x: float, y: float, z: float) -> float:
+    """The signed distance of a point that lies this far beyond a box along each axis."""
+    return np.sqrt(max(x, 0.0) ** 2 + max(y, 0.0) ** 2 + max(z, 0.0) ** 2) + min(max(x, y, z), 0.0)
 
 
 def as_point(name: str, value: ArrayLike) -> np.ndarray:

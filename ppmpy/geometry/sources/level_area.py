@@ -5,7 +5,7 @@ import numpy as np
 from ppmpy.geometry.lattice import Lattice, rows_in
 from ppmpy.geometry.sources.level_probe import level_crossings
 from ppmpy.geometry.sources.marching import Level
-from ppmpy.geometry.vectors import triangle_normals, unit
+from ppmpy.geometry.vectors import shifted, triangle_normals
 
 #: Where lines along one axis cross a cell's face, in cells. No two share a row or a column.
 _PLACES = (np.c_[np.arange(13), (5 * np.arange(13) + 2) % 13] + 0.5) / 13
@@ -28,14 +28,17 @@ def area_beside(thin: np.ndarray, corners: np.ndarray, block: np.ndarray, lattic
 
 def area_in(keys: np.ndarray, level: Level, lattice: Lattice) -> float:
     """Lines along an axis e cross a wall |n · e| times as often as one that faces them, and Σ (n · e)² = 1."""
-    area, steps = 0.0, 1e-4 * lattice.spacing.min() * np.eye(3)
+    area, steps = 0.0, 1e-4 * lattice.spacing.min() * np.eye(4, 3)
     for batch in np.array_split(keys, len(keys) // _BATCH + 1):
         corners = lattice.centres(batch) - (0.5 + _NUDGE) * lattice.spacing
         for axis, way in enumerate(np.diag(lattice.spacing)):
-            start = (corners[:, None] + np.insert(_PLACES, axis, 0, axis=1) * lattice.spacing).reshape(-1, 3)
-            line, along, _ = level_crossings(level, start, start + way)
-            if len(x := (start[line] + along[:, None] * way)[along > 0]):
-                here = level(x)
-                normals = unit(np.stack([level(x + step) - here for step in steps], axis=1))
-                area += np.abs(normals[:, axis]).sum() * lattice.cell_volume / way[axis] / len(_PLACES)
+            places = np.insert(_PLACES, axis, 0, axis=1) * lattice.spacing
+            start = shifted(corners, places)
+            line, along, _ = level_crossings(level, start, shifted(corners, places + way))
+            if len(x := start.take(line[along > 0], 0)):
+                x[:, axis] += along[along > 0] * way[axis]
+                values = level(shifted(x, steps)).reshape(-1, 4)
+                slopes = [values[:, other] - values[:, 3] for other in range(3)]
+                cosines = slopes[axis] / np.sqrt(sum(one**2 for one in slopes)).clip(min=1e-300)
+                area += np.abs(cosines).sum() * lattice.cell_volume / way[axis] / len(_PLACES)
     return float(area)

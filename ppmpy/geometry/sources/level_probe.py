@@ -11,7 +11,7 @@ import numpy as np
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Crossings
-from ppmpy.geometry.vectors import unit
+from ppmpy.geometry.vectors import shifted, unit
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.rows import chunks
 
@@ -27,6 +27,7 @@ _HALVINGS = 6  # of a line; a gap wider than the last part is never missed
 _OPPOSED = -0.3  # the cosine between two normals; at the edge of a box it is 0
 _CLOSE = 1.1  # spacings; between walls over one apart, the ridge stays off the grid lines that cross them
 _BATCH = 4096
+_LINES = 1 << 13  # that are followed together, so that their parts stay in the cache
 _STEEPEST = 1.25  # allows for a slope that was only estimated
 
 
@@ -62,6 +63,13 @@ def cells_between_walls(level: Level, lattice: Lattice, keys: np.ndarray) -> np.
     return found
 
 
+def cells_near_a_wall(level: Level, lattice: Lattice, keys: np.ndarray) -> np.ndarray:
+    """False where the values in the eighths of a cell leave no room for a wall in it."""
+    values = _around(level, lattice.centres(keys), np.r_[_DIAGONALS, -_DIAGONALS] / 3 * lattice.spacing)
+    reach = _STEEPEST * np.linalg.norm(lattice.spacing) / 4
+    return (values.min(axis=1) < reach) & (values.max(axis=1) > -reach)
+
+
 def _bent_cells(level: Level, lattice: Lattice, keys: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """The cells at the wall in which the function is far from linear, in batches: rows, centres and slopes."""
     h, diagonals = lattice.spacing.min(), _DIAGONALS * lattice.spacing
@@ -81,45 +89,80 @@ def _bent_cells(level: Level, lattice: Lattice, keys: np.ndarray) -> Iterator[tu
 
 
 def _around(level: Level, x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    points = (x[:, None] + shifts.reshape(-1, 3)).reshape(-1, 3)
-    return (level(points) if len(x) else np.empty(0)).reshape(len(x), *shifts.shape[:-1])
+    values = level(shifted(x, shifts.reshape(-1, 3))) if len(x) else np.empty(0)
+    return values.reshape(len(x), *shifts.shape[:-1])
 
 
 def level_crossings(level: Level, start: np.ndarray, end: np.ndarray) -> Crossings:
     """Lines are halved wherever the values at their ends leave room for a wall between them."""
-    way = end - start
-    reach = _STEEPEST * np.sqrt(np.einsum("la,la->l", way, way))
-    parts, share = np.c_[np.arange(len(start)), np.zeros(len(start)), level(start), level(end)], 1.0
-    inside = np.flatnonzero(parts[:, 2] < 0)
-    for _ in range(_HALVINGS):
-        (parts, middles), share = _halved(parts, start, way, reach, share), share / 2
-        if not len(parts):
-            break
-        parts[: len(middles), 3] = parts[len(middles) :, 2] = level(middles)
-    line, low, first, last = parts[(parts[:, 2] < 0) != (parts[:, 3] < 0)].T
-    along = low + share * first / (first - last)
-    changes = np.r_[np.ones(len(inside), np.int64), np.where(last < 0, 1, -1)]
-    return Crossings(np.r_[inside, line.astype(np.int64)], np.r_[np.zeros(len(inside)), along], changes)
+    found = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))]
+    for first in range(0, len(start), _LINES):
+        p, q = start[first : first + _LINES], end[first : first + _LINES]
+        at_start, way, share = np.array(level(p)), q - p, 1.0
+        parts = _whole_lines(at_start, level(q), way)
+        for _ in range(_HALVINGS):
+            if len(parts):
+                share /= 2
+                parts = _halves(parts, level(_middles(parts, p, way, share)), share)
+        found.append(_crossings(parts, at_start, share, first))
+    return Crossings(*map(np.concatenate, zip(*found, strict=True)))
+
+
+@jit(inline="always")
+def _noted(parts: np.ndarray, count: int, place: float, first: float, last: float, reach: float) -> int:
+    """Keep a part of a line if it may hold a wall, and give the new count. A branch here would often be mistaken.
+
+    A part is a row: the number of its line plus where on that it begins, the values at its ends, and by how much
+    the function can change along it.
+    """
+    row = np.uint64(count)
+    parts[row, 0], parts[row, 1], parts[row, 2], parts[row, 3] = place, first, last, reach
+    return count + (((first < 0) != (last < 0)) | (abs(first + last) < reach))
 
 
 @jit
-def _halved(
-    parts: np.ndarray, start: np.ndarray, way: np.ndarray, reach: np.ndarray, share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first and then the second halves of the parts that may hold a wall, and the points between them.
+def _whole_lines(first: np.ndarray, last: np.ndarray, way: np.ndarray) -> np.ndarray:
+    parts, count = np.empty((len(way), 4)), 0
+    for line in range(len(way)):
+        reach = _STEEPEST * np.sqrt(way[line, 0] ** 2 + way[line, 1] ** 2 + way[line, 2] ** 2)
+        count = _noted(parts, count, line, first[line], last[line], reach)
+    return parts[:count]
 
-    A part is a row: its line, where on that it begins, and the values at its ends. Those at the points are left to do.
-    """
-    kept, count = np.empty(len(parts), np.int64), 0
+
+@jit
+def _middles(parts: np.ndarray, start: np.ndarray, way: np.ndarray, half: float) -> np.ndarray:
+    middles = np.empty((len(parts), 3))
     for row in range(len(parts)):
-        first, last, kept[count] = parts[row, 2], parts[row, 3], row
-        count += ((first < 0) != (last < 0)) | (abs(first + last) < share * reach[int(parts[row, 0])])
-    halves, middles = np.empty((2 * count, 4)), np.empty((count, 3))
-    for new in range(count):
-        for column in range(4):
-            halves[new, column] = halves[count + new, column] = parts[kept[new], column]
-        line, along = int(halves[new, 0]), halves[new, 1] + share / 2
-        halves[count + new, 1] = along
+        line = np.uint64(int(parts[row, 0]))
+        along = parts[row, 0] - np.floor(parts[row, 0]) + half
         for axis in range(3):
-            middles[new, axis] = start[line, axis] + along * way[line, axis]
-    return halves, middles
+            middles[row, axis] = start[line, axis] + along * way[line, axis]
+    return middles
+
+
+@jit
+def _halves(parts: np.ndarray, between: np.ndarray, half: float) -> np.ndarray:
+    halves, count = np.empty((2 * len(parts), 4)), 0
+    for row in range(len(parts)):
+        place, first, last, reach = parts[row, 0], parts[row, 1], parts[row, 2], parts[row, 3] / 2
+        middle = between[row]
+        count = _noted(halves, count, place, first, middle, reach)
+        count = _noted(halves, count, place + half, middle, last, reach)
+    return halves[:count]
+
+
+@jit
+def _crossings(
+    parts: np.ndarray, at_start: np.ndarray, share: float, first_line: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    room, count = len(at_start) + len(parts), 0
+    line, along, change = np.empty(room, np.int64), np.empty(room), np.empty(room, np.int64)
+    for one in range(len(at_start)):
+        line[count], along[count], change[count] = first_line + one, 0.0, 1
+        count += at_start[one] < 0
+    for row in range(len(parts)):
+        place, first, last = parts[row, 0], parts[row, 1], parts[row, 2]
+        line[count], change[count] = first_line + int(place), 1 if last < 0 else -1
+        along[count] = place - np.floor(place) + share * first / (first - last)
+        count += (first < 0) != (last < 0)
+    return line[:count], along[:count], change[:count]

@@ -14,6 +14,16 @@ Level = Callable[[np.ndarray], np.ndarray]
 _GROUP = 4  # nodes along each axis that one value can show to be far from the wall
 
 
+class GridLevel(NamedTuple):
+    """A ``Level`` with a quicker way to its values on the grid between some x, y and z coordinates."""
+
+    at_points: Level
+    on_axes: Callable[[list[np.ndarray]], np.ndarray]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.at_points(x)
+
+
 class Triangles(NamedTuple):
     """``corners`` (n, 3, 3) run anticlockwise seen from outside. Equal ``vertices`` (n, 3) are one vertex."""
 
@@ -36,24 +46,21 @@ def march(values: np.ndarray, axes: list[np.ndarray]) -> Triangles:
 
 def grid_points(axes: Iterable[np.ndarray]) -> np.ndarray:
     """All points (n, 3) of the grid with these x, y and z coordinates, with z changing fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, 3)
 
 
-def on_grid(level: Level, axes: list[np.ndarray], *, is_distance_bound: bool) -> np.ndarray:
-    """A function on evenly spaced ``axes``.
+def near_the_wall(level: Level, axes: list[np.ndarray]) -> np.ndarray:
+    """On evenly spaced ``axes``, a function that never exceeds the distance from the wall.
 
-    If it never exceeds the distance from the wall, nodes far from the wall only get a value of the right sign.
+    Nodes far from the wall only get a value of the right sign.
     """
-    shape = [len(axis) for axis in axes]
-    values = np.zeros(shape)
-    if is_distance_bound:
-        step = np.array([axis[1] - axis[0] for axis in axes])
-        middles = [axis[::_GROUP] + (_GROUP - 1) / 2 * gap for axis, gap in zip(axes, step, strict=True)]
-        rough = level(grid_points(middles))
-        # Beyond this, no node of the group has a neighbour across the wall.
-        far = np.abs(rough) > (_GROUP - 1) / 2 * np.linalg.norm(step) + step.max()
-        groups = (rough * far).reshape([len(axis) for axis in middles])
-        values = groups[np.ix_(*(np.arange(n) // _GROUP for n in shape))]
+    step = np.array([axis[1] - axis[0] for axis in axes])
+    middles = [axis[::_GROUP] + (_GROUP - 1) / 2 * gap for axis, gap in zip(axes, step, strict=True)]
+    rough = level(grid_points(middles))
+    # Beyond this, no node of the group has a neighbour across the wall.
+    far = np.abs(rough) > (_GROUP - 1) / 2 * np.linalg.norm(step) + step.max()
+    groups = (rough * far).reshape([len(axis) for axis in middles])
+    values = groups[np.ix_(*(np.arange(len(axis)) // _GROUP for axis in axes))]
     near = np.nonzero(values == 0)
     values[near] = level(np.stack([axis[index] for axis, index in zip(axes, near, strict=True)], axis=1))
     return values

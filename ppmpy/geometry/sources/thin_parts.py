@@ -9,23 +9,25 @@ import numpy as np
 from ppmpy.geometry.edition import keeps_fault
 from ppmpy.geometry.lattice import AROUND, Cells, Lattice, rows_in
 from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS, RAYS
-from ppmpy.geometry.sources.level_probe import cells_between_walls, level_crossings
+from ppmpy.geometry.sources.level_probe import cells_between_walls, cells_near_a_wall, level_crossings
 from ppmpy.geometry.sources.marching import Level
+from ppmpy.geometry.vectors import shifted
 
 _BEYOND = 1e-5  # cells below an x face from which a ray must be inside, for the face to be open
 _WRONG = 0.02  # of a cell or a face: a contour that is off by more has missed something
-_BATCH = 4096
+_BATCH = 400
 
 
 def thin_cells(level: Level, lattice: Lattice, block: np.ndarray) -> np.ndarray:
-    """The keys of the cells in a block that lie between close walls, or beside such a cell."""
+    """The keys of the cells in a block that lie between close walls, or at a wall beside such a cell."""
     lower, upper = (block[0] - 1).clip(min=0), np.minimum(block[1] + 1, lattice.shape)
     keys = (np.indices(upper - lower).reshape(3, -1).T + lower) @ lattice.strides
     cells = (lattice.indices(keys[cells_between_walls(level, lattice, keys)])[:, None] + AROUND).reshape(
         -1, 3
     )
     inner = (cells >= np.maximum(block[0], 1)) & (cells < np.minimum(block[1], lattice.shape - 1))
-    return np.unique(cells[inner.all(axis=1)] @ lattice.strides)
+    keys = np.unique(cells[inner.all(axis=1)] @ lattice.strides)
+    return keys[cells_near_a_wall(level, lattice, keys)]
 
 
 def with_thin_parts(
@@ -64,11 +66,11 @@ def with_thin_parts(
 
 
 def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:
-    corners = (lattice.centres(keys) - lattice.spacing / 2)[:, None]
+    corners = lattice.centres(keys) - lattice.spacing / 2
     start, end = (
-        corners + np.c_[np.full(RAYS, x), lattice.rays.T] * lattice.spacing for x in (-_BEYOND, 1.0)
+        shifted(corners, np.c_[np.full(RAYS, x), lattice.rays.T] * lattice.spacing) for x in (-_BEYOND, 1.0)
     )
-    line, along, change = level_crossings(level, start.reshape(-1, 3), end.reshape(-1, 3))
+    line, along, change = level_crossings(level, start, end)
     count = len(keys) * RAYS
     lengths = np.bincount(line, change * (1 - along), count).reshape(-1, RAYS)
     entering = np.bincount(line, change * (along < 2 * _BEYOND), count).reshape(-1, RAYS)
