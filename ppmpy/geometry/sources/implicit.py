@@ -226,9 +226,9 @@ class Implicit:
                     thin.append(thin_cells(self._closed, lattice, block))
                     lower, upper = block * _NODES_PER_CELL
                     wall = march(*self.on_nodes(lattice, lower - np.array([0, 1, 1]), upper, _NODES_PER_CELL))
-                    corners = (wall.corners - lattice.origin) / lattice.spacing
-                    across = (bounding_box(corners)[:, :, 1:] + np.array([[0], [1]])).astype(np.int64)
-                    count = trace_triangles(corners, across.clip(*spans[0]), lattice.rays, found, count)
+                    corners = wall.corners
+                    across = _into_cells(corners, lattice.origin, lattice.spacing, spans[0])
+                    count = trace_triangles(corners, across, lattice.rays, found, count)
                     areas.append(area_beside(thin[-1], corners, block, lattice))
             return count
 
@@ -274,6 +274,21 @@ class Implicit:
                 for offset in product((np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5, repeat=3)
             )
         return fraction
+
+
+@jit
+def _into_cells(corners: np.ndarray, origin: np.ndarray, spacing: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Count the ``corners`` of triangles in cells, in place, and give the columns within ``span`` that each reaches."""
+    across = np.empty((len(corners), 2, 2), np.int64)
+    for t in range(len(corners)):
+        for corner in range(3):
+            for axis in range(3):
+                corners[t, corner, axis] = (corners[t, corner, axis] - origin[axis]) / spacing[axis]
+        for axis in range(2):
+            a, b, c = corners[t, 0, axis + 1], corners[t, 1, axis + 1], corners[t, 2, axis + 1]
+            across[t, 0, axis] = min(max(int(min(a, b, c)), span[0, axis]), span[1, axis])
+            across[t, 1, axis] = min(max(int(max(a, b, c) + 1), span[0, axis]), span[1, axis])
+    return across
 
 
 def _spread_over(box: np.ndarray) -> np.ndarray:

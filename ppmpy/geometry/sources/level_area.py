@@ -5,7 +5,8 @@ import numpy as np
 from ppmpy.geometry.lattice import Lattice, rows_in
 from ppmpy.geometry.sources.level_probe import level_crossings
 from ppmpy.geometry.sources.marching import Level
-from ppmpy.geometry.vectors import shifted, triangle_normals
+from ppmpy.geometry.vectors import shifted
+from ppmpy.runtime.jit import jit
 
 #: Where lines along one axis cross a cell's face, in cells. No two share a row or a column.
 _PLACES = (np.c_[np.arange(13), (5 * np.arange(13) + 2) % 13] + 0.5) / 13
@@ -19,11 +20,30 @@ def area_beside(thin: np.ndarray, corners: np.ndarray, block: np.ndarray, lattic
 
     The ``corners`` are given in cells.
     """
-    cells = np.floor((corners[:, 0] + corners[:, 1] + corners[:, 2]) / 3 + _NUDGE).astype(np.int64)
-    kept = ((cells >= block[0]) & (cells < block[1]))[:, 1:].all(axis=1)
-    kept &= rows_in(thin, cells @ lattice.strides) < 0
-    normals = triangle_normals(corners[kept]) * (lattice.cell_volume / lattice.spacing)
-    return float(np.sqrt(np.einsum("ta,ta->t", normals, normals)).sum() / 2)
+    cells, areas = _cells_and_areas(corners, block, lattice.strides, lattice.cell_volume / lattice.spacing)
+    return float(areas[rows_in(thin, cells) < 0].sum())
+
+
+@jit
+def _cells_and_areas(
+    corners: np.ndarray, block: np.ndarray, strides: np.ndarray, faces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each triangle: the key of the cell at its centroid, and its area, or 0 beside the block's columns."""
+    keys, areas = np.zeros(len(corners), np.int64), np.empty(len(corners))
+    for t in range(len(corners)):
+        square, within = 0.0, True
+        for axis in range(3):
+            cell = int(
+                np.floor((corners[t, 0, axis] + corners[t, 1, axis] + corners[t, 2, axis]) / 3 + _NUDGE)
+            )
+            keys[t] += cell * strides[axis]
+            within &= (axis == 0) | ((block[0, axis] <= cell) & (cell < block[1, axis]))
+            u, v = (axis + 1) % 3, (axis + 2) % 3
+            normal = (corners[t, 1, u] - corners[t, 0, u]) * (corners[t, 2, v] - corners[t, 0, v])
+            normal -= (corners[t, 1, v] - corners[t, 0, v]) * (corners[t, 2, u] - corners[t, 0, u])
+            square += (normal * faces[axis]) ** 2
+        areas[t] = within * np.sqrt(square) / 2
+    return keys, areas
 
 
 def area_in(keys: np.ndarray, level: Level, lattice: Lattice) -> float:

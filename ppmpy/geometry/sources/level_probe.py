@@ -11,15 +11,15 @@ import numpy as np
 from ppmpy.geometry.lattice import Lattice
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Crossings
-from ppmpy.geometry.vectors import shifted, unit
+from ppmpy.geometry.vectors import shifted
 from ppmpy.runtime.jit import jit
 from ppmpy.runtime.rows import chunks
 
 #: In cells, from a cell's centre. They reach beyond it, so that a ridge through a corner lies between their ends.
 _DIAGONALS = 0.75 * np.array([(1.0, y, z) for y, z in product((-1, 1), repeat=2)])
 #: A grid over the cell and a little more, on which those that are not smooth get a second look.
-_STEP = 0.3
-_GRID = _STEP * (np.moveaxis(np.indices((5, 5, 5)), 0, -1) - 2)
+_STEP, _SIDE = 0.3, 5
+_GRID = _STEP * (np.moveaxis(np.indices([_SIDE] * 3), 0, -1) - _SIDE // 2)
 #: Second differences, in spacings, along a diagonal and on the grid. A kink gives at least twice these, and a
 #: smooth wall reaches them only if its radius of curvature is below 7 and 1.5 spacings.
 _BENT, _KINKED = 0.25, 0.06
@@ -36,13 +36,24 @@ def cells_with_a_ridge(level: Level, lattice: Lattice, keys: np.ndarray) -> np.n
     found, h = np.zeros(len(keys), bool), lattice.spacing.min()
     for rows, x, slope in _bent_cells(level, lattice, keys):
         values = _around(level, x, _GRID * lattice.spacing)
-        for axis in (1, 2, 3):
-            lines = np.moveaxis(values, axis, 0)
-            before, here, after = lines[:-2], lines[1:-1], lines[2:]
-            kinked = before + after - 2 * here < -_KINKED * h * slope[:, None, None]
-            peaked = (here > before + 1e-9 * h) & (here > after + 1e-9 * h)
-            near = np.abs(here) < _STEP * lattice.spacing.max()
-            found[rows] |= ((kinked | peaked) & near).any(axis=(0, 2, 3))
+        found[rows] = _have_ridges(values.reshape(len(x), -1), slope, h, _STEP * lattice.spacing.max())
+    return found
+
+
+@jit
+def _have_ridges(values: np.ndarray, slope: np.ndarray, h: float, near: float) -> np.ndarray:
+    """Whether the ``values`` on each cell's grid have a kink or a peak along an axis, where they are ``near`` 0."""
+    found = np.zeros(len(values), np.bool_)
+    for cell in range(len(values)):
+        for node in range(_SIDE**3):
+            here = values[cell, node]
+            if found[cell] or abs(here) >= near:
+                continue
+            for stride in (1, _SIDE, _SIDE**2):
+                if 0 < node // stride % _SIDE < _SIDE - 1:
+                    before, after = values[cell, node - stride], values[cell, node + stride]
+                    kinked = before + after - 2 * here < -_KINKED * h * slope[cell]
+                    found[cell] |= kinked | (here > max(before, after) + 1e-9 * h)
     return found
 
 
@@ -52,14 +63,26 @@ def cells_between_walls(level: Level, lattice: Lattice, keys: np.ndarray) -> np.
     steps = 1e-3 * lattice.spacing.min() * np.eye(4, 3)
     for rows, x, _ in _bent_cells(level, lattice, keys):
         values = _around(level, x, corners[:, None] + steps)
-        slopes = (values[:, :, :3] - values[:, :, 3:]) / steps[0, 0]
-        normals = unit(slopes)
-        # Each corner sees a plane, at this distance from the cell's centre.
-        offsets = values[:, :, 3] / np.linalg.norm(slopes, axis=2).clip(min=1e-100) - (normals * corners).sum(
-            axis=2
-        )
-        close = np.abs(offsets[:, :, None] + offsets[:, None]) < _CLOSE * lattice.spacing.max()
-        found[rows] = (close & (normals @ normals.swapaxes(1, 2) < _OPPOSED)).any(axis=(1, 2))
+        found[rows] = _are_opposed(values, corners, steps[0, 0], _CLOSE * lattice.spacing.max())
+    return found
+
+
+@jit
+def _are_opposed(values: np.ndarray, corners: np.ndarray, step: float, close: float) -> np.ndarray:
+    """From the ``values`` a ``step`` along each axis from each corner, and then at it."""
+    found, planes = np.zeros(len(values), np.bool_), np.empty((len(corners), 4))
+    for cell in range(len(values)):
+        for a in range(len(corners)):
+            here = values[cell, a, 3]
+            x, y, z = values[cell, a, 0] - here, values[cell, a, 1] - here, values[cell, a, 2] - here
+            rise = max(np.sqrt(x * x + y * y + z * z), 1e-100)
+            x, y, z = x / rise, y / rise, z / rise
+            # Each corner sees a plane, at this distance from the cell's centre.
+            offset = here * step / rise - (x * corners[a, 0] + y * corners[a, 1] + z * corners[a, 2])
+            planes[a, 0], planes[a, 1], planes[a, 2], planes[a, 3] = x, y, z, offset
+            for b in range(a):
+                cosine = x * planes[b, 0] + y * planes[b, 1] + z * planes[b, 2]
+                found[cell] |= (cosine < _OPPOSED) & (abs(offset + planes[b, 3]) < close)
     return found
 
 

@@ -7,11 +7,12 @@ are that close, the sampling's rays are followed through the function itself.
 import numpy as np
 
 from ppmpy.geometry.edition import keeps_fault
-from ppmpy.geometry.lattice import AROUND, Cells, Lattice, rows_in
+from ppmpy.geometry.lattice import Cells, Lattice, rows_in
 from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS, RAYS
 from ppmpy.geometry.sources.level_probe import cells_between_walls, cells_near_a_wall, level_crossings
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.vectors import shifted
+from ppmpy.runtime.jit import jit
 
 _BEYOND = 1e-5  # cells below an x face from which a ray must be inside, for the face to be open
 _WRONG = 0.02  # of a cell or a face: a contour that is off by more has missed something
@@ -21,12 +22,14 @@ _BATCH = 400
 def thin_cells(level: Level, lattice: Lattice, block: np.ndarray) -> np.ndarray:
     """The keys of the cells in a block that lie between close walls, or at a wall beside such a cell."""
     lower, upper = (block[0] - 1).clip(min=0), np.minimum(block[1] + 1, lattice.shape)
-    keys = (np.indices(upper - lower).reshape(3, -1).T + lower) @ lattice.strides
-    cells = (lattice.indices(keys[cells_between_walls(level, lattice, keys)])[:, None] + AROUND).reshape(
-        -1, 3
-    )
-    inner = (cells >= np.maximum(block[0], 1)) & (cells < np.minimum(block[1], lattice.shape - 1))
-    keys = np.unique(cells[inner.all(axis=1)] @ lattice.strides)
+    i, j, k = (np.arange(*ends) * stride for *ends, stride in zip(lower, upper, lattice.strides, strict=True))
+    keys = k[:, None, None] + j[:, None] + i
+    thin = cells_between_walls(level, lattice, keys.ravel()).reshape(keys.shape)
+    for axis in range(3):
+        layers = thin.swapaxes(0, axis)
+        layers[1:] |= layers[:-1]
+        layers[:-1] |= layers[1:]
+    keys = keys[1:-1, 1:-1, 1:-1][thin[1:-1, 1:-1, 1:-1]]
     return keys[cells_near_a_wall(level, lattice, keys)]
 
 
@@ -70,11 +73,21 @@ def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:
     start, end = (
         shifted(corners, np.c_[np.full(RAYS, x), lattice.rays.T] * lattice.spacing) for x in (-_BEYOND, 1.0)
     )
-    line, along, change = level_crossings(level, start, end)
-    count = len(keys) * RAYS
-    lengths = np.bincount(line, change * (1 - along), count).reshape(-1, RAYS)
-    entering = np.bincount(line, change * (along < 2 * _BEYOND), count).reshape(-1, RAYS)
-    lengths = lengths * (lengths > 2 * _BEYOND)
+    lengths, entering = _along_rays(*level_crossings(level, start, end), len(keys))
+    lengths *= lengths > 2 * _BEYOND
     faces = lengths[:, INNER_RAYS:].reshape(-1, 2, FACE_RAYS).mean(axis=2)
-    open_ = np.c_[entering[:, :INNER_RAYS].mean(axis=1), faces]
+    open_ = np.c_[entering / INNER_RAYS, faces]
     return Cells(keys, lengths[:, :INNER_RAYS].mean(axis=1, dtype=np.float32), open_.astype(np.float32))
+
+
+@jit
+def _along_rays(
+    line: np.ndarray, along: np.ndarray, change: np.ndarray, cells: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each ray that is inside, and how many inner rays of each cell are so at its lower x face."""
+    lengths, entering = np.zeros(cells * RAYS), np.zeros(cells)
+    for c in range(len(line)):
+        lengths[line[c]] += change[c] * (1 - along[c])
+        if along[c] < 2 * _BEYOND:
+            entering[line[c] // RAYS] += change[c] * (line[c] % RAYS < INNER_RAYS)
+    return lengths.reshape(cells, RAYS), entering

@@ -110,12 +110,8 @@ def _join(
     # Most of a part sees its longest stretch near the cell's middle, which leaves few pairs to try.
     merit = high - low - 0.1 * np.abs(rays - 0.5).max(axis=1)[ray]
     for _ in range(_HUBS):
-        best = np.full(cell.max(initial=0) + 1, -np.inf)
-        np.maximum.at(best, cell[alone], merit[alone])
-        hubs, chosen = np.full(len(best), len(cell)), np.flatnonzero(alone & (merit == best[cell]))
-        np.minimum.at(hubs, cell[chosen], chosen)
         one = np.flatnonzero(alone)
-        other = hubs[cell[one]]
+        other = _hubs(one, cell, merit)
         seen = (one == other) | body.clear(cell[one], middles.take(one, 0), middles.take(other, 0))
         links.append((one[seen], other[seen]))
         alone[one[seen]] = False
@@ -136,6 +132,18 @@ def _join(
         part = component_roots(len(cell), links)
         one, other = (rows[part[one] != part[other]] for rows in (one, other))
     return part
+
+
+@jit
+def _hubs(rows: np.ndarray, cell: np.ndarray, merit: np.ndarray) -> np.ndarray:
+    """For each of the sorted ``rows``, the first of those in its cell with the most merit."""
+    hubs, first, best = np.empty(len(rows), np.int64), 0, 0
+    for n in range(len(rows)):
+        if n == first or merit[rows[n]] > merit[best]:
+            best = rows[n]
+        if n + 1 == len(rows) or cell[rows[n + 1]] != cell[best]:
+            hubs[first : n + 1], first = best, n + 1
+    return hubs
 
 
 @jit

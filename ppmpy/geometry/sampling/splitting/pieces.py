@@ -39,13 +39,7 @@ class Pieces(NamedTuple):
         # Whole numbers add up alike whatever other cells come before.
         ends = offsets(np.ceil(grains.volume[order] * 2**30).astype(np.int64))
         first = ends[offsets(np.bincount(piece, minlength=len(ids)))]
-        wanted = first[:-1, None] + np.diff(first)[:, None] * (2 * np.arange(_POINTS) + 1) // (2 * _POINTS)
-        place = np.searchsorted(ends, wanted, "right") - 1
-        within = np.empty((*place.shape, 3))
-        within[..., 0] = (wanted - ends[place]) / (ends[place + 1] - ends[place])
-        within[..., 1:] = (0.5 + np.arange(_POINTS)[:, None] * np.array([0.7549, 0.5698])) % 1
-        points = grains.lower[order[place]] + within * grains.size[order[place]]
-        return cls(ids, (points * _LEVELS).clip(0, _LEVELS - 1).astype(np.uint8))
+        return cls(ids, _spread(grains.lower, grains.size, order, ends, first))
 
     def chosen(self, rows: np.ndarray) -> "Pieces":
         return Pieces(self.ids[rows], self.points[rows])
@@ -121,6 +115,25 @@ class Pieces(NamedTuple):
             best = order[offsets(counts[batch])[:-1]]
             ids[batch], unseen[batch] = self.ids[rows[best]], hidden[best]
         return ids, unseen
+
+
+@jit
+def _spread(
+    lower: np.ndarray, size: np.ndarray, order: np.ndarray, ends: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    """Points at even steps of each piece's volume. Those of the grains in ``order`` add up to ``ends``."""
+    points, place = np.empty((len(first) - 1, _POINTS, 3), np.uint8), 0
+    for piece in range(len(points)):
+        for n in range(_POINTS):
+            wanted = first[piece] + (first[piece + 1] - first[piece]) * (2 * n + 1) // (2 * _POINTS)
+            while place + 1 < len(order) and ends[place + 1] <= wanted:
+                place += 1
+            y, z = 0.5 + n * 0.7549, 0.5 + n * 0.5698
+            within = (wanted - ends[place]) / (ends[place + 1] - ends[place]), y - int(y), z - int(z)
+            for axis in range(3):
+                x = lower[order[place], axis] + within[axis] * size[order[place], axis]
+                points[piece, n, axis] = min(max(int(x * _LEVELS), 0), _LEVELS - 1)
+    return points
 
 
 @jit
