@@ -15,6 +15,7 @@ GYROID = {
     "lower": [-1, -1, -1],
     "upper": [1, 1, 1],
 }
+SHELL = GYROID | {"function": "abs(sqrt(x^2 + y^2 + z^2) - 0.9) - 0.01"}
 
 
 def image(name, spacing, **keys):
@@ -46,6 +47,7 @@ CASES = {
         {"shape": "difference", "parts": [BALL, BALL | {"radius": 0.96}]}, HALF, 1, 0.03
     ),
     "level set with sharp rims": frap(GYROID, HALF, 1, 0.04),
+    "level set of half a spacing": frap(SHELL, HALF, 1, 0.04),
     "reticulum": frap({"shape": "reticulum", "size": [4, 4, 1]}, HALF, 1, 0.01),
     "coarse reticulum": frap({"shape": "reticulum", "size": [4, 4, 1]}, HALF, 1, 0.03),
 }

@@ -136,10 +136,13 @@ class Implicit:
 
     def _closed(self, x: np.ndarray) -> np.ndarray:
         """The function, scaled to about a distance, and raised so that the body ends at its bounds."""
-        values = self(x) / self._scale
-        return (
-            _cut_off(values, np.array(self.bounds, float), as_points(x).ravel()) if self.cut_off else values
-        )
+        if not self.cut_off:
+            return self(x) / self._scale
+        return _cut_off(np.ascontiguousarray(self(x)), self._scale, self._box, as_points(x).ravel())
+
+    @cached_property
+    def _box(self) -> np.ndarray:
+        return np.array(self.bounds, float)
 
     def _closed_on_axes(self, axes: list[np.ndarray]) -> np.ndarray:
         values = np.divide(self._on_axes(axes), self._scale, order="C")
@@ -303,12 +306,13 @@ def gradient(level: Level, x: np.ndarray, step: np.ndarray) -> np.ndarray:
 def box_distance(bounds: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The signed distance of points (n, 3) from the box between the corners ``bounds``."""
     points = as_points(x)
-    return _cut_off(np.full(len(points), -np.inf), np.array(bounds, float), points.ravel())
+    return _cut_off(np.full(len(points), -np.inf), 1.0, np.array(bounds, float), points.ravel())
 
 
 @jit
-def _cut_off(values: np.ndarray, bounds: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """Raise the ``values`` to the signed distance from a box, in place. Flat points let the loop vectorise."""
+def _cut_off(values: np.ndarray, scale: float, bounds: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """The ``values`` over ``scale``, raised to the signed distance from a box. Flat points let the loop vectorise."""
+    found = np.empty(len(values))
     x0, y0, z0, x1, y1, z1 = (
         bounds[0, 0],
         bounds[0, 1],
@@ -319,8 +323,9 @@ def _cut_off(values: np.ndarray, bounds: np.ndarray, flat: np.ndarray) -> np.nda
     )
     for n in range(len(values)):
         x, y, z = flat[np.uint64(3 * n)], flat[np.uint64(3 * n + 1)], flat[np.uint64(3 * n + 2)]
-        values[n] = max(_from_box(max(x0 - x, x - x1), max(y0 - y, y - y1), max(z0 - z, z - z1)), values[n])
-    return values
+        box = _from_box(max(x0 - x, x - x1), max(y0 - y, y - y1), max(z0 - z, z - z1))
+        found[n] = max(box, values[n] / scale)
+    return found
 
 
 @jit

@@ -27,7 +27,7 @@ _HALVINGS = 6  # of a line; a gap wider than the last part is never missed
 _OPPOSED = -0.3  # the cosine between two normals; at the edge of a box it is 0
 _CLOSE = 1.1  # spacings; between walls over one apart, the ridge stays off the grid lines that cross them
 _BATCH = 4096
-_LINES = 1 << 13  # that are followed together, so that their parts stay in the cache
+_LINES = 1 << 14  # that are followed together, so that their parts stay in the cache
 _STEEPEST = 1.25  # allows for a slope that was only estimated
 
 
@@ -121,12 +121,12 @@ def level_crossings(level: Level, start: np.ndarray, end: np.ndarray) -> Crossin
     found = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))]
     for first in range(0, len(start), _LINES):
         p, q = start[first : first + _LINES], end[first : first + _LINES]
-        at_start, way, share = np.array(level(p)), q - p, 1.0
-        parts = _whole_lines(at_start, level(q), way)
-        for _ in range(_HALVINGS):
+        at_start, share = np.array(level(p)), 1.0
+        parts, way = _whole_lines(at_start, level(q), p, q)
+        for left in range(_HALVINGS - 1, -1, -1):
             if len(parts):
                 share /= 2
-                parts = _halves(parts, level(_middles(parts, p, way, share)), share)
+                parts = _halves(parts, level(_middles(parts, p, way, share)), share, 0.5 if left else 0.0)
         found.append(_crossings(parts, at_start, share, first))
     return Crossings(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -144,12 +144,18 @@ def _noted(parts: np.ndarray, count: int, place: float, first: float, last: floa
 
 
 @jit
-def _whole_lines(first: np.ndarray, last: np.ndarray, way: np.ndarray) -> np.ndarray:
-    parts, count = np.empty((len(way), 4)), 0
-    for line in range(len(way)):
-        reach = _STEEPEST * np.sqrt(way[line, 0] ** 2 + way[line, 1] ** 2 + way[line, 2] ** 2)
-        count = _noted(parts, count, line, first[line], last[line], reach)
-    return parts[:count]
+def _whole_lines(
+    first: np.ndarray, last: np.ndarray, start: np.ndarray, end: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parts, and the way of each line."""
+    parts, way, count = np.empty((len(start), 4)), np.empty((len(start), 3)), 0
+    for line in range(len(start)):
+        x, y, z = end[line, 0] - start[line, 0], end[line, 1] - start[line, 1], end[line, 2] - start[line, 2]
+        way[line, 0], way[line, 1], way[line, 2] = x, y, z
+        count = _noted(
+            parts, count, line, first[line], last[line], _STEEPEST * np.sqrt(x * x + y * y + z * z)
+        )
+    return parts[:count], way
 
 
 @jit
@@ -164,10 +170,11 @@ def _middles(parts: np.ndarray, start: np.ndarray, way: np.ndarray, half: float)
 
 
 @jit
-def _halves(parts: np.ndarray, between: np.ndarray, half: float) -> np.ndarray:
+def _halves(parts: np.ndarray, between: np.ndarray, half: float, shrink: float) -> np.ndarray:
+    """With a ``shrink`` of 0, only the halves that do cross a wall are kept."""
     halves, count = np.empty((2 * len(parts), 4)), 0
     for row in range(len(parts)):
-        place, first, last, reach = parts[row, 0], parts[row, 1], parts[row, 2], parts[row, 3] / 2
+        place, first, last, reach = parts[row, 0], parts[row, 1], parts[row, 2], parts[row, 3] * shrink
         middle = between[row]
         count = _noted(halves, count, place, first, middle, reach)
         count = _noted(halves, count, place + half, middle, last, reach)
@@ -187,5 +194,5 @@ def _crossings(
         place, first, last = parts[row, 0], parts[row, 1], parts[row, 2]
         line[count], change[count] = first_line + int(place), 1 if last < 0 else -1
         along[count] = place - np.floor(place) + share * first / (first - last)
-        count += (first < 0) != (last < 0)
+        count += 1
     return line[:count], along[:count], change[:count]

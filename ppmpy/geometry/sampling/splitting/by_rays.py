@@ -14,12 +14,14 @@ from ppmpy.geometry.ray_patterns import FACE_RAYS, INNER_RAYS
 from ppmpy.geometry.sampling.splitting.parts import Dissection, Grains, Openings, are_misjudged
 from ppmpy.geometry.sources.base import Geometry
 from ppmpy.geometry.sources.probes import written
+from ppmpy.geometry.vectors import shifted
 from ppmpy.runtime.jit import jit
 
 _BEYOND = 1e-5  # cells by which rays overshoot, so that a wall which lies in an x face closes it
 _DUST = 1e-6  # of a line: a stretch or a gap this short is what rounding leaves where two walls coincide
 _NEAR = 0.3  # cells: stretches this close are neighbours
 _HUBS = 2
+_CELL_RAYS = INNER_RAYS + 4 * FACE_RAYS
 
 
 class Body:
@@ -34,11 +36,21 @@ class Body:
 
     def stretches(self, cell: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
         """For lines given in cells from their cell's corner: the line, start and end of each stretch inside."""
-        p, q = (_placed(self._corners, cell, x, self._spacing) for x in (start, end))
-        every = np.arange(len(cell))
-        found = [self._outer(cell, p, q) if self._outer else (every, np.zeros(len(cell)), 0 * every + 1)]
+        return self._between(cell, *(_placed(self._corners, cell, x, self._spacing) for x in (start, end)))
+
+    def stretches_in_all(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
+        """As ``stretches``, for the same lines in each cell in turn."""
+        cell = np.arange(len(self._corners)).repeat(len(start))
+        return self._between(cell, *(shifted(self._corners, x * self._spacing) for x in (start, end)))
+
+    def _between(self, cell: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, ...]:
+        found: list[tuple[np.ndarray, ...]] = [
+            self._outer(cell, p, q)
+            if self._outer
+            else (np.arange(len(cell)), np.zeros(len(cell)), np.ones(len(cell), np.int64))
+        ]
         found += [hole(cell, p, q) for hole in self._holes]
-        line, along, change = map(np.concatenate, zip(*found, strict=True))
+        line, along, change = map(np.concatenate, zip(*found, strict=True)) if self._holes else found[0]
         return _stretches(line, along, change, len(found[0][0]), len(cell))
 
     def clear(self, cell: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -61,43 +73,80 @@ def dissect_by_rays(
 ) -> Dissection:
     body, count = Body(geometry, holes, lattice, cells.keys), len(cells.keys)
     rays = _cell_rays(lattice)
-    ends = (np.tile(np.c_[np.full(len(rays), x), rays], (count, 1)) for x in (-_BEYOND, 1 + _BEYOND))
-    line, low, high = body.stretches(np.arange(count).repeat(len(rays)), *ends)
-    through = np.c_[low <= _DUST, high >= 1 - _DUST]
-    low, high = ((x * (1 + 2 * _BEYOND) - _BEYOND).clip(0, 1) for x in (low, high))
-    kept = high - low > _BEYOND
-    (cell, ray), low, high, through = np.divmod(line[kept], len(rays)), low[kept], high[kept], through[kept]
-    part, inner = _join(body, rays, cell, ray, low, high), ray < INNER_RAYS
+    ends = (np.c_[np.full(len(rays), x), rays] for x in (-_BEYOND, 1 + _BEYOND))
+    cell, ray, low, high, sides = _within_cells(*body.stretches_in_all(*ends))
+    part = _join(body, rays, cell, ray, low, high)
+    parts, reached = _census(cell, part, sides, count)
+    wrong = are_misjudged(parts, reached, cells.open)
+    grains = Grains(*_grains(rays, cell, ray, low, high, part))
+    return Dissection(cells.keys, wrong, grains, _openings(wrong, cell, ray, low, high, part, sides))
 
-    ending, side = np.nonzero(through & inner[:, None])
-    lying = np.flatnonzero(~inner)
+
+@jit
+def _within_cells(line: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The cell, ray, start and end of each stretch of the rays, and a bit for each side of the cell that it reaches."""
+    cell, ray, sides = (
+        np.empty(len(line), np.int64),
+        np.empty(len(line), np.int64),
+        np.empty(len(line), np.uint8),
+    )
+    start, end, count = np.empty(len(line)), np.empty(len(line)), 0
+    for n in range(len(line)):
+        cell[count], ray[count] = line[n] // _CELL_RAYS, line[n] % _CELL_RAYS
+        start[count] = min(max(low[n] * (1 + 2 * _BEYOND) - _BEYOND, 0.0), 1.0)
+        end[count] = min(max(high[n] * (1 + 2 * _BEYOND) - _BEYOND, 0.0), 1.0)
+        if ray[count] < INNER_RAYS:
+            sides[count] = (low[n] <= _DUST) + 2 * (high[n] >= 1 - _DUST)
+        else:
+            sides[count] = 4 << (ray[count] - INNER_RAYS) // FACE_RAYS
+        count += end[count] - start[count] > _BEYOND
+    return cell[:count], ray[:count], start[:count], end[:count], sides[:count]
+
+
+@jit
+def _census(
+    cell: np.ndarray, part: np.ndarray, sides: np.ndarray, cells: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The number of parts in each cell, and which of its lower faces any reaches."""
+    parts, reached = np.zeros(cells, np.int64), np.zeros((cells, 3), np.bool_)
+    for n in range(len(cell)):
+        parts[cell[n]] += part[n] == n
+        for axis in range(3):
+            reached[cell[n], axis] |= sides[n] >> 2 * axis & 1 > 0
+    return parts, reached
+
+
+@jit
+def _grains(
+    rays: np.ndarray, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray, part: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The columns of ``Grains``: the stretches of the inner rays."""
+    cells, parts, volume = np.empty_like(cell), np.empty_like(part), np.empty(len(cell))
+    lower, size, count = np.empty((len(cell), 3)), np.empty((len(cell), 3)), 0
+    for n in range(len(cell)):
+        if ray[n] < INNER_RAYS:
+            cells[count], parts[count], volume[count] = cell[n], part[n], (high[n] - low[n]) / INNER_RAYS
+            lower[count, 0], lower[count, 1], lower[count, 2] = low[n], rays[ray[n], 0], rays[ray[n], 1]
+            size[count, 0], size[count, 1], size[count, 2] = high[n] - low[n], 0.0, 0.0
+            count += 1
+    return cells[:count], parts[:count], volume[:count], lower[:count], size[:count]
+
+
+def _openings(wrong: np.ndarray, *stretches: np.ndarray) -> Openings:
+    """Those of the cells that are ``wrong``."""
+    chosen = np.flatnonzero(wrong[stretches[0]])
+    cell, ray, low, high, part, sides = (column[chosen] for column in stretches)
+    ending, side = np.nonzero(sides[:, None] & np.array([1, 2], np.uint8))
+    lying = np.flatnonzero(ray >= INNER_RAYS)
     face, number = np.divmod(ray[lying] - INNER_RAYS, FACE_RAYS)
     rows = np.r_[ending, lying]
-    openings = Openings(
+    return Openings(
         cell[rows],
         part[rows],
         np.r_[side, 2 + face],
         np.r_[ray[ending], number + low[lying]],
         np.r_[ray[ending] + 1, number + high[lying]],
-        np.where(inner[rows], 1 / INNER_RAYS, 1 / FACE_RAYS),
-    )
-    reached = np.zeros((count, 6), bool)
-    reached[openings.cell, openings.side] = True
-    parts = np.bincount(cell[part == np.arange(len(part))], minlength=count)
-    wrong = are_misjudged(parts, reached[:, ::2], cells.open)
-    cell, part, ray, low, length = (column[inner] for column in (cell, part, ray, low, high - low))
-    grains = Grains(
-        cell,
-        part,
-        length / INNER_RAYS,
-        np.c_[low, rays.take(ray, 0)],
-        np.c_[length, np.zeros((len(ray), 2))],
-    )
-    return Dissection(
-        cells.keys,
-        wrong,
-        grains,
-        Openings._make(column[wrong[openings.cell]] for column in openings),
+        np.repeat([1 / INNER_RAYS, 1 / FACE_RAYS], [len(ending), len(lying)]),
     )
 
 
@@ -105,16 +154,14 @@ def _join(
     body: Body, rays: np.ndarray, cell: np.ndarray, ray: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """For each stretch, the first one of its part. They come in the order of their cells."""
-    middles, links = np.c_[(low + high) / 2, rays.take(ray, 0)], []
-    alone = np.ones(len(cell), bool)
+    alone, links = np.arange(len(cell)), []
     # Most of a part sees its longest stretch near the cell's middle, which leaves few pairs to try.
-    merit = high - low - 0.1 * np.abs(rays - 0.5).max(axis=1)[ray]
+    remoteness = 0.1 * np.abs(rays - 0.5).max(axis=1)
     for _ in range(_HUBS):
-        one = np.flatnonzero(alone)
-        other = _hubs(one, cell, merit)
-        seen = (one == other) | body.clear(cell[one], middles.take(one, 0), middles.take(other, 0))
-        links.append((one[seen], other[seen]))
-        alone[one[seen]] = False
+        hub, start, end = _to_hubs(alone, rays, remoteness, cell, ray, low, high)
+        seen = (alone == hub) | body.clear(cell[alone], start, end)
+        links.append((alone[seen], hub[seen]))
+        alone = alone[~seen]
     part = component_roots(len(cell), links)
     one, other = written(
         lambda pairs: _neighbours(rays, cell, ray, low, high, part, pairs), 4 * len(cell), 2
@@ -128,6 +175,8 @@ def _join(
             x = (first + share * (last - first)).clip(low[rows] + margin, high[rows] - margin)
             ends.append(np.c_[x, rays[ray[rows]]])
         seen = body.clear(cell[one], *ends)
+        if not seen.any():
+            continue
         links.append((one[seen], other[seen]))
         part = component_roots(len(cell), links)
         one, other = (rows[part[one] != part[other]] for rows in (one, other))
@@ -135,15 +184,38 @@ def _join(
 
 
 @jit
-def _hubs(rows: np.ndarray, cell: np.ndarray, merit: np.ndarray) -> np.ndarray:
-    """For each of the sorted ``rows``, the first of those in its cell with the most merit."""
-    hubs, first, best = np.empty(len(rows), np.int64), 0, 0
+def _to_hubs(
+    rows: np.ndarray,
+    rays: np.ndarray,
+    remoteness: np.ndarray,
+    cell: np.ndarray,
+    ray: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each of the stretches in the sorted ``rows``: the best of those in its cell, and the middles of both."""
+    hubs, start, end = np.empty(len(rows), np.int64), np.empty((len(rows), 3)), np.empty((len(rows), 3))
+    first, best, most = 0, 0, 0.0
     for n in range(len(rows)):
-        if n == first or merit[rows[n]] > merit[best]:
-            best = rows[n]
-        if n + 1 == len(rows) or cell[rows[n + 1]] != cell[best]:
-            hubs[first : n + 1], first = best, n + 1
-    return hubs
+        row = rows[n]
+        start[n, 0], start[n, 1], start[n, 2] = (
+            (low[row] + high[row]) / 2,
+            rays[ray[row], 0],
+            rays[ray[row], 1],
+        )
+        merit = high[row] - low[row] - remoteness[ray[row]]
+        best = n if n == first or merit > most else best
+        most = merit if best == n else most
+        if n + 1 == len(rows) or cell[rows[n + 1]] != cell[row]:
+            for m in range(first, n + 1):
+                hubs[m], end[m, 0], end[m, 1], end[m, 2] = (
+                    rows[best],
+                    start[best, 0],
+                    start[best, 1],
+                    start[best, 2],
+                )
+            first = n + 1
+    return hubs, start, end
 
 
 @jit
