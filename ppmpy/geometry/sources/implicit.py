@@ -114,13 +114,13 @@ class Implicit:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The function at points (n, 3)."""
-        values = np.asarray(self.function(x), float)
+        values = np.asarray(self.function(x), float, order="C")
         if values.shape != (len(x),):
             raise InputError(
                 f"{self.name} must give one value for each of {len(x)} points, not {values.shape}"
             )
-        if not (finite := np.isfinite(values)).all():
-            bad = finite.argmin()
+        if not _are_finite(values):
+            bad = np.isfinite(values).argmin()
             raise InputError(f"{self.name} is {values[bad]} at {x[bad].round(6).tolist()} um")
         return values
 
@@ -138,7 +138,7 @@ class Implicit:
         """The function, scaled to about a distance, and raised so that the body ends at its bounds."""
         if not self.cut_off:
             return self(x) / self._scale
-        return _cut_off(np.ascontiguousarray(self(x)), self._scale, self._box, as_points(x).ravel())
+        return _cut_off(self(x), self._scale, self._box, as_points(x).ravel())
 
     @cached_property
     def _box(self) -> np.ndarray:
@@ -277,6 +277,14 @@ class Implicit:
                 for offset in product((np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5, repeat=3)
             )
         return fraction
+
+
+@jit
+def _are_finite(values: np.ndarray) -> bool:
+    bad = 0
+    for n in range(len(values)):
+        bad += not abs(values[n]) < np.inf
+    return bad == 0
 
 
 @jit

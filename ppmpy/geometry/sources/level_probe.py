@@ -13,6 +13,7 @@ from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.sources.probes import Crossings
 from ppmpy.geometry.vectors import shifted
 from ppmpy.runtime.jit import jit
+from ppmpy.runtime.jit.sifting import bit_count
 from ppmpy.runtime.rows import chunks
 
 #: In cells, from a cell's centre. They reach beyond it, so that a ridge through a corner lies between their ends.
@@ -23,11 +24,11 @@ _GRID = _STEP * (np.moveaxis(np.indices([_SIDE] * 3), 0, -1) - _SIDE // 2)
 #: Second differences, in spacings, along a diagonal and on the grid. A kink gives at least twice these, and a
 #: smooth wall reaches them only if its radius of curvature is below 7 and 1.5 spacings.
 _BENT, _KINKED = 0.25, 0.06
-_HALVINGS = 6  # of a line; a gap wider than the last part is never missed
+_STEPS = 64  # into which halving may divide a line; a gap wider than one is never missed
 _OPPOSED = -0.3  # the cosine between two normals; at the edge of a box it is 0
 _CLOSE = 1.1  # spacings; between walls over one apart, the ridge stays off the grid lines that cross them
 _BATCH = 4096
-_LINES = 1 << 14  # that are followed together, so that their parts stay in the cache
+_LINES = 1 << 13  # that are followed together, so that their parts stay in the cache
 _STEEPEST = 1.25  # allows for a slope that was only estimated
 
 
@@ -117,82 +118,92 @@ def _around(level: Level, x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 
 
 def level_crossings(level: Level, start: np.ndarray, end: np.ndarray) -> Crossings:
-    """Lines are halved wherever the values at their ends leave room for a wall between them."""
+    """Lines are halved wherever the values at their ends leave room for a wall between them.
+
+    A part of a line has a place, which counts the steps before it on this and earlier lines, and the values at its
+    two ends. The kernels take flat arrays and unsigned indices, with which they have less to work out.
+    """
     found = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))]
     for first in range(0, len(start), _LINES):
-        p, q = start[first : first + _LINES], end[first : first + _LINES]
-        at_start, share = np.array(level(p)), 1.0
-        parts, way = _whole_lines(at_start, level(q), p, q)
-        for left in range(_HALVINGS - 1, -1, -1):
-            if len(parts):
-                share /= 2
-                parts = _halves(parts, level(_middles(parts, p, way, share)), share, 0.5 if left else 0.0)
-        found.append(_crossings(parts, at_start, share, first))
+        p, q = (np.ascontiguousarray(x[first : first + _LINES]) for x in (start, end))
+        at_start, half = np.array(level(p)), _STEPS // 2
+        places, ends, way, reach = _whole_lines(at_start, level(q), p.ravel(), q.ravel())
+        while half and len(places):
+            between = level(_middles(places, p.ravel(), way, half).reshape(-1, 3))
+            (places, ends), half = _halves(places, ends, between, reach, half), half // 2
+        found.append(_crossings(places, ends, at_start, first))
     return Crossings(*map(np.concatenate, zip(*found, strict=True)))
 
 
 @jit(inline="always")
-def _noted(parts: np.ndarray, count: int, place: float, first: float, last: float, reach: float) -> int:
-    """Keep a part of a line if it may hold a wall, and give the new count. A branch here would often be mistaken.
-
-    A part is a row: the number of its line plus where on that it begins, the values at its ends, and by how much
-    the function can change along it.
-    """
-    row = np.uint64(count)
-    parts[row, 0], parts[row, 1], parts[row, 2], parts[row, 3] = place, first, last, reach
-    return count + (((first < 0) != (last < 0)) | (abs(first + last) < reach))
+def _may_cross(first: float, last: float, reach: float) -> bool:
+    """Given the values at a part's ends, and by how much the function can change along it."""
+    return ((first < 0) != (last < 0)) | (abs(first + last) < reach)
 
 
 @jit
 def _whole_lines(
     first: np.ndarray, last: np.ndarray, start: np.ndarray, end: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The parts, and the way of each line."""
-    parts, way, count = np.empty((len(start), 4)), np.empty((len(start), 3)), 0
-    for line in range(len(start)):
-        x, y, z = end[line, 0] - start[line, 0], end[line, 1] - start[line, 1], end[line, 2] - start[line, 2]
-        way[line, 0], way[line, 1], way[line, 2] = x, y, z
-        count = _noted(
-            parts, count, line, first[line], last[line], _STEEPEST * np.sqrt(x * x + y * y + z * z)
-        )
-    return parts[:count], way
+) -> tuple[np.ndarray, ...]:
+    """The places and ends of those that may cross a wall, and the way and the reach of all."""
+    way, reach = end - start, np.empty(len(first))
+    for line in range(len(first)):
+        x, y, z = way[np.uint64(3 * line)], way[np.uint64(3 * line + 1)], way[np.uint64(3 * line + 2)]
+        reach[line] = _STEEPEST * np.sqrt(x * x + y * y + z * z)
+    places, ends, count = np.empty(len(first), np.uint32), np.empty(2 * len(first)), 0
+    for line in range(len(first)):
+        places[count], ends[2 * count], ends[2 * count + 1] = _STEPS * line, first[line], last[line]
+        count += _may_cross(first[line], last[line], reach[line])
+    return places[:count], ends[: 2 * count], way, reach
 
 
 @jit
-def _middles(parts: np.ndarray, start: np.ndarray, way: np.ndarray, half: float) -> np.ndarray:
-    middles = np.empty((len(parts), 3))
-    for row in range(len(parts)):
-        line = np.uint64(int(parts[row, 0]))
-        along = parts[row, 0] - np.floor(parts[row, 0]) + half
+def _middles(places: np.ndarray, start: np.ndarray, way: np.ndarray, half: int) -> np.ndarray:
+    middles = np.empty(3 * len(places))
+    for row in range(len(places)):
+        line, along = places[row] // _STEPS, (places[row] % _STEPS + half) / _STEPS
         for axis in range(3):
-            middles[row, axis] = start[line, axis] + along * way[line, axis]
+            at = np.uint64(3 * line + axis)
+            middles[np.uint64(3 * row + axis)] = start[at] + along * way[at]
     return middles
 
 
 @jit
-def _halves(parts: np.ndarray, between: np.ndarray, half: float, shrink: float) -> np.ndarray:
-    """With a ``shrink`` of 0, only the halves that do cross a wall are kept."""
-    halves, count = np.empty((2 * len(parts), 4)), 0
-    for row in range(len(parts)):
-        place, first, last, reach = parts[row, 0], parts[row, 1], parts[row, 2], parts[row, 3] * shrink
-        middle = between[row]
-        count = _noted(halves, count, place, first, middle, reach)
-        count = _noted(halves, count, place + half, middle, last, reach)
-    return halves[:count]
+def _halves(
+    places: np.ndarray, ends: np.ndarray, between: np.ndarray, reach: np.ndarray, half: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The halves that may cross a wall. Of single steps, those that do."""
+    new_places, new_ends = np.empty(2 * len(places), np.uint32), np.empty(4 * len(places))
+    count, share = 0, half / _STEPS if half > 1 else 0.0
+    # A bit for each half spares a branch, which would often be mistaken, and any wait for the count.
+    for block in range(0, len(places), 32):
+        kept = 0
+        for n in range(min(32, len(places) - block)):
+            row = block + n
+            room, middle = share * reach[np.uint64(places[np.uint64(row)] // _STEPS)], between[np.uint64(row)]
+            lower = _may_cross(ends[np.uint64(2 * row)], middle, room)
+            kept |= (lower + 2 * _may_cross(middle, ends[np.uint64(2 * row + 1)], room)) << 2 * n
+        while kept:
+            end, kept = 2 * block + bit_count(~kept & kept - 1), kept & kept - 1
+            new_places[np.uint64(count)] = places[np.uint64(end >> 1)] + (end & 1) * half
+            new_ends[np.uint64(2 * count + (end & 1))] = ends[np.uint64(end)]
+            new_ends[np.uint64(2 * count + 1 - (end & 1))] = between[np.uint64(end >> 1)]
+            count += 1
+    return new_places[:count], new_ends[: 2 * count]
 
 
 @jit
 def _crossings(
-    parts: np.ndarray, at_start: np.ndarray, share: float, first_line: int
+    places: np.ndarray, ends: np.ndarray, at_start: np.ndarray, first_line: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    room, count = len(at_start) + len(parts), 0
+    room, count = len(at_start) + len(places), 0
     line, along, change = np.empty(room, np.int64), np.empty(room), np.empty(room, np.int64)
     for one in range(len(at_start)):
         line[count], along[count], change[count] = first_line + one, 0.0, 1
         count += at_start[one] < 0
-    for row in range(len(parts)):
-        place, first, last = parts[row, 0], parts[row, 1], parts[row, 2]
-        line[count], change[count] = first_line + int(place), 1 if last < 0 else -1
-        along[count] = place - np.floor(place) + share * first / (first - last)
+    for row in range(len(places)):
+        first, last = ends[2 * row], ends[2 * row + 1]
+        line[count], change[count] = first_line + places[row] // _STEPS, 1 if last < 0 else -1
+        along[count] = (places[row] % _STEPS + first / (first - last)) / _STEPS
         count += 1
     return line[:count], along[:count], change[:count]

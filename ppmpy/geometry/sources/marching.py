@@ -101,17 +101,20 @@ def _march(
     values: np.ndarray, xs: np.ndarray, ys: np.ndarray, zs: np.ndarray, table: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     corners, vertices = np.empty((0, 3, 3)), np.empty((0, 3), np.int64)
+    # Of each square across z, a bit for each corner inside. Two of them make a cube's pattern.
+    squares = np.empty((len(xs) - 1, len(ys) - 1, len(zs)), np.uint8)
+    for i in range(len(xs) - 1):
+        for j in range(len(ys) - 1):
+            for k in range(len(zs)):
+                lower = (values[i, j, k] < 0) + 2 * (values[i + 1, j, k] < 0)
+                squares[i, j, k] = lower + 4 * (values[i, j + 1, k] < 0) + 8 * (values[i + 1, j + 1, k] < 0)
     for writing in range(2):
         count = 0
         for i in range(len(xs) - 1):
             for j in range(len(ys) - 1):
-                pattern = 0
-                for k in range(-1, len(zs) - 1):
-                    pattern >>= 4
-                    for corner in range(4):
-                        pattern |= 16 << corner if values[i + corner % 2, j + corner // 2, k + 1] < 0 else 0
-                    entry = 0
-                    while k >= 0 and table[pattern, entry] >= 0:
+                for k in range(len(zs) - 1):
+                    pattern, entry = squares[i, j, k] + 16 * np.int64(squares[i, j, k + 1]), 0
+                    while table[pattern, entry] >= 0:
                         if writing:
                             corner, axis = table[pattern, entry] // 3, table[pattern, entry] % 3
                             a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)

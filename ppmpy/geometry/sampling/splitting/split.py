@@ -22,7 +22,8 @@ from ppmpy.runtime.mpi import allreduce, collective
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import grown
 
-_BATCH = 2048  # cells that are looked into together
+#: Cells that are looked into together. The probe of a level set costs nothing to make, so its lines can stay in the cache.
+_BATCH, _CONTOURED_BATCH = 2048, 512
 
 
 class Splits(NamedTuple):
@@ -120,12 +121,12 @@ def _by_rays(
 
     if contoured:
         crowded |= beside([keys for one in contoured for keys in one.tally().switched])
-    rows = np.flatnonzero(crowded)
+    rows, size = np.flatnonzero(crowded), _CONTOURED_BATCH if geometry.is_contoured else _BATCH
     while allreduce(topology.comm, len(rows)):
         changed = []
         with collective(topology.comm):
-            for start in range(0, len(rows), _BATCH):
-                batch = cells.chosen(rows[start : start + _BATCH])
+            for start in range(0, len(rows), size):
+                batch = cells.chosen(rows[start : start + size])
                 found.append(
                     _pieces_of(one := dissect_by_rays(geometry, holes, lattice, batch), lattice, cells)
                 )
