@@ -12,6 +12,7 @@ from ppmpy.runtime.expression import Call, Tree, evaluate
 from ppmpy.runtime.jit import jit
 
 _BLOCK = 128  # points whose intermediate values stay in the first cache
+_BATCH = 1 << 15  # points for which the values that NumPy gives are kept at once
 #: The functions that the kernel knows. The others are left to NumPy.
 _KNOWN = [
     "add",
@@ -73,6 +74,8 @@ def _at_points(tree: Tree) -> Level:
     table, constants = np.array(steps, np.int64).reshape(-1, 3), np.array(numbers)
 
     def level(x: np.ndarray) -> np.ndarray:
+        if others and len(x) > _BATCH:
+            return np.concatenate([level(x[start : start + _BATCH]) for start in range(0, len(x), _BATCH)])
         given, values = np.empty((len(others), len(x))), np.empty(len(x))
         for row, (function, arguments) in enumerate(others):
             with np.errstate(all="ignore"):

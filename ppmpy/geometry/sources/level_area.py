@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ppmpy.geometry.lattice import Lattice, rows_in
+from ppmpy.geometry.lattice import Lattice, lower_bound
 from ppmpy.geometry.sources.level_probe import level_crossings
 from ppmpy.geometry.sources.marching import Level
 from ppmpy.geometry.vectors import shifted
@@ -20,30 +20,31 @@ def area_beside(thin: np.ndarray, corners: np.ndarray, block: np.ndarray, lattic
 
     The ``corners`` are given in cells.
     """
-    cells, areas = _cells_and_areas(corners, block, lattice.strides, lattice.cell_volume / lattice.spacing)
-    return float(areas[rows_in(thin, cells) < 0].sum())
+    return _area_beside(thin, corners, block, lattice.strides, lattice.cell_volume / lattice.spacing)
 
 
 @jit
-def _cells_and_areas(
-    corners: np.ndarray, block: np.ndarray, strides: np.ndarray, faces: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of each triangle: the key of the cell at its centroid, and its area, or 0 beside the block's columns."""
-    keys, areas = np.zeros(len(corners), np.int64), np.empty(len(corners))
+def _area_beside(
+    thin: np.ndarray, corners: np.ndarray, block: np.ndarray, strides: np.ndarray, faces: np.ndarray
+) -> float:
+    area, last, is_thin = 0.0, -1, False
     for t in range(len(corners)):
-        square, within = 0.0, True
+        key, square, within = 0, 0.0, True
         for axis in range(3):
             cell = int(
                 np.floor((corners[t, 0, axis] + corners[t, 1, axis] + corners[t, 2, axis]) / 3 + _NUDGE)
             )
-            keys[t] += cell * strides[axis]
+            key += cell * strides[axis]
             within &= (axis == 0) | ((block[0, axis] <= cell) & (cell < block[1, axis]))
             u, v = (axis + 1) % 3, (axis + 2) % 3
             normal = (corners[t, 1, u] - corners[t, 0, u]) * (corners[t, 2, v] - corners[t, 0, v])
             normal -= (corners[t, 1, v] - corners[t, 0, v]) * (corners[t, 2, u] - corners[t, 0, u])
             square += (normal * faces[axis]) ** 2
-        areas[t] = within * np.sqrt(square) / 2
-    return keys, areas
+        if key != last:
+            place = lower_bound(thin, key)
+            last, is_thin = key, place < len(thin) and thin[place] == key
+        area += np.sqrt(square) / 2 if within and not is_thin else 0.0
+    return area
 
 
 def area_in(keys: np.ndarray, level: Level, lattice: Lattice) -> float:

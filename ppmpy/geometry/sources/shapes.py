@@ -10,10 +10,11 @@ from ppmpy.geometry.ray_patterns import are_diagonal
 from ppmpy.geometry.sources.base import Measures
 from ppmpy.geometry.sources.convex import balls, cylinders, polyhedra
 from ppmpy.geometry.sources.facets import Facets, mesh_facets
-from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_point, box_distance
+from ppmpy.geometry.sources.implicit import Implicit, as_bounds, as_point, as_points, box_distance
 from ppmpy.geometry.sources.solids import SolidUnion
 from ppmpy.geometry.vectors import unit
 from ppmpy.runtime.checks import positive
+from ppmpy.runtime.jit import jit
 from ppmpy.runtime.mpi import Comm
 
 
@@ -46,7 +47,7 @@ class Ball(Shape):
         super().__init__(balls(self.center[None], self.radius))
 
     def distance(self, x: np.ndarray) -> np.ndarray:
-        return _lengths(x - self.center) - self.radius
+        return _from_ball(as_points(x).ravel(), self.center, self.radius)
 
     def farthest_points(self, directions: np.ndarray) -> np.ndarray:
         return self.center + self.radius * directions
@@ -146,6 +147,15 @@ class Cylinder(Shape):
         axis = self._solids.axis[0]
         across = unit(np.cross(axis, np.eye(3)[np.abs(axis).argmin()]))
         return self.radius * (np.cos(angles) * across + np.sin(angles) * np.cross(axis, across))
+
+
+@jit
+def _from_ball(flat: np.ndarray, center: np.ndarray, radius: float) -> np.ndarray:
+    found, a, b, c = np.empty(len(flat) // 3), center[0], center[1], center[2]
+    for n in range(len(found)):
+        x, y, z = flat[np.uint64(3 * n)] - a, flat[np.uint64(3 * n + 1)] - b, flat[np.uint64(3 * n + 2)] - c
+        found[n] = np.sqrt(x * x + y * y + z * z) - radius
+    return found
 
 
 def _lengths(vectors: np.ndarray) -> np.ndarray:

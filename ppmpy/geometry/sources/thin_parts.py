@@ -75,7 +75,7 @@ def _measure(level: Level, lattice: Lattice, keys: np.ndarray) -> Cells:
     )
     lengths, entering = _along_rays(*level_crossings(level, start, end), len(keys))
     lengths *= lengths > 2 * _BEYOND
-    faces = lengths[:, INNER_RAYS:].reshape(-1, 2, FACE_RAYS).mean(axis=2)
+    faces = np.einsum("cfr->cf", lengths[:, INNER_RAYS:].reshape(-1, 2, FACE_RAYS)) / FACE_RAYS
     open_ = np.c_[entering / INNER_RAYS, faces]
     return Cells(keys, lengths[:, :INNER_RAYS].mean(axis=1, dtype=np.float32), open_.astype(np.float32))
 
