@@ -120,7 +120,9 @@ def _work_out(
 
 
 @jit(_nrt=False)
-def _arithmetic(rows: np.ndarray, kind: int, a: int, b: int, out: int, count: int) -> None:
+def _arithmetic(
+    rows: np.ndarray, kind: int, a: np.uint64, b: np.uint64, out: np.uint64, count: np.uint64
+) -> None:
     if kind == _ADD:
         for n in range(count):
             rows[out + n] = rows[a + n] + rows[b + n]
@@ -147,7 +149,7 @@ def _arithmetic(rows: np.ndarray, kind: int, a: int, b: int, out: int, count: in
 
 
 @jit(_nrt=False)
-def _sines(rows: np.ndarray, a: int, out: int, count: int, is_cosine: bool) -> None:
+def _sines(rows: np.ndarray, a: np.uint64, out: np.uint64, count: np.uint64, is_cosine: bool) -> None:
     """By Taylor's series, which vectorises as the library's functions do not."""
     shift, beyond = 0.5 * is_cosine, 0
     for n in range(count):

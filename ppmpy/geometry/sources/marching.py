@@ -1,6 +1,7 @@
 """The zero set of a function on a grid, as triangles: Lorensen and Cline's marching cubes."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ Level = Callable[[np.ndarray], np.ndarray]
 _GROUP = 4  # nodes along each axis that one value can show to be far from the wall
 
 
-class GridLevel(NamedTuple):
+@dataclass(frozen=True)
+class GridLevel:
     """A ``Level`` with a quicker way to its values on the grid between some x, y and z coordinates."""
 
     at_points: Level

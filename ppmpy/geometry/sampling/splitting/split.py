@@ -22,7 +22,7 @@ from ppmpy.runtime.mpi import allreduce, collective
 from ppmpy.runtime.route import Route
 from ppmpy.runtime.rows import grown
 
-#: Cells that are looked into together. The probe of a level set costs nothing to make, so its lines can stay in the cache.
+#: Cells that are looked into together. A level set's probe costs nothing to make, so its lines can stay in the cache.
 _BATCH, _CONTOURED_BATCH = 2048, 512
 
 
