@@ -1,6 +1,7 @@
 """The zero set of a function on a grid, as triangles: Lorensen and Cline's marching cubes."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +13,17 @@ from ppmpy.runtime.jit import jit
 Level = Callable[[np.ndarray], np.ndarray]
 
 _GROUP = 4  # nodes along each axis that one value can show to be far from the wall
+
+
+@dataclass(frozen=True)
+class GridLevel:
+    """A ``Level`` with a quicker way to its values on the grid between some x, y and z coordinates."""
+
+    at_points: Level
+    on_axes: Callable[[list[np.ndarray]], np.ndarray]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.at_points(x)
 
 
 class Triangles(NamedTuple):
@@ -36,24 +48,21 @@ def march(values: np.ndarray, axes: list[np.ndarray]) -> Triangles:
 
 def grid_points(axes: Iterable[np.ndarray]) -> np.ndarray:
     """All points (n, 3) of the grid with these x, y and z coordinates, with z changing fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, 3)
 
 
-def on_grid(level: Level, axes: list[np.ndarray], *, is_distance_bound: bool) -> np.ndarray:
-    """A function on evenly spaced ``axes``.
+def near_the_wall(level: Level, axes: list[np.ndarray]) -> np.ndarray:
+    """On evenly spaced ``axes``, a function that never exceeds the distance from the wall.
 
-    If it never exceeds the distance from the wall, nodes far from the wall only get a value of the right sign.
+    Nodes far from the wall only get a value of the right sign.
     """
-    shape = [len(axis) for axis in axes]
-    values = np.zeros(shape)
-    if is_distance_bound:
-        step = np.array([axis[1] - axis[0] for axis in axes])
-        middles = [axis[::_GROUP] + (_GROUP - 1) / 2 * gap for axis, gap in zip(axes, step, strict=True)]
-        rough = level(grid_points(middles))
-        # Beyond this, no node of the group has a neighbour across the wall.
-        far = np.abs(rough) > (_GROUP - 1) / 2 * np.linalg.norm(step) + step.max()
-        groups = (rough * far).reshape([len(axis) for axis in middles])
-        values = groups[np.ix_(*(np.arange(n) // _GROUP for n in shape))]
+    step = np.array([axis[1] - axis[0] for axis in axes])
+    middles = [axis[::_GROUP] + (_GROUP - 1) / 2 * gap for axis, gap in zip(axes, step, strict=True)]
+    rough = level(grid_points(middles))
+    # Beyond this, no node of the group has a neighbour across the wall.
+    far = np.abs(rough) > (_GROUP - 1) / 2 * np.linalg.norm(step) + step.max()
+    groups = (rough * far).reshape([len(axis) for axis in middles])
+    values = groups[np.ix_(*(np.arange(len(axis)) // _GROUP for axis in axes))]
     near = np.nonzero(values == 0)
     values[near] = level(np.stack([axis[index] for axis, index in zip(axes, near, strict=True)], axis=1))
     return values
@@ -94,17 +103,20 @@ def _march(
     values: np.ndarray, xs: np.ndarray, ys: np.ndarray, zs: np.ndarray, table: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     corners, vertices = np.empty((0, 3, 3)), np.empty((0, 3), np.int64)
+    # Of each square across z, a bit for each corner inside. Two of them make a cube's pattern.
+    squares = np.empty((len(xs) - 1, len(ys) - 1, len(zs)), np.uint8)
+    for i in range(len(xs) - 1):
+        for j in range(len(ys) - 1):
+            for k in range(len(zs)):
+                lower = (values[i, j, k] < 0) + 2 * (values[i + 1, j, k] < 0)
+                squares[i, j, k] = lower + 4 * (values[i, j + 1, k] < 0) + 8 * (values[i + 1, j + 1, k] < 0)
     for writing in range(2):
         count = 0
         for i in range(len(xs) - 1):
             for j in range(len(ys) - 1):
-                pattern = 0
-                for k in range(-1, len(zs) - 1):
-                    pattern >>= 4
-                    for corner in range(4):
-                        pattern |= 16 << corner if values[i + corner % 2, j + corner // 2, k + 1] < 0 else 0
-                    entry = 0
-                    while k >= 0 and table[pattern, entry] >= 0:
+                for k in range(len(zs) - 1):
+                    pattern, entry = squares[i, j, k] + 16 * np.int64(squares[i, j, k + 1]), 0
+                    while table[pattern, entry] >= 0:
                         if writing:
                             corner, axis = table[pattern, entry] // 3, table[pattern, entry] % 3
                             a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)
