@@ -2,7 +2,7 @@
 
 Posting messages from Python costs microseconds for each neighbour, which is more than a small message takes.
 mpi4py makes the requests once, and kernels then call the same MPI library directly. The calls that they need take
-only counts and addresses, so they are the same in every MPI.
+only addresses, so they are the same in every MPI.
 """
 
 import ctypes
@@ -19,7 +19,7 @@ from ppmpy.runtime.mpi import MPI, Comm
 from ppmpy.runtime.timers import timers
 
 #: The entries of a channel's ``plan``. The last three are in words: what a rank sends to itself.
-_COUNT, _REQUESTS, _STATUSES, _WIDTH, _OWN_FROM, _OWN_TO, _OWN_LENGTH = range(7)
+_COUNT, _REQUESTS, _STATUS, _WIDTH, _OWN_FROM, _OWN_TO, _OWN_LENGTH = range(7)
 
 
 class Message(NamedTuple):
@@ -56,15 +56,14 @@ class Channel:
             if rank != comm.rank
         ]
         weakref.finalize(self, _free, requests)
-        # A handle is an int in MPICH, and an address in Open MPI.
-        handles = np.array([one.handle for one in requests], np.uintp)
-        self._handles = handles.astype(f"u{MPI._sizeof(MPI.Request)}")
-        self._statuses = np.empty(len(requests) * MPI._sizeof(MPI.Status), np.uint8)
+        # A handle is an address in Open MPI. In MPICH it is an int, which a little-endian word begins with.
+        self._handles = np.array([one.handle for one in requests], np.uint64)
+        self._status = np.array(MPI.Status().tomemory())
         own_sends, own_gets = ([one for one in side if one.rank == comm.rank] for side in (sends, gets))
         own = [0, 0, 0]
         if own_sends:
             own = [own_sends[0].start, own_gets[0].start, own_gets[-1].stop - own_gets[0].start]
-        plan = np.array([len(requests), self._handles.ctypes.data, self._statuses.ctypes.data, width, *own])
+        plan = np.array([len(requests), self._handles.ctypes.data, self._status.ctypes.data, width, *own])
         self.arrays = plan, np.ascontiguousarray(rows, np.int64), outbox, inbox
         self._bytes_sent = outbox.nbytes - own[2] * outbox.itemsize
 
@@ -96,8 +95,8 @@ def _from_mpi(name: str, result: Any, *arguments: Any) -> Any:
     return numba.types.ExternalFunction(f"ppmpy_{name}", result(*kinds))
 
 
-_start_all = _from_mpi("MPI_Startall", ctypes.c_int, ctypes.c_int, ctypes.c_int64)
-_wait_all = _from_mpi("MPI_Waitall", ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+_start_one = _from_mpi("MPI_Start", ctypes.c_int, ctypes.c_int64)
+_wait_for_one = _from_mpi("MPI_Wait", ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 _clock = _from_mpi("MPI_Wtime", ctypes.c_double)
 
 
@@ -112,8 +111,9 @@ def start(plan: np.ndarray, rows: np.ndarray, outbox: np.ndarray, values: np.nda
         for k in range(len(rows)):
             for column in range(width):
                 outbox[np.uint64(k * width + column)] = values[np.uint64(rows[k] * width + column)]
-    if plan[_COUNT] and _start_all(plan[_COUNT], plan[_REQUESTS]):
-        raise RuntimeError("MPI could not start an exchange")
+    for k in range(plan[_COUNT]):
+        if _start_one(int(plan[_REQUESTS] + 8 * k)):
+            raise RuntimeError("MPI could not start an exchange")
     return _clock() - began
 
 
@@ -123,8 +123,9 @@ def finish(plan: np.ndarray, outbox: np.ndarray, inbox: np.ndarray, out: np.ndar
     began = _clock()
     for k in range(plan[_OWN_LENGTH]):
         inbox[np.uint64(plan[_OWN_TO] + k)] = outbox[np.uint64(plan[_OWN_FROM] + k)]
-    if plan[_COUNT] and _wait_all(plan[_COUNT], plan[_REQUESTS], plan[_STATUSES]):
-        raise RuntimeError("MPI could not complete an exchange")
+    for k in range(plan[_COUNT]):
+        if _wait_for_one(int(plan[_REQUESTS] + 8 * k), int(plan[_STATUS])):
+            raise RuntimeError("MPI could not complete an exchange")
     for k in range(len(inbox)):
         out[np.uint64(first + k)] = inbox[k]
     return _clock() - began
