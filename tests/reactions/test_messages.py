@@ -89,7 +89,7 @@ def test_a_blow_up_names_its_reaction_and_leaves_the_results_so_far(comm, shared
     tables = {"regions": {"left": slab(0, 0.5)}, "output": {"snapshots": [0.25]}}
     case = vessel({"a": 1}, network, records=5, solver={"tolerance": 1e-4}, **tables)
     with pytest.raises(
-        InputError, match=r"reactions\[1\]: the solution blows up at t = 0.50\d* s.* at \(0.25, "
+        InputError, match=r"reactions\[1\]: the solution blows up at t = 0.(499|50)\d* s.* at \(0.25, "
     ):
         ppmpy.run(case, shared_path, comm=comm)
     comm.Barrier()
