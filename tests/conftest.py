@@ -106,7 +106,7 @@ def _sleep_until_all_arrive(world):
     pause = 0.0005
     while not request.Test():
         time.sleep(pause)
-        pause = min(1.2 * pause, 0.02)
+        pause = min(1.2 * pause, 0.005)
 
 
 @functools.cache

@@ -24,6 +24,7 @@ def test_hybrid_diffusion_draws_all_figures(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"profiles.png", "spread.png"}
 
 
+@pytest.mark.validate
 def test_hybrid_diffusion_writes_the_same_counts_on_any_rank_count(tmp_path):
     options = "--overlap", 0.1, "--runs", 101, "--seed", 4
     two, one = (

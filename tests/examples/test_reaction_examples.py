@@ -17,6 +17,7 @@ def test_the_fisher_wave_runs_a_little_below_its_limiting_speed(tmp_path):
     assert (tmp_path / "fisher_wave.png").exists()
 
 
+@pytest.mark.validate
 def test_noise_grows_into_a_pattern(tmp_path):
     run_small("gierer_meinhardt", tmp_path)
     with h5py.File(tmp_path / "snapshot_0000.vtkhdf") as file:

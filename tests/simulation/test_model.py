@@ -75,6 +75,7 @@ def vessel(**keys):
     return ppm.Model(compartments={"cell": Cuboid(ORIGIN, (1, 1, 1))}, solver=solver, **keys)
 
 
+@pytest.mark.ranks(1, 2)
 def test_objects_say_all_that_a_case_file_does(comm, shared_path):
     assert set(CASE) == set(ppm.Model.known_keys())
     stated = ppm.run(CASE, shared_path / "case", comm=comm)

@@ -282,7 +282,7 @@ class ShiftedSolver:
             out[:] = self._grid.restrict(depth, values, self._sums[: len(out)])
 
     def _cut_short(self, factor: float) -> float:
-        if self._dtype != np.float32 or not math.isfinite(factor):
+        if self.residual.dtype != np.float32 or not math.isfinite(factor):
             return float(factor)
         mantissa, exponent = math.frexp(factor)
         return math.ldexp(round(math.ldexp(mantissa, _FACTOR_BITS)), exponent - _FACTOR_BITS)
